@@ -1,0 +1,67 @@
+"""Nonlinear subdiffusion with FEniCSx:  c ∂ₜᵅu + b·∇u − ∇·(D∇u) = f(u) + g.
+
+The names in `__all__` are the public interface; the modules behind them are not. Each name
+loads on first use, so that `--help` and reading results do not wait for DOLFINx.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from .errors import AccuracyWarning, ProblemError, SolveError
+    from .fitting import fit
+    from .model.conditions import Dirichlet, Flux, Robin
+    from .model.data import Field, Noise, PointSource, Table
+    from .model.manufacturing import manufactured
+    from .model.problem import Problem, Species
+    from .model.shapes import Box, Interval, Rectangle
+    from .output.results import load
+    from .run import march, solve
+
+__all__ = [
+    "AccuracyWarning",
+    "Box",
+    "Dirichlet",
+    "Field",
+    "Flux",
+    "Interval",
+    "Noise",
+    "PointSource",
+    "Problem",
+    "ProblemError",
+    "Rectangle",
+    "Robin",
+    "SolveError",
+    "Species",
+    "Table",
+    "fit",
+    "load",
+    "manufactured",
+    "march",
+    "solve",
+]
+
+_HOMES = {
+    "errors": ("AccuracyWarning", "ProblemError", "SolveError"),
+    "fitting": ("fit",),
+    "model.conditions": ("Dirichlet", "Flux", "Robin"),
+    "model.data": ("Field", "Noise", "PointSource", "Table"),
+    "model.manufacturing": ("manufactured",),
+    "model.problem": ("Problem", "Species"),
+    "model.shapes": ("Box", "Interval", "Rectangle"),
+    "output.results": ("load",),
+    "run": ("march", "solve"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f".{module}", __name__), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

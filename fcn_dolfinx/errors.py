@@ -1,0 +1,25 @@
+"""The ways a run can go wrong. Each message names the cause and the cure."""
+
+import warnings
+from typing import Any
+
+
+class ProblemError(ValueError):
+    """Bad input. Raised on every rank; the command exits with status 2."""
+
+
+class SolveError(RuntimeError):
+    """A failed solve. Raised on every rank; the command exits with status 1.
+
+    `result` holds the run up to its last good step, when the error comes from `solve`.
+    """
+
+    result: Any = None
+
+
+class AccuracyWarning(UserWarning):
+    """The run goes on, but its answer may be less accurate than was asked for."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, AccuracyWarning, stacklevel=2)

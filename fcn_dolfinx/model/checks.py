@@ -1,0 +1,60 @@
+"""Checks of single values, whose messages name the field."""
+
+import difflib
+import math
+from collections.abc import Iterable
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from ..errors import ProblemError
+
+
+def is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)
+
+
+def number(label: str, value: Any) -> float:
+    if not is_number(value) or not abs(value) < 1e308:
+        raise ProblemError(f"{label} must be a finite number, not {value!r}.")
+    return float(value)
+
+
+def positive(label: str, value: Any) -> float:
+    if number(label, value) <= 0:
+        raise ProblemError(f"{label} must be positive, not {value!r}.")
+    return float(value)
+
+
+def count(label: str, value: Any, least: int = 1, most: float = math.inf) -> int:
+    if not is_number(value) or not least <= value <= most or value % 1 != 0:
+        limit = f"of at least {least}" if most == math.inf else f"from {least} to {most}"
+        raise ProblemError(f"{label} must be a whole number {limit}, not {value!r}.")
+    return int(value)
+
+
+def numbers(label: str, values: Any) -> tuple[float, ...]:
+    """A sequence of numbers; a lone number counts as one."""
+    if isinstance(values, np.ndarray):
+        values = values.tolist()
+    if isinstance(values, str) or not isinstance(values, Iterable):
+        values = [values]
+    return tuple(number(f"each value in {label}", value) for value in values)
+
+
+def one_of(label: str, value: Any, choices: Iterable[Any]) -> Any:
+    choices = list(choices)
+    if value not in choices:
+        raise ProblemError(f"{label} cannot be {value!r}. {suggest(value, choices)}")
+    return value
+
+
+def suggest(name: Any, choices: Iterable[Any]) -> str:
+    """A sentence that lists the valid names, led by the likely one."""
+    choices = list(choices)
+    if not choices:
+        return "There are none to choose from."
+    close = difflib.get_close_matches(str(name), [c for c in choices if isinstance(c, str)], n=1)
+    hint = f"Did you mean {close[0]!r}? " if close else ""
+    return f"{hint}Choose from: {', '.join(map(repr, choices))}."

@@ -1,0 +1,84 @@
+"""The source that makes a chosen function the exact solution."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import ufl
+
+from ..errors import ProblemError
+from . import checks
+from .conditions import Dirichlet
+from .data import Field, Table
+from .problem import Problem, Species, equations_of, orders_of
+from .symbolic import as_expression
+from .usercode import asked_for
+
+type Powers = Mapping[float, Any]
+
+
+def manufactured(problem: Problem, solution: Powers | Mapping[str, Powers]) -> Problem:
+    """`problem` with the source, initial state and `exact` of u = Σ tᵖ φₚ(x).
+
+    `solution` is `{p: φₚ}`, where φₚ is a number or a UFL callable of x; for a system it is
+    `{species: {p: φₚ}}`. If the problem states no `boundary`, u gets its exact values there.
+    """
+    equations = equations_of(problem)
+    powers: Any = solution if problem.species else {"u": solution}
+    if not isinstance(solution, Mapping) or set(powers) != set(equations):
+        raise ProblemError(
+            "manufactured needs {power of t: function of x}, for a system in a dict by species."
+        )
+    for terms in powers.values():
+        if not isinstance(terms, Mapping) or min(checks.numbers("the powers", terms), default=-1) < 0:
+            raise ProblemError("manufactured needs {power of t: function of x}, with powers ≥ 0.")
+    derived = {name: _derive(name, s, powers, problem.symmetry) for name, s in equations.items()}
+    if not problem.species:
+        return replace(problem, **derived["u"])
+    return replace(problem, species={n: replace(s, **derived[n]) for n, s in equations.items()})
+
+
+def _derive(
+    name: str, species: Species, powers: Mapping[str, Powers], symmetry: str | None
+) -> dict[str, Any]:
+    def value(of: str, x: Any, t: Any) -> Any:
+        return sum(t**p * _at("the solution", shape, x=x) for p, shape in powers[of].items())
+
+    def exact(x: Any, t: Any) -> Any:
+        return value(name, x, t)
+
+    def source(x: Any, t: Any) -> Any:
+        known = {other: value(other, x, t) for other in powers} | {"x": x, "t": t}
+        caputo = sum(
+            c * math.gamma(p + 1) / math.gamma(p + 1 - a) * t ** (p - a) * _at("u", shape, x=x)
+            for a, c in orders_of(species.alpha)
+            for p, shape in powers[name].items()
+            if p > 0
+        )
+        slope = ufl.diff(ufl.as_ufl(known[name]), x)
+        flux = _at("diffusivity", species.diffusivity, **known) * slope
+        divergence = ufl.tr(ufl.diff(flux, x))
+        divergence += {None: 0, "cylindrical": 1, "spherical": 2}[symmetry] * flux[0] / x[0]
+        g = _at("capacity", species.capacity, x=x) * caputo - divergence
+        if species.velocity is not None:
+            velocity = _at("velocity", species.velocity, **known)
+            g += ufl.dot(velocity, slope) if velocity.ufl_shape else velocity * slope[0]
+        return g - _at("reaction", species.reaction, **known)
+
+    return {
+        "source": source,
+        "exact": exact,
+        "initial": powers[name].get(0, 0.0),
+        "boundary": Dirichlet(exact) if species.boundary is None else species.boundary,
+    }
+
+
+def _at(label: str, data: Any, **known: Any) -> Any:
+    if isinstance(data, Field | Mapping) or hasattr(data, "function_space"):
+        raise ProblemError(f"manufactured differentiates {label}: give it as a UFL callable.")
+    if isinstance(data, Table):
+        return data(known["t"])
+    if callable(data) and not hasattr(data, "ufl_shape"):
+        data = data(**{name: known[name] for name in asked_for(label, data, known)})
+    return as_expression(data)

@@ -1,0 +1,206 @@
+"""The problem  c ∂ₜᵅu + b·∇u − ∇·(D∇u) = f + g,  as the user states it."""
+
+import keyword
+import os
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from ..errors import ProblemError
+from ..numerics.schemes import SCHEMES, Orders
+from . import checks
+from .conditions import Condition, Dirichlet, Flux, Robin
+from .data import Data
+from .shapes import Shape
+from .usercode import beside_caller
+
+type Alpha = float | Sequence[tuple[float, float]]
+type Boundary = Condition | Mapping[str | int, Condition]
+
+WHOLE_BOUNDARY = "boundary"
+"""The name, in the series, of the side that a lone condition applies to."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Species:
+    """One equation of a system. It inherits from the `Problem` every field that it leaves out."""
+
+    alpha: Alpha | None = None
+    reaction: Data = None
+    source: Data = None
+    initial: Data = None
+    diffusivity: Data = None
+    velocity: Data = None
+    capacity: Data = None
+    boundary: Boundary | None = None
+    exact: Data = None
+
+    def __post_init__(self) -> None:
+        _check_equation(self)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Problem:
+    """A model and what to record of it. The manual's page on problems describes each field."""
+
+    mesh: Any
+    alpha: Alpha | None = None
+    t_end: float
+    steps: int | None = None
+    tol: float | None = None
+    scheme: str = "auto"
+    degree: int = 1
+    reaction: Data = 0.0
+    source: Data = 0.0
+    initial: Data = 0.0
+    diffusivity: Data = 1.0
+    velocity: Data = None
+    capacity: Data = 1.0
+    boundary: Boundary | None = None
+    exact: Data = None
+    symmetry: str | None = None
+    regions: Mapping[str, Callable[..., Any]] = field(default_factory=dict)
+    sides: Mapping[str, Callable[..., Any]] = field(default_factory=dict)
+    events: Sequence[float] = ()
+    times: Sequence[float] = ()
+    probes: Mapping[str, Sequence[float] | float] = field(default_factory=dict)
+    integrals: Mapping[str, Data] = field(default_factory=dict)
+    species: Mapping[str, Species] | None = None
+
+    def __post_init__(self) -> None:
+        if self.steps is not None and self.tol is not None:
+            raise ProblemError("Give steps or tol, not both: steps are either fixed or adaptive.")
+        checked = {
+            "mesh": _checked_mesh(self.mesh),
+            "t_end": checks.positive("t_end", self.t_end),
+            "steps": None if self.steps is None else checks.count("steps", self.steps),
+            "tol": None if self.tol is None else _checked_tol(self.tol),
+            "scheme": checks.one_of("scheme", self.scheme, ["auto", *SCHEMES]),
+            "degree": checks.count("degree", self.degree, most=4),
+            "symmetry": checks.one_of("symmetry", self.symmetry, [None, "cylindrical", "spherical"]),
+            "events": _checked_times("events", self.events),
+            "times": _checked_times("times", self.times),
+        }
+        for name in ("regions", "sides", "probes", "integrals"):
+            checked[name] = _checked_names(name, getattr(self, name))
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+        for name, point in self.probes.items():
+            checks.numbers(f"probes[{name!r}]", point)
+        for name, test in (*self.regions.items(), *self.sides.items()):
+            if not callable(test):
+                raise ProblemError(f"{name!r} must be a test such as `lambda x: x[0] < 1`.")
+        _check_equation(self)
+        _check_species(self)
+
+
+def equations_of(problem: Problem) -> dict[str, Species]:
+    """Each species by name, with what it inherits filled in."""
+
+    def filled(species: Species) -> Species:
+        own = {f.name: getattr(species, f.name) for f in fields(Species)}
+        return Species(**{k: getattr(problem, k) if v is None else v for k, v in own.items()})
+
+    return {name: filled(s) for name, s in (problem.species or {"u": Species()}).items()}
+
+
+def orders_of(alpha: Any) -> Orders:
+    pairs = alpha if isinstance(alpha, list | tuple) else [(alpha, 1.0)]
+    if not all(isinstance(pair, list | tuple) and len(pair) == 2 for pair in pairs):
+        raise ProblemError(f"alpha must be a number or [(order, coefficient), ...], not {alpha}.")
+    for order, coefficient in pairs:
+        if not 0 < checks.number("alpha", order) <= 1:
+            raise ProblemError(f"alpha must lie in (0, 1], not {order!r}.")
+        if checks.number("a coefficient in alpha", coefficient) < 0:
+            raise ProblemError(f"A coefficient in alpha cannot be negative, as {coefficient} is.")
+    orders = tuple((float(order), float(c)) for order, c in pairs if c > 0)
+    if not orders:
+        raise ProblemError("alpha needs at least one order with a positive coefficient.")
+    return orders
+
+
+def conditions_of(species: Species) -> dict[str | int | None, Condition]:
+    """The conditions by side, where None is the whole boundary."""
+    if species.boundary is None or isinstance(species.boundary, Mapping):
+        return dict((species.boundary or {}).items())
+    return {None: species.boundary}
+
+
+def columns_of(problem: Problem) -> list[str]:
+    """The header of series.csv."""
+    columns = ["t"]
+    for name, species in equations_of(problem).items():
+        sides = [WHOLE_BOUNDARY if side is None else side for side in conditions_of(species)]
+        flows = [f"{kind}_{side}" for kind in ("flux", "inflow") for side in sides]
+        columns += [f"{name}_{c}" for c in ("integral", "min", "max", *problem.probes, *flows)]
+    return columns + list(problem.integrals)
+
+
+def _checked_mesh(mesh: Any) -> Any:
+    if isinstance(mesh, str | os.PathLike):
+        return beside_caller(os.fspath(mesh))
+    if not isinstance(mesh, Shape) and not hasattr(mesh, "topology"):
+        raise ProblemError(
+            "mesh must be an Interval, a Rectangle, a Box, the path of a .msh or .xdmf file, or a"
+            f" DOLFINx mesh, not {mesh!r}."
+        )
+    return mesh
+
+
+def _checked_tol(tol: Any) -> float:
+    if not 1e-10 <= checks.positive("tol", tol) < 1:
+        raise ProblemError(f"tol must be at least 1e-10 and below 1, not {tol!r}. Try 1e-4.")
+    return float(tol)
+
+
+def _checked_times(label: str, times: Any) -> tuple[float, ...]:
+    values = checks.numbers(label, () if times is None else times)
+    if any(t < 0 for t in values):
+        raise ProblemError(f"{label} cannot be negative, as {min(values):g} is: runs start at 0.")
+    return tuple(sorted(set(values)))
+
+
+def _checked_names(label: str, named: Any) -> dict[str, Any]:
+    named = {} if named is None else named
+    if not isinstance(named, Mapping):
+        raise ProblemError(f"{label} must be a dict by name, such as {{'name': ...}}.")
+    for name in named:
+        if not isinstance(name, str) or not name.strip() or not name.isprintable():
+            raise ProblemError(f"A name in {label} must be one line of text, not {name!r}.")
+    return dict(named)
+
+
+def _check_equation(equation: Species | Problem) -> None:
+    if equation.alpha is not None:
+        orders_of(equation.alpha)
+    if checks.is_number(equation.diffusivity) and equation.diffusivity < 0:
+        raise ProblemError(f"diffusivity cannot be negative, as {equation.diffusivity} is.")
+    if checks.is_number(equation.capacity):
+        checks.positive("capacity", equation.capacity)
+    boundary = equation.boundary
+    for condition in boundary.values() if isinstance(boundary, Mapping) else [boundary]:
+        if boundary is not None and not isinstance(condition, Dirichlet | Flux | Robin):
+            raise ProblemError(
+                "boundary takes Dirichlet(value), Flux(inflow) or Robin(transfer, ambient), alone"
+                f" or in a dict by side, not {condition!r}."
+            )
+
+
+def _check_species(problem: Problem) -> None:
+    for name, species in _checked_names("species", problem.species).items():
+        if not isinstance(species, Species):
+            raise ProblemError(f"species[{name!r}] must be a Species(...), not {species!r}.")
+        if not name.isidentifier() or keyword.iskeyword(name) or name in ("x", "t"):
+            raise ProblemError(
+                f"A species cannot be named {name!r}: callables ask for it by name, so it must be"
+                " a Python identifier other than x and t."
+            )
+    for name, species in equations_of(problem).items():
+        if species.alpha is None:
+            raise ProblemError(f"alpha, the order of the derivative, is missing for {name}.")
+    if clashes := [name for name, n in Counter(columns_of(problem)).items() if n > 1]:
+        raise ProblemError(
+            f"Two columns of the series would be named {clashes[0]!r}. Rename a probe, an"
+            " integral or a species."
+        )

@@ -1,0 +1,1 @@
+"""Time discretisation on plain arrays: no DOLFINx, PETSc or MPI."""

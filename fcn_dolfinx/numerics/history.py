@@ -1,0 +1,151 @@
+"""The past of one species on one rank, and its weighted sum. Nothing here communicates."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .exponentials import Modes
+from .schemes import Scheme, Step
+
+BLOCK = 16
+"""So many steps share one pass over the stored past."""
+_EXACT = 4  # The latest changes, which are never compressed.
+_CHUNK = 1024  # Columns that are folded at a time, so that no second copy is needed.
+
+COMPRESSED_VECTORS = 90
+"""About how many vectors a compressed history holds; a shorter past is cheaper in full."""
+
+
+class Derivative(NamedTuple):
+    """∂ₜᵅu at t* = tₙ − θτ is a₀ (Uⁿ − Uⁿ⁻¹) + past."""
+
+    a0: float
+    theta: float
+    past: np.ndarray
+
+
+class History:
+    """Keeps the changes Uᵏ − Uᵏ⁻¹ as the rows of one array.
+
+    When compressed, old changes are folded into decaying modes, which take the first rows.
+    """
+
+    def __init__(self, scheme: Scheme, size: int, compressed: bool, steps: int | None = None):
+        self._scheme = scheme
+        self._compressed = compressed
+        expected = steps if steps and scheme.remembered and not compressed else _EXACT + BLOCK
+        self._rows = np.empty((expected, size))
+        self._count = 0
+        self._modes: Modes | None = None
+        self._folded_time = 0.0
+        self._sizes: list[float] = []
+        self._continues: list[bool] = []
+        # For each step of the current block: itself, θ, and the weights of the block's changes.
+        self._block: list[tuple[Step, float, np.ndarray]] = []
+        self._block_sums = np.empty((0, size))
+        self._taken = 0
+        self.most_vectors = 0
+
+    def derivative(
+        self, step: Step, upcoming: Callable[[int], Sequence[Step]] | None = None
+    ) -> Derivative:
+        """The derivative on `step`. `upcoming(n)` lists the next n steps, if they are known."""
+        if self._taken == len(self._block) or self._block[self._taken][0] != step:
+            self._start_block(upcoming(BLOCK) if upcoming and self._scheme.remembered else [step])
+        _, theta, weights = self._block[self._taken]
+        past = weights[:-1] @ self._rows[self._count - self._taken : self._count]
+        past += self._block_sums[self._taken]
+        return Derivative(weights[-1], theta, past)
+
+    def append(self, step: Step, change: np.ndarray) -> None:
+        """Record the step that `derivative` was last asked for."""
+        self._taken += 1
+        if not self._scheme.remembered:
+            return
+        if self._count == len(self._rows):
+            self._reserve(self._count + BLOCK if self._compressed else 2 * self._count)
+        self._rows[self._count] = change
+        self._count += 1
+        self._sizes.append(step.size)
+        self._continues.append(step.since_start > 0)
+        self.most_vectors = max(self.most_vectors, self._count + len(self._block))
+
+    def _start_block(self, steps: Sequence[Step]) -> None:
+        """Sum the stored past for all of `steps` with one matrix product."""
+        if self._compressed:
+            self._compress(sum(step.size for step in steps))
+        stored = len(self._sizes)
+        sizes = np.array(self._sizes + [step.size for step in steps])
+        joined = np.array(self._continues + [step.since_start > 0 for step in steps])[1:]
+        first_change = self._count - stored
+        matrix, lags = np.empty((len(steps), self._count)), np.empty((len(steps), 1))
+        self._block, self._taken = [], 0
+        for row, step in enumerate(steps):
+            theta, last = self._scheme.offset(step), stored + row
+            weights = self._scheme.weights(sizes[: last + 1], joined[:last], theta)
+            matrix[row, first_change:] = weights[:stored]
+            lags[row] = sizes[:last].sum() + (1 - theta) * step.size
+            self._block.append((step, theta, weights[stored:].copy()))
+        if self._modes:
+            kernel = sum(c * self._modes.weights(alpha) for alpha, c in self._scheme.remembered)
+            matrix[:, :first_change] = kernel * np.exp(-lags * self._modes.rates)
+        if len(self._block_sums) != len(steps):
+            self._block_sums = np.empty((len(steps), self._rows.shape[1]))
+        np.matmul(matrix, self._rows[: self._count], out=self._block_sums)
+
+    def _compress(self, ahead: float) -> None:
+        """Fold all but the latest changes, if a block of them waits or the modes fall short."""
+        old, stored = self._modes, len(self._sizes)
+        horizon = self._folded_time + sum(self._sizes) + ahead
+        reaches = old is not None and horizon <= old.longest
+        if stored < _EXACT + BLOCK and (old is None or reaches):
+            return
+        folded, sizes = stored - _EXACT, np.array(self._sizes)
+        span = sizes[:folded].sum()
+        new = Modes.covering(sizes[folded:].sum(), 2 * horizon)
+        if old and reaches:
+            new = Modes(old.first, new.stop)
+        modes, first_change = len(new.rates), self._count - stored
+        matrix = np.zeros((modes, first_change + folded + 1))
+        if old:
+            matrix[:, :first_change] = np.exp(-new.rates * span)[:, None] * new.taken_from(old)
+        joined = np.array(self._continues[1 : folded + 1], dtype=bool)
+        matrix[:, first_change:] = self._scheme.mode_weights(new.rates, sizes[: folded + 1], joined)
+        matrix[abs(matrix) < 1e-100] = 0  # Subnormal products are very slow.
+
+        self._reserve(modes + _EXACT + BLOCK)
+        for start in range(0, self._rows.shape[1], _CHUNK):
+            rows = self._rows[:, start : start + _CHUNK]
+            values = matrix @ rows[: matrix.shape[1]]
+            rows[modes : modes + _EXACT] = rows[self._count - _EXACT : self._count]
+            rows[:modes] = values
+        self._modes, self._count = new, modes + _EXACT
+        self._folded_time += span
+        del self._sizes[:folded], self._continues[:folded]
+
+    def _reserve(self, count: int) -> None:
+        if count > len(self._rows):
+            # Rows cost no memory until they are written, so a margin is free.
+            rows = np.empty((count + BLOCK, self._rows.shape[1]))
+            rows[: self._count] = self._rows[: self._count]
+            self._rows = rows
+
+    def save(self) -> tuple[dict[str, Any], np.ndarray]:
+        """What is the same on all ranks, and this rank's rows."""
+        shared = {
+            "modes": self._modes and [self._modes.first, self._modes.stop],
+            "folded_time": self._folded_time,
+            "sizes": self._sizes,
+            "continues": self._continues,
+            "most_vectors": self.most_vectors,
+        }
+        return shared, self._rows[: self._count]
+
+    def restore(self, shared: dict[str, Any], rows: np.ndarray) -> None:
+        self._modes = Modes(*shared["modes"]) if shared["modes"] else None
+        self._folded_time, self.most_vectors = shared["folded_time"], shared["most_vectors"]
+        self._sizes, self._continues = list(shared["sizes"]), list(shared["continues"])
+        self._reserve(len(rows))
+        self._count = len(rows)
+        self._rows[: self._count] = rows

@@ -58,3 +58,16 @@ def suggest(name: Any, choices: Iterable[Any]) -> str:
     close = difflib.get_close_matches(str(name), [c for c in choices if isinstance(c, str)], n=1)
     hint = f"Did you mean {close[0]!r}? " if close else ""
     return f"{hint}Choose from: {', '.join(map(repr, choices))}."
+
+
+def points(values: Any, dim: int) -> np.ndarray:
+    """Points as rows; one point, or in 1D a list of positions, need not be nested."""
+    try:
+        rows = np.array(values, dtype=float)
+    except (TypeError, ValueError):
+        rows = np.full((1, 1), np.nan)
+    if rows.ndim < 2:
+        rows = rows.reshape(-1, 1) if dim == 1 else rows.reshape(1, -1)
+    if rows.ndim > 2 or rows.shape[1] < dim or rows[:, dim:].any() or not np.isfinite(rows).all():
+        raise ProblemError(f"Points must be finite numbers in an array of shape (n, {dim}).")
+    return np.ascontiguousarray(rows[:, :dim])

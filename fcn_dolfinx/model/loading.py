@@ -40,7 +40,9 @@ def parameters_of(function: Callable[..., Problem], given: Mapping[str, Any]) ->
     named = {p.name: p.default for p in declared if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)}
     if not any(p.kind is p.VAR_KEYWORD for p in declared):
         for name in given.keys() - named.keys():
-            raise ProblemError(f"problem() has no parameter {name!r}. {checks.suggest(name, named)}")
+            raise ProblemError(
+                f"problem() has no parameter {name!r}. {checks.suggest(name, named)}"
+            )
     values = named | dict(given)
     for name, value in values.items():
         if value is inspect.Parameter.empty:

@@ -31,7 +31,10 @@ def manufactured(problem: Problem, solution: Powers | Mapping[str, Powers]) -> P
             "manufactured needs {power of t: function of x}, for a system in a dict by species."
         )
     for terms in powers.values():
-        if not isinstance(terms, Mapping) or min(checks.numbers("the powers", terms), default=-1) < 0:
+        if (
+            not isinstance(terms, Mapping)
+            or min(checks.numbers("the powers", terms), default=-1) < 0
+        ):
             raise ProblemError("manufactured needs {power of t: function of x}, with powers ≥ 0.")
     derived = {name: _derive(name, s, powers, problem.symmetry) for name, s in equations.items()}
     if not problem.species:

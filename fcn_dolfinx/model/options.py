@@ -78,8 +78,6 @@ class Method:
 
 def combine(problem: Problem, options: Options) -> tuple[Problem, Method]:
     """The problem as the options change it, and its method. Options win over the problem."""
-    if not isinstance(problem, Problem):
-        raise ProblemError(f"Expected a Problem, not {problem!r}. Did you forget to call problem()?")
     names = ("t_end", "degree", "scheme")
     changes = {name: value for name in names if (value := getattr(options, name)) is not None}
     if options.steps is not None or options.tol is not None:
@@ -116,7 +114,9 @@ def _method(problem: Problem, options: Options) -> Method:
         raise ProblemError(f"The scheme {scheme} {obstacle} --scheme alikhanov.")
 
     if steps is None and grading is not None:
-        raise ProblemError("--grading shapes fixed steps, but these are adaptive. Give --steps too.")
+        raise ProblemError(
+            "--grading shapes fixed steps, but these are adaptive. Give --steps too."
+        )
     if steps is not None:
         steepest = math.log(_SMALLEST_FIRST_STEP) / math.log(1 / max(steps, 2))
         if grading is not None and grading > steepest:

@@ -78,7 +78,9 @@ class Problem:
             "tol": None if self.tol is None else _checked_tol(self.tol),
             "scheme": checks.one_of("scheme", self.scheme, ["auto", *SCHEMES]),
             "degree": checks.count("degree", self.degree, most=4),
-            "symmetry": checks.one_of("symmetry", self.symmetry, [None, "cylindrical", "spherical"]),
+            "symmetry": checks.one_of(
+                "symmetry", self.symmetry, [None, "cylindrical", "spherical"]
+            ),
             "events": _checked_times("events", self.events),
             "times": _checked_times("times", self.times),
         }

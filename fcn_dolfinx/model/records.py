@@ -74,7 +74,9 @@ def read_record(path: Path) -> Record:
     body, width = rows[start:], _width(rows[start][1])
     # NumPy writes its header as a comment.
     comments = [(n, line.strip().lstrip("#%/")) for n, line in lines[: body[0][0]]]
-    commented = [(n, _split(line, delimiter)) for n, line in comments if _is_comment(lines[n - 1][1])]
+    commented = [
+        (n, _split(line, delimiter)) for n, line in comments if _is_comment(lines[n - 1][1])
+    ]
     header = _header(path, rows[:start], width) or _header(path, commented, width, sure=True)
     names = header or [f"column {k + 1}" for k in range(width)]
     return _record(path, names, body, _values(path, body, len(names), delimiter))
@@ -216,10 +218,14 @@ def _record(path: Path, names: list[str], body: list[_Row], values: np.ndarray) 
     lines = np.array([line for line, _ in body])
     if (empty := np.isnan(values[:, time]) & ~np.isnan(values).all(axis=1)).any():
         raise ProblemError(f"{path}, line {lines[empty][0]}: the time is missing. Fill it in.")
-    order = np.argsort(values[:, time], kind="stable")[: np.count_nonzero(~np.isnan(values[:, time]))]
+    order = np.argsort(values[:, time], kind="stable")[
+        : np.count_nonzero(~np.isnan(values[:, time]))
+    ]
     columns = {names[k] or f"column {k + 1}": values[order, k] for k in used if k != time}
     if not columns:
         raise ProblemError(f"{path} has times but no values. Add a column of values.")
     if len(columns) < len(set(used) - {time}):
         raise ProblemError(f"{path}: two columns have the same name. Rename one of {names}.")
-    return Record(path, values[order, time], columns, lines[order], bool(np.all(np.diff(order) > 0)))
+    return Record(
+        path, values[order, time], columns, lines[order], bool(np.all(np.diff(order) > 0))
+    )

@@ -9,6 +9,7 @@ from typing import Any
 from .schemes import Step
 
 SMALLEST_STEP = 1e-280
+_HOPELESSLY_EARLY = 1e-270  # With a tiny α, no step that a float can hold is small enough.
 _RESOLUTION = 1e-12  # Two times that differ by less, relatively, count as one.
 _SAFETY = 0.9
 
@@ -92,6 +93,9 @@ class AdaptiveSteps:
         at = self._at
         if at.jump:
             return excess < math.inf
+        if step.age < _HOPELESSLY_EARLY and excess < math.inf and not at.scouts:
+            at.size = 2 * step.size
+            return True
         if at.since_start == 0:
             return self._judge_first(step, excess)
         factor = _SAFETY / math.sqrt(max(excess, 1e-12))
@@ -109,7 +113,7 @@ class AdaptiveSteps:
             at.scouts.pop()
             # Long steps that seem to change nothing can hide an instability, so start short.
             excess = excess if excess > 1 else 1e4**power
-        elif excess <= 1 or (step.size <= SMALLEST_STEP and excess < math.inf):
+        elif excess <= 1:
             at.size = step.size * min(max(excess, 1e-12) ** (-1 / 2), 3)
             return True
         elif self._last_rejected and excess < self._last_rejected[1] < math.inf:

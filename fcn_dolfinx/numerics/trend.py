@@ -43,16 +43,15 @@ class Trend:
             third = (second - earlier) * (3 / (1 + b + c))
         return second, third
 
-    def append(self, step: Step, change: np.ndarray, size: Callable[[np.ndarray], float]) -> None:
-        """Record a step. `size` measures a miss, and must agree on all ranks."""
+    def append(
+        self, step: Step, change: np.ndarray, sizes: Callable[[np.ndarray], np.ndarray]
+    ) -> None:
+        """Record a step. `sizes` measures a stack of misses, and must agree on all ranks."""
         known = min(step.since_start, DEPTH)
         if step.since_start % _REVIEW_EVERY == 1 or 0 < known < DEPTH:
             degrees = range(max(self._degree - 1, 0), min(self._degree + 1, known) + 1)
-            misses = {
-                degree: size(change - self._combine(self._extrapolation(step, degree)))
-                for degree in degrees
-            }
-            self._degree = min(misses, key=misses.__getitem__, default=1)
+            guesses = np.array([self._combine(self._extrapolation(step, d)) for d in degrees])
+            self._degree = degrees[sizes(change - guesses).argmin()]
         elif not known:
             self._degree = 1
         self._steps = [step, *self._steps[: min(known, DEPTH - 1)]]

@@ -1,0 +1,1 @@
+"""One step in space: DOLFINx and PETSc. Fields travel as arrays of shape (species, own nodes)."""

@@ -1,0 +1,131 @@
+"""What a UFL expression depends on, and its parts as a sum of products."""
+
+import math
+from typing import NamedTuple
+
+import ufl
+from ufl import classes
+from ufl.classes import Expr
+from ufl.corealg.traversal import unique_post_traversal
+from ufl.utils.stacks import StackDict
+
+SPACE, TIME, STATE, RATE = 1, 2, 4, 8
+
+_MOST_EXPANDED_POWER = 8
+_FREE = (classes.ConstantValue, classes.MultiIndex, classes.Label)
+_LINEAR_IN_ONE = (classes.Product, classes.Dot, classes.Inner, classes.Indexed, classes.Grad)
+
+
+class Term(NamedTuple):
+    scale: float
+    factors: tuple[Expr, ...]
+
+
+class Algebra:
+    """Knows the symbols of one run: numbers that vary in time, and what each function is."""
+
+    def __init__(self, mesh: ufl.Mesh):
+        self._mesh = mesh
+        self.values: dict[Expr, float] = {}
+        self._dependence: dict[Expr, int] = {}
+
+    def new_symbol(self) -> Expr:
+        """A number that varies in time, and whose present value stands in `values`."""
+        symbol = ufl.Constant(self._mesh)
+        self.values[symbol] = 0.0
+        return self.declare(symbol, TIME)
+
+    def declare[T](self, terminal: T, dependence: int) -> T:
+        self._dependence[terminal] = dependence
+        return terminal
+
+    def depends(self, expression: Expr) -> int:
+        """Which of SPACE, TIME, STATE and RATE the expression depends on, as bits."""
+        known = self._dependence
+        if expression not in known:
+            for node in unique_post_traversal(expression):
+                if node in known:
+                    continue
+                number = isinstance(node, classes.Constant) and not node.ufl_shape
+                bits = 0 if node.ufl_operands or number or isinstance(node, _FREE) else SPACE
+                for operand in node.ufl_operands:
+                    bits |= known[operand]
+                known[node] = bits
+        return known[expression]
+
+    def is_uniform(self, expression: Expr) -> bool:
+        """Whether it is one number at any one time."""
+        return is_scalar(expression) and not self.depends(expression) & ~TIME
+
+    def evaluate(self, uniform: Expr) -> float:
+        try:
+            return float(uniform.evaluate((), self.values, (), StackDict()))
+        except (ArithmeticError, ValueError, TypeError):  # Such as 1/0, or a complex root.
+            return math.nan
+
+    def is_linear(self, expression: Expr) -> bool:
+        """Whether doubling the state doubles the expression."""
+        operands = [e for e in expression.ufl_operands if self.depends(e) & STATE]
+        if not expression.ufl_operands:
+            return bool(self.depends(expression) & STATE)
+        if isinstance(expression, classes.Sum):
+            return len(operands) == 2 and all(map(self.is_linear, operands))
+        return (
+            isinstance(expression, _LINEAR_IN_ONE)
+            and len(operands) == 1
+            and self.is_linear(operands[0])
+        )
+
+    def factorise(self, expression: Expr) -> Term:
+        """A scalar as a number times factors that are not products."""
+        scale, factors, pending = 1.0, [], [expression]
+        while pending:
+            node = pending.pop()
+            operands = node.ufl_operands
+            if not self.depends(node):
+                scale *= self.evaluate(node)
+            elif isinstance(node, classes.Product):
+                pending += operands
+            elif isinstance(node, classes.Division) and not self.depends(operands[1]):
+                divisor = self.evaluate(operands[1])
+                scale = scale / divisor if divisor else math.nan
+                pending.append(operands[0])
+            elif isinstance(node, classes.Division) and operands[0] != 1:
+                pending += [operands[0], 1 / operands[1]]
+            elif _is_small_power(node) and not self.is_uniform(node):
+                pending += [operands[0]] * int(operands[1])  # C's pow() is slow.
+            else:
+                factors.append(node)
+        return Term(scale, tuple(factors))
+
+    def terms(self, expression: Expr) -> list[Term]:
+        """A scalar as a sum of products. A product of sums is not multiplied out."""
+        terms, pending = [], [Term(1.0, (expression,))]
+        while pending:
+            scale, (node,) = pending.pop()
+            if isinstance(node, classes.Sum) and self.depends(node):
+                pending += [Term(scale, (part,)) for part in node.ufl_operands]
+                continue
+            inner, factors = self.factorise(node)
+            lone_sum = len(factors) == 1 and isinstance(factors[0], classes.Sum)
+            (pending if lone_sum else terms).append(Term(scale * inner, factors))
+        return terms
+
+    def multiply_out(self, term: Term, position: int) -> list[Term]:
+        """`term` with the sum at `position` among its factors opened."""
+        others = term.factors[:position] + term.factors[position + 1 :]
+        parts = self.terms(term.factors[position])
+        return [Term(term.scale * part.scale, others + part.factors) for part in parts]
+
+
+def is_scalar(expression: Expr) -> bool:
+    if isinstance(expression, classes.Condition | classes.MultiIndex):
+        return False
+    return not expression.ufl_shape and not expression.ufl_free_indices
+
+
+def _is_small_power(node: Expr) -> bool:
+    if not isinstance(node, classes.Power):
+        return False
+    exponent = node.ufl_operands[1]
+    return isinstance(exponent, classes.IntValue) and 0 < int(exponent) <= _MOST_EXPANDED_POWER

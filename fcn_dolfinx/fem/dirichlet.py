@@ -1,0 +1,61 @@
+"""The nodes whose values are prescribed."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..model.conditions import Dirichlet
+from .algebra import SPACE, TIME
+from .assembly import Nodal
+from .coefficients import Coefficients
+from .equations import Equation
+from .space import Space
+
+
+class FixedSide(NamedTuple):
+    row: int
+    """The species."""
+    wall: int
+    """Its place among that species' walls."""
+    nodes: np.ndarray
+    share: np.ndarray
+    """Of each node's flux: sides that meet at a node divide it."""
+
+
+class FixedNodes:
+    def __init__(self, space: Space, equations: list[Equation], t_end: float):
+        self.data = Coefficients(space, t_end)
+        self._values: list[Nodal] = []
+        meeting = np.zeros(space.shape)
+        found = []
+        for row, equation in enumerate(equations):
+            for place, wall in enumerate(equation.walls):
+                if isinstance(wall.condition, Dirichlet):
+                    nodes = space.nodes_on(*wall.side)
+                    value = self.data.convert(
+                        wall.label, wall.condition.value, SPACE | TIME, nodes=nodes
+                    )
+                    nodes = nodes[nodes < space.size]
+                    self._values.append(Nodal(space, value, nodes))
+                    meeting[row, nodes] += 1
+                    found.append((row, place, nodes))
+        self.sides = [FixedSide(r, place, n, 1 / meeting[r, n]) for r, place, n in found]
+        self.where = np.nonzero(meeting)
+        """An index into arrays of fields."""
+        self.matrix_rows = (self.where[1] * len(equations) + self.where[0]).astype(np.int32)
+        self._fields = np.zeros(space.shape)
+        self._varies = self.data.varies_in_time
+        self._latest: np.ndarray | None = None
+
+    def values(self, t: float) -> np.ndarray:
+        """The values at `where`. Where sides meet, the one named last holds."""
+        if self._latest is None or self._varies:
+            self.data.set_time(t)
+            for side, nodal in zip(self.sides, self._values, strict=True):
+                self._fields[side.row, side.nodes] = nodal.values()
+            self._latest = self._fields[self.where]
+        return self._latest
+
+    def fluxes(self, residual: np.ndarray) -> list[float]:
+        """This rank's share of each side's inflow: what its own equations lack."""
+        return [side.share @ residual[side.row, side.nodes] for side in self.sides]

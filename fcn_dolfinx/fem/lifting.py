@@ -1,0 +1,123 @@
+"""Take the numbers out of UFL expressions, so that changing one needs no C compiler.
+
+An expression is rewritten as Σ c[k] · (factors), in an order that ignores the numbers. They live
+in one `Constant` c. So do functions of t alone, which Python evaluates once instead of the
+kernel at every quadrature point.
+"""
+
+import hashlib
+import math
+from collections.abc import Callable, Iterable
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from ufl import classes
+from ufl.classes import Expr
+
+from .algebra import TIME, Algebra, Term, is_scalar
+
+_USUAL_SLOTS = 32
+
+
+class Lifted:
+    """`expressions`, each given as a list of terms or as UFL, with their numbers lifted."""
+
+    def __init__(self, sources: Iterable[list[Term] | Expr], algebra: Algebra, mesh: Mesh):
+        self._algebra = algebra
+        self._keys: dict[Expr, str] = {}
+        self._sums: dict[Expr, list[Term]] = {}
+        sources = list(sources)
+        self.expressions = self._lift_all(sources, mesh, _USUAL_SLOTS)
+        if len(self._slots) > _USUAL_SLOTS:
+            self.expressions = self._lift_all(sources, mesh, len(self._slots))
+        self._moving = []
+        for slot, term in enumerate(self._slots):
+            self._constant.value[slot] = term.scale
+            if term.factors:
+                self._moving.append((slot, term))
+
+    def refresh(self) -> None:
+        """Bring the numbers that vary in time up to date."""
+        evaluate = self._algebra.evaluate
+        for slot, (scale, factors) in self._moving:
+            self._constant.value[slot] = scale * math.prod(map(evaluate, factors))
+
+    def _lift_all(self, sources: list[list[Term] | Expr], mesh: Mesh, size: int) -> list[Expr]:
+        self._constant = fem.Constant(mesh, np.zeros(size))
+        self._slots: list[Term] = []
+        self._atoms: dict[Expr, Expr] = {}
+        return [self._sum(s) if isinstance(s, list) else self._lift(s) for s in sources]
+
+    def _lift(self, expression: Expr) -> Expr:
+        if is_scalar(expression):
+            return self._sum(self._terms(expression))
+        return self._atom(expression)
+
+    def _sum(self, terms: list[Term]) -> Expr:
+        parts = []
+        for term in sorted(terms, key=self._term_key):
+            uniform, varying = self._apart(term)
+            slot = self._constant[min(len(self._slots), self._constant.ufl_shape[0] - 1)]
+            self._slots.append(Term(term.scale, tuple(uniform)))
+            parts.append(math.prod(map(self._atom, sorted(varying, key=self._key)), start=slot))
+        return sum(parts[1:], start=parts[0])
+
+    def _atom(self, node: Expr) -> Expr:
+        if node not in self._atoms:
+            if isinstance(node, classes.Sum) and is_scalar(node):
+                self._atoms[node] = self._lift(node)
+            elif node.ufl_operands:
+                operands = self._each_operand(node, self._lift, lambda exponent: exponent)
+                self._atoms[node] = node._ufl_expr_reconstruct_(*operands)
+            else:
+                self._atoms[node] = node
+        return self._atoms[node]
+
+    def _terms(self, scalar: Expr) -> list[Term]:
+        if scalar not in self._sums:
+            uniform = self._algebra.is_uniform(scalar) and self._algebra.depends(scalar) & TIME
+            self._sums[scalar] = [Term(1.0, (scalar,))] if uniform else self._algebra.terms(scalar)
+        return self._sums[scalar]
+
+    def _apart(self, term: Term) -> tuple[list[Expr], list[Expr]]:
+        uniform = [factor for factor in term.factors if self._algebra.is_uniform(factor)]
+        return uniform, [f for f in term.factors if not self._algebra.is_uniform(f)]
+
+    def _term_key(self, term: Term) -> str:
+        return "*".join(sorted(map(self._key, self._apart(term)[1])))
+
+    def _value_key(self, expression: Expr) -> str:
+        if is_scalar(expression):
+            return "+".join(sorted(map(self._term_key, self._terms(expression))))
+        return self._key(expression)
+
+    def _key(self, node: Expr) -> str:
+        """A digest of an atom's structure, blind to its numbers."""
+        if node not in self._keys:
+            if isinstance(node, classes.Sum) and is_scalar(node):
+                text = self._value_key(node)
+            else:
+                text = f"{name_of(node)}{self._each_operand(node, self._value_key, str)}"
+            self._keys[node] = digest(text)
+        return self._keys[node]
+
+    @staticmethod
+    def _each_operand[T](
+        node: Expr, usual: Callable[[Expr], T], whole_exponent: Callable[[Expr], T]
+    ) -> list[T]:
+        operands = node.ufl_operands
+        if isinstance(node, classes.Power) and isinstance(operands[1], classes.IntValue):
+            return [usual(operands[0]), whole_exponent(operands[1])]
+        return [usual(operand) for operand in operands]
+
+
+def name_of(node: Expr) -> str:
+    """A name for a node that does not change from one run to the next."""
+    if isinstance(node, classes.MultiIndex):
+        return str([int(i) if isinstance(i, classes.FixedIndex) else "i" for i in node])
+    return node.name if isinstance(node, fem.Function) else node._ufl_class_.__name__
+
+
+def digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()[:16]

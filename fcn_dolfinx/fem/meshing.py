@@ -1,0 +1,69 @@
+"""The DOLFINx mesh for what a problem gives as `mesh`."""
+
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import mesh as meshes
+
+from ..errors import ProblemError
+from ..model.shapes import Shape
+from ..parallel import Comm, together
+from .mesh_data import Group, MeshData
+
+
+def build_mesh(source: Any, comm: Comm) -> tuple[meshes.Mesh, dict[Group, np.ndarray | None]]:
+    """The mesh and the file's groups, whose members only rank 0 holds."""
+    if isinstance(source, Shape):
+        return _shape(source, comm), {}
+    if not isinstance(source, Path):
+        return source, {}
+    with together(comm):
+        data = _read(source) if comm.rank == 0 else None
+    outline = data and (data.cell_type, data.degree, data.cells.shape[1], data.points.shape[1])
+    (cell_type, degree, width, gdim), groups = comm.bcast(data and (outline, list(data.groups)))
+    cells = data.cells if data else np.empty((0, width), dtype=np.int64)
+    points = data.points if data else np.empty((0, gdim))
+    equispaced = basix.LagrangeVariant.equispaced
+    element = basix.ufl.element("Lagrange", cell_type, degree, equispaced, shape=(gdim,))
+    try:
+        mesh = meshes.create_mesh(comm, cells, ufl.Mesh(element), points)
+    except RuntimeError as error:
+        raise ProblemError(f"The cells of {source} do not form a mesh ({error}).") from None
+    return mesh, dict(data.groups) if data else dict.fromkeys(groups)
+
+
+def _shape(shape: Shape, comm: Comm) -> meshes.Mesh:
+    corners, no_ghosts = np.array([shape.lower, shape.upper]), meshes.GhostMode.none
+    if len(shape.cells) == 1:
+        return meshes.create_interval(comm, shape.cells[0], corners[:, 0], ghost_mode=no_ghosts)
+    create = meshes.create_rectangle if len(shape.cells) == 2 else meshes.create_box
+    return create(comm, corners, shape.cells, ghost_mode=no_ghosts)
+
+
+def _read(path: Path) -> MeshData:
+    try:
+        status = path.stat()
+        return _read_once(path, (status.st_mtime_ns, status.st_ctime_ns, status.st_size))
+    except OSError as error:
+        raise ProblemError(
+            f"Cannot read the mesh {path}: {error.strerror}. Its path counts from the problem file."
+        ) from None
+    except ProblemError as error:
+        raise ProblemError(f"Cannot use the mesh {path}: {error}") from None
+
+
+@lru_cache(maxsize=1)  # A fit solves on one mesh many times.
+def _read_once(path: Path, version: tuple[int, ...]) -> MeshData:
+    if path.suffix.lower() == ".msh":
+        from .gmsh_file import read_gmsh
+
+        return read_gmsh(path)
+    if path.suffix.lower() in (".xdmf", ".xmf"):
+        from .xdmf_file import read_xdmf
+
+        return read_xdmf(path)
+    raise ProblemError("only .msh and .xdmf files are read. Make or convert it with Gmsh.")

@@ -1,0 +1,186 @@
+"""Newton's method through PETSc SNES, keeping the Jacobian for as long as that pays.
+
+The iteration stops when the error that is left, estimated from the corrections and the rate at
+which they shrink, is small beside the solution. That depends on neither the mesh nor the units.
+"""
+
+import math
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..parallel import largest
+from .linear import LinearSolver
+from .space import Space
+from .step import StepEquations
+
+NOT_FINITE = "a value became NaN or infinite"
+NO_CONVERGENCE = "Newton's method did not converge"
+LINEAR_FAILURE = "the linear solver failed"
+
+_SLOW = 0.3  # A rate, or a relative change of a₀, at which the Jacobian is renewed.
+_ROUNDING = 1e-10
+_QUICK_ITERATIONS = 12
+_REASON = PETSc.SNES.ConvergedReason
+_OWN_TEST_OPTIONS = ("snes_type", "snes_rtol", "snes_atol", "snes_stol", "snes_convergence_test")
+
+
+class Newton:
+    def __init__(self, equations: StepEquations, space: Space):
+        self._equations, self._space = equations, space
+        self.iterations = self.jacobians = self.linear_iterations = 0
+        operators, given = equations.operators, PETSc.Options().getAll()
+        self._users_test = any(name in given for name in _OWN_TEST_OPTIONS)
+        self._watched = any(name.startswith("snes_") for name in given)
+        self._users_line_search = "snes_linesearch_type" in given
+        self._x, self._f = operators.jacobian.createVecs()
+        self._snes = snes = PETSc.SNES().create(space.comm)
+        snes.setFunction(self._residual, self._f)
+        snes.setJacobian(self._jacobian, operators.jacobian)
+        snes.setTolerances(rtol=1e-10, stol=1e-10, max_it=50)
+        snes.getLineSearch().setType("basic")
+        if not self._users_test:
+            snes.setLineSearchPreCheck(self._judge)
+            snes.setConvergenceTest(self._verdict)
+        self.linear = LinearSolver(snes.getKSP(), space, operators.is_symmetric)
+        snes.setFromOptions()
+        # A new Jacobian costs about this many iterations.
+        self._price = 3 if space.domain.dim == 1 else 15
+        self._least_remainder = 0.0 if operators.is_linear else 1e-2
+        self.forget()
+
+    def forget(self) -> None:
+        """Renew the Jacobian at the next iteration."""
+        self._kept: np.ndarray | None = None
+
+    def solve(self, guess: np.ndarray, tolerance: float, careful: bool = False) -> np.ndarray | str:
+        """The change, or why none was found. `careful` is full Newton with a line search."""
+        self._tolerance, self._careful, self._renewed = tolerance, careful, False
+        self._scale = abs(self._equations.previous).max(axis=1, initial=0)
+        self._decide_on_reuse()
+        self._switch_line_search("bt")
+        while (failure := self._iterate(guess)) == LINEAR_FAILURE and self.linear.strengthen():
+            self.forget()
+        self._switch_line_search("basic")
+        if failure:
+            self.forget()
+            return failure
+        used = self._snes.getIterationNumber()
+        self._fewest = min(self._fewest, max(used, 2))
+        self._waste += max(used - self._fewest, 0)
+        return self._answer
+
+    def correction(self, residual: np.ndarray) -> np.ndarray:
+        """−J⁻¹ residual, with the Jacobian at hand."""
+        self._space.view(self._f.array)[:] = -residual
+        self._snes.getKSP().solve(self._f, self._x)
+        return self._space.view(self._x.array_r).copy()
+
+    def found_fold(self, change: np.ndarray) -> bool:
+        """Whether a Jacobian made in the last solve is negative along `change`.
+
+        For one species, the step's equations then have no unique solution that can be trusted.
+        """
+        if not self._renewed or not self._equations.operators.is_symmetric:
+            return False
+        inner = self._equations.without_fixed(change.copy())
+        curvature = np.vdot(inner, self._equations.operators.times_jacobian(inner))
+        return self._space.comm.allreduce(curvature) < 0
+
+    def close(self) -> None:
+        for thing in (self._snes, self._x, self._f):
+            thing.destroy()
+
+    def _coefficients(self) -> np.ndarray:
+        return np.concatenate([self._equations.a0, 1 - self._equations.theta])
+
+    def _decide_on_reuse(self) -> None:
+        if self._kept is None:
+            return
+        drift = abs(self._coefficients() / self._kept - 1).max()
+        if self._careful or drift > _SLOW or self._waste > self._price:
+            self.forget()
+        else:  # A rate that was not measured again is trusted less with each step.
+            self._remainder = min(max(self._remainder**0.8, drift, self._least_remainder), 1)
+
+    def _switch_line_search(self, kind: str) -> None:
+        if self._careful and not self._users_line_search:
+            self._snes.getLineSearch().setType(kind)
+
+    def _iterate(self, guess: np.ndarray) -> str | None:
+        self._settled, self._last_size, self._setbacks, self._finite = False, 0.0, 0, True
+        self._space.view(self._x.array)[:] = guess
+        self._snes.solve(None, self._x)
+        self.iterations += self._snes.getIterationNumber()
+        self.linear_iterations += self._snes.getLinearSolveIterations()
+        reason = self._snes.getConvergedReason()
+        if self._users_test and reason > 0:
+            self._answer = self._space.view(self._x.array_r).copy()
+            self._equations.residual(self._answer)
+            if self._kept is None:
+                self._renew()
+            return None
+        if self._settled:
+            return None
+        if not self._finite or not math.isfinite(self._f.norm()):
+            return NOT_FINITE
+        return LINEAR_FAILURE if reason == _REASON.DIVERGED_LINEAR_SOLVE else NO_CONVERGENCE
+
+    def _residual(self, snes: PETSc.SNES, x: PETSc.Vec, f: PETSc.Vec) -> None:
+        if self._settled and not self._watched:
+            f.zeroEntries()  # SNES asks once more after the last correction; nobody reads it.
+        else:
+            view = self._space.view
+            view(f.array)[:] = self._equations.residual(view(x.array_r))
+
+    def _jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, *matrices: PETSc.Mat) -> None:
+        # PETSc keeps its factorisation or preconditioner while the matrix is left untouched.
+        self._fresh = self._kept is None or self._careful or self._users_test
+        if self._fresh:
+            self._renew()
+
+    def _renew(self) -> None:
+        self._equations.linearise()
+        matrix = self._equations.operators.jacobian
+        self._finite = math.isfinite(matrix.norm(PETSc.NormType.INFINITY))
+        if not self._finite:  # The solvers may crash on it; this way the iteration just ends.
+            matrix.zeroEntries()
+            matrix.shift(1.0)
+        self.linear.set_up(matrix)
+        self._kept, self._remainder = self._coefficients(), 1.0
+        self._waste, self._fewest = 0, _QUICK_ITERATIONS
+        self.jacobians, self._renewed = self.jacobians + 1, True
+
+    def _judge(self, x: PETSc.Vec, y: PETSc.Vec) -> bool:
+        """Look at the correction −y before SNES applies it."""
+        view = self._space.view
+        correction = view(y.array_r)
+        self._answer = view(x.array_r) - correction
+        reached = abs(self._equations.previous + self._answer).max(axis=1, initial=0)
+        local = [abs(correction).max(axis=1, initial=0), np.maximum(reached, self._scale)]
+        moved, scale = largest(self._space.comm, np.array(local)).tolist()
+        if not self._finite or math.inf in moved:
+            self._finite = False
+            return False
+        size = max(m / max(s, 1e-290) for m, s in zip(moved, scale, strict=True))
+        rate = size / self._last_size if self._last_size else 0.0
+        if self._last_size:
+            self._remainder = max(rate / (1 - rate), 1e-16) if rate < 1 else math.inf
+        self._last_size = size
+        # A species may be nothing but the others' rounding errors.
+        noise = all(
+            m <= max(_ROUNDING * s, 1e-15 * max(scale)) for m, s in zip(moved, scale, strict=True)
+        )
+        stagnant = self._fresh and rate > _SLOW and noise
+        self._settled = size < 1e-15 or self._remainder * size <= self._tolerance or stagnant
+        if not self._settled:
+            self._setbacks += rate >= 1 and self._fresh
+            if rate > _SLOW or size * rate**6 > self._tolerance:
+                self.forget()
+        return False
+
+    def _verdict(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, ...]) -> int:
+        if self._settled:
+            return _REASON.CONVERGED_SNORM_RELATIVE
+        hopeless = not self._careful and (self._setbacks > 1 or iteration >= _QUICK_ITERATIONS)
+        return _REASON.DIVERGED_DTOL if hopeless or not self._finite else _REASON.ITERATING

@@ -1,0 +1,65 @@
+"""HDF5 files into which every rank writes its own rows.
+
+HDF5 lays the file out, in memory, and the ranks fill it with plain writes. Unlike parallel HDF5,
+that fails cleanly on a full disk; and a file appears under its name only once it is whole.
+"""
+
+import io
+import os
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from ..parallel import Comm, on_root, together
+from .folder import FORMAT, PARTIAL
+
+
+class SlabWriter:
+    """Writes any number of files that hold arrays shaped like `sample`."""
+
+    def __init__(self, sample: dict[str, np.ndarray], comm: Comm):
+        self._comm = comm
+        counts = np.array(comm.allgather([len(array) for array in sample.values()]))
+        self.lengths = dict(zip(sample, counts.sum(axis=0).tolist(), strict=True))
+        self._header, self._size, offsets = on_root(comm, lambda: self._lay_out(sample))
+        self._offsets = {
+            name: offsets[name] + int(before) * array.itemsize * int(np.prod(array.shape[1:]))
+            for (name, array), before in zip(
+                sample.items(), counts[: comm.rank].sum(axis=0), strict=True
+            )
+        }
+
+    def write(self, path: Path, arrays: dict[str, np.ndarray]) -> None:
+        partial = path.with_name(path.name + PARTIAL)
+
+        def create() -> None:
+            partial.write_bytes(self._header)
+            os.truncate(partial, self._size)
+
+        try:
+            on_root(self._comm, create)
+            with together(self._comm), partial.open("r+b") as file:
+                for name, array in arrays.items():
+                    file.seek(self._offsets[name])
+                    file.write(np.ascontiguousarray(array).data)
+            on_root(self._comm, lambda: partial.replace(path))
+        finally:
+            if self._comm.rank == 0:
+                partial.unlink(missing_ok=True)
+
+    def _lay_out(self, sample: dict[str, np.ndarray]) -> tuple[bytes, int, dict[str, int]]:
+        image, offsets = io.BytesIO(), {}
+        # With room for all the metadata at the start, the image ends before the data begins.
+        with h5py.File(image, "w", meta_block_size=4096 + 1024 * len(sample)) as file:
+            file.attrs["format"] = FORMAT
+            for name, array in sample.items():
+                reserved = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+                reserved.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+                shape = (self.lengths[name], *array.shape[1:])
+                dataset = file.create_dataset(
+                    name, shape, array.dtype, dcpl=reserved, fill_time="never"
+                )
+                offsets[name] = dataset.id.get_offset()
+            size = file.id.get_filesize()
+        return image.getvalue(), size, offsets

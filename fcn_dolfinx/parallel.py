@@ -1,0 +1,48 @@
+"""An error on one rank becomes the same error on all, so that none is left waiting."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+import numpy as np
+from mpi4py import MPI
+
+from .errors import ProblemError, SolveError
+
+type Comm = MPI.Intracomm
+
+
+@contextmanager
+def together(comm: Comm) -> Iterator[None]:
+    """Run a block that does not communicate. If any rank fails in it, all raise its error."""
+    failure: Exception | None = None
+    try:
+        yield
+    except (ProblemError, SolveError, OSError) as error:
+        if comm.size == 1:
+            raise
+        failure = error
+    if comm.allreduce(failure is not None, MPI.LOR):
+        raise next(error for error in comm.allgather(failure) if error is not None)
+
+
+def on_root[T](comm: Comm, work: Callable[[], T]) -> T:
+    """Do `work` on rank 0, and give every rank its result or its error."""
+    with together(comm):
+        result = work() if comm.rank == 0 else None
+    return comm.bcast(result)
+
+
+def total(comm: Comm, values: np.ndarray | list[float]) -> np.ndarray:
+    return _reduce(comm, values, MPI.SUM)
+
+
+def largest(comm: Comm, values: np.ndarray | list[float]) -> np.ndarray:
+    """The maximum over the ranks, where NaN counts as infinite: MPI may otherwise drop it."""
+    return _reduce(comm, np.fmin(values, np.inf), MPI.MAX)
+
+
+def _reduce(comm: Comm, values: np.ndarray | list[float], op: MPI.Op) -> np.ndarray:
+    result = np.array(values, dtype=float)
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, result, op)
+    return result

@@ -1,0 +1,87 @@
+"""The progress bar and the closing summary. Only rank 0 makes them."""
+
+import math
+import os
+import shutil
+import sys
+from contextlib import suppress
+from pathlib import Path
+from time import monotonic
+from typing import Any
+
+_BAR = 24
+
+
+def say(text: str) -> None:
+    with suppress(OSError):  # A closed pipe must not end a run.
+        print(text, flush=True)
+
+
+class Progress:
+    """A bar on a terminal; elsewhere plain lines, ever more rarely."""
+
+    def __init__(self, shown: bool):
+        self._shown, self._terminal = shown, shown and _on_terminal()
+        self._started = monotonic()
+        self._next = self._started + (0.1 if self._terminal else 0)
+        self._updates, self._drawn = 0, False
+
+    def is_due(self) -> bool:
+        self._updates += 1
+        return self._shown and monotonic() >= self._next
+
+    def show(self, status: str, remaining: float) -> None:
+        """`remaining` counts in calls of `is_due`."""
+        elapsed = monotonic() - self._started
+        done = self._updates / (self._updates + remaining)
+        left = _duration(elapsed / done - elapsed) if done and self._updates > 1 else "?"
+        text = f"{done:4.0%}  {status}  {left} left"
+        if self._terminal:
+            filled = round(done * _BAR)
+            line = f"[{'#' * filled}{'.' * (_BAR - filled)}] {text}"
+            self._write(f"\r{line[: shutil.get_terminal_size().columns - 1]}\x1b[K")
+        else:
+            say(text)
+        self._drawn = self._terminal
+        self._next = monotonic() + (0.1 if self._terminal else min(max(2, elapsed / 4), 300))
+
+    def close(self) -> None:
+        if self._drawn:
+            self._write("\r\x1b[K")
+
+    @staticmethod
+    def _write(text: str) -> None:
+        with suppress(OSError):
+            print(text, end="", file=sys.stderr, flush=True)
+
+
+def closing_summary(summary: dict[str, Any], folder: Path | None) -> str:
+    lines = [
+        f"Done: t = {summary['t']:g} in {summary['steps']} steps of {summary['scheme']},"
+        f" {summary['dofs']:,} unknowns on {summary['ranks']} rank{'s' * (summary['ranks'] > 1)},"
+        f" {_duration(summary['stats']['seconds']['total'])}.",
+        f"  L2 norm      {summary['l2_norm']:.6g}",
+    ]
+    if summary.get("l2_error") is not None:
+        lines.append(f"  L2 error     {summary['l2_error']:.4e}")
+    if (estimate := summary["stats"].get("estimated_time_error")) is not None:
+        lines.append(f"  Time error   about {estimate:.1e} of the solution's size, at worst")
+    if folder:
+        lines.append(f"  Results      {folder}")
+    return "\n".join(lines)
+
+
+def _duration(seconds: float) -> str:
+    if seconds < 60:
+        return f"{seconds:.1f} s"
+    minutes = math.floor(seconds / 60)
+    return f"{minutes} min {seconds % 60:.0f} s" if minutes < 60 else f"{minutes / 60:.1f} h"
+
+
+def _on_terminal() -> bool:
+    if "OMPI_COMM_WORLD_RANK" in os.environ:  # What matters is where mpirun's output goes.
+        with suppress(OSError):
+            return str(Path(f"/proc/{os.getppid()}/fd/2").readlink()).startswith(
+                ("/dev/pts", "/dev/tty")
+            )
+    return sys.stderr.isatty()

@@ -1,0 +1,121 @@
+"""Continue a run from its checkpoint, if it is the same run."""
+
+import json
+from contextlib import suppress
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .errors import ProblemError, warn
+from .fem.fingerprint import differences, fingerprint
+from .model.options import Method, Options
+from .model.problem import Problem
+from .numerics.grids import FixedSteps
+from .numerics.schemes import SCHEMES
+from .output.checkpoint import DamagedCheckpoint, checkpoints_in, read_nodal, read_shared
+from .output.folder import plain
+from .parallel import Comm, on_root
+from .simulation import Simulation
+
+INHERITED = ("steps", "tol", "scheme", "grading", "history", "t_end", "frames", "checkpoint_every")
+"""The options that a resumed run need not repeat."""
+
+
+@dataclass(frozen=True)
+class Resumption:
+    path: Path
+    shared: dict[str, Any]
+    series: np.ndarray
+
+    @classmethod
+    def find(cls, folder: Path, comm: Comm) -> "Resumption | None":
+        """The newest sound checkpoint, or None if the run never got as far as its first."""
+        damage = []
+        for path in on_root(comm, lambda: checkpoints_in(folder)):
+            try:
+                found = cls(path, *read_shared(path, comm))
+            except DamagedCheckpoint as error:
+                damage.append(str(error))
+                continue
+            if damage:
+                warn(f"{' '.join(damage)} Resuming from the one before it.")
+            return found
+        if damage or on_root(comm, lambda: _has_stepped(folder)):
+            cause = " ".join(damage) or f"{folder} has no checkpoint."
+            raise ProblemError(f"{cause} The run cannot resume: start it again, with --overwrite.")
+        return None
+
+    def inherit(self, options: Options) -> Options:
+        earlier = {k: v for k, v in self.shared["options"].items() if getattr(options, k) is None}
+        if options.steps or options.tol:
+            earlier |= {"steps": options.steps, "tol": options.tol}
+        return replace(options, **earlier)
+
+    def method_for(
+        self, problem: Problem, asked: Method, options: Options, parameters: dict[str, Any]
+    ) -> Method:
+        """The stored method, once it is clear that nothing else is asked for."""
+        stored, t = Method(**self.shared["method"]), self.shared["loop"]["t"]
+        old, new = asdict(stored), asdict(replace(asked, span=stored.span))
+        if options.history in (None, "auto"):
+            new["history"] = stored.history
+        grid = None
+        if stored.steps and stored.grading:  # A later end keeps the grid, and so adds steps.
+            grid, before = (
+                FixedSteps(stored.span, stored.steps, stored.grading, t_end)
+                for t_end in (problem.t_end, self.shared["t_end"])
+            )
+            if asked.steps in (grid.total, before.total, self.shared["options"]["steps"]):
+                new["steps"] = stored.steps
+        changed = _changes(old, new)
+        # A parameter that sets the final time may change; the model is compared by itself.
+        ends = (self.shared["t_end"], problem.t_end)
+        changed += _changes(self.shared["parameters"], plain(parameters), ends)
+        self._refuse(changed)
+        if problem.t_end < t:
+            raise ProblemError(
+                f"The run has reached t = {t:g}, so it cannot end at {problem.t_end:g}."
+            )
+        if grid and SCHEMES[stored.scheme].equal_steps and not grid.has(problem.t_end):
+            size = stored.span / (stored.steps or 1)
+            raise ProblemError(
+                f"{stored.scheme} must keep its step of {size:g}, so --t-end must be a multiple of"
+                f" it, such as {grid.total * size:.12g}."
+            )
+        return stored
+
+    def restore(self, simulation: Simulation) -> None:
+        shared = self.shared
+        with np.errstate(all="ignore"):
+            model = fingerprint(simulation.problem, simulation.discrete, shared["loop"]["t"])
+        changed = differences(shared["model"], model)
+        if any(name.startswith(("mesh", "degree")) for name in changed):  # All else follows.
+            changed = [name for name in changed if name.startswith(("mesh", "degree"))]
+        self._refuse(changed or ["the series' columns"] * (shared["columns"] != simulation.columns))
+        simulation.loop.restore(shared["loop"], read_nodal(self.path, shared, simulation.space))
+        simulation.rows.frombytes(self.series.tobytes())
+
+    def _refuse(self, changed: list[str]) -> None:
+        if changed:
+            raise ProblemError(
+                f"Cannot resume {self.path.parents[1]}, because this differs: {'; '.join(changed)}."
+                " Restore it, or start a new run without --resume."
+            )
+
+
+def _changes(
+    old: dict[str, Any], new: dict[str, Any], allowed: tuple[float, ...] = ()
+) -> list[str]:
+    return [
+        f"{name} ({old[name]!r}, now {new[name]!r})"
+        for name in old
+        if name in new and old[name] != new[name] and (old[name], new[name]) != allowed
+    ]
+
+
+def _has_stepped(folder: Path) -> bool:
+    with suppress(OSError, ValueError, KeyError):
+        return bool(json.loads((folder / "summary.json").read_bytes())["steps"])
+    return False

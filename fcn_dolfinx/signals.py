@@ -1,0 +1,34 @@
+"""Let SIGTERM, SIGINT and SIGUSR1 stop a run between two steps."""
+
+import signal
+import threading
+from typing import Any, Self
+
+_SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGUSR1)
+
+
+class Interrupted(KeyboardInterrupt):
+    """The run was stopped by a signal, and can be resumed."""
+
+
+class StopRequest:
+    """A context in which those signals only set `made`. A second Ctrl-C stops at once."""
+
+    def __init__(self, listen: bool):
+        self.made = False
+        self._listen = listen and threading.current_thread() is threading.main_thread()
+        self._earlier: dict[int, Any] = {}
+
+    def __enter__(self) -> Self:
+        if self._listen:
+            self._earlier = {number: signal.signal(number, self._note) for number in _SIGNALS}
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for number, handler in self._earlier.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)
+
+    def _note(self, number: int, frame: object) -> None:
+        self.made = True
+        if number == signal.SIGINT:
+            signal.signal(signal.SIGINT, signal.SIG_DFL)

@@ -1,0 +1,161 @@
+"""Error control for adaptive steps.
+
+Each step's local error is bounded. But along a front local errors add up, so the global error is
+estimated too, by solving the linearised error equation; the bound tightens as it nears `tol`.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ..errors import SolveError, warn
+from ..fem.discretisation import Discretisation
+from ..numerics.controller import AdaptiveSteps
+from ..numerics.schemes import Scheme, Step
+from ..numerics.trend import Trend
+from .events import Timeline, just_after, just_before
+from .past import Derivatives
+
+PROMISE = 3.0
+"""The error stays below this many times `tol`, or the run warns."""
+
+_LOCAL = 2.0  # The local bound over tol: the true error is under half of the local estimate.
+_FROM_ZERO = 1e-3  # A species that starts from zero counts as this part of what it will reach.
+_SCOUTS = 12
+_RELAXATION = 0.7  # Keeps the error equation stable with an ageing Jacobian.
+
+
+class ErrorControl:
+    def __init__(
+        self,
+        discrete: Discretisation,
+        schemes: list[Scheme],
+        timeline: Timeline,
+        t_end: float,
+        tol: float,
+    ):
+        self._discrete, self._timeline, self._tol = discrete, timeline, tol
+        self._alphas = np.array([[scheme.leading_order] for scheme in schemes])
+        self._p, self._q = np.array([scheme.truncation() for scheme in schemes]).T[:, :, None]
+        self.steps = AdaptiveSteps(
+            t_end,
+            [*timeline.times, *timeline.corners(tol)],
+            timeline.events,
+            self._alphas.min(),
+            # A step sees the data at one time only, and must not leap over what it does.
+            longest=t_end / 32 if timeline.is_forced else math.inf,
+        )
+        self._error, self._error_change = np.zeros((2, *discrete.space.shape))
+        self._size = discrete.norms.lumped(discrete.initial)[0]
+        """Each species' largest norm so far."""
+        self._floor = np.zeros_like(self._size)
+        self._calm_size, self._stalled_at = self._size, -1.0
+        self._used = self.worst = 0.0
+        """The estimated error over tol: now, and at its worst."""
+        self.rejected = 0
+        self._failure: str | None = None
+
+    def restart(self, t: float) -> None:
+        fixed, comm = self._discrete.fixed, self._discrete.space.comm
+        before, after = fixed.values(just_before(t)), fixed.values(just_after(t))
+        jump = bool(comm.allreduce(int(np.sum(abs(after - before) > 1e-9 * abs(before) + 1e-60))))
+        scouts = _SCOUTS if self._timeline.is_forced and not self._size.all() else 1
+        self.steps.restart(t, jump, scouts)
+        self._error_change[:] = 0
+
+    def accepts(self, step: Step, change: np.ndarray | str, trend: Trend) -> bool:
+        """Judge an attempt, which is a change or the reason why none was found."""
+        self._failure = change if isinstance(change, str) else None
+        scouting = self.steps.scouting
+        excess = math.inf if isinstance(change, str) else self._excess(step, change, trend)
+        accepted = self.steps.judge(step, excess)
+        self.rejected += not accepted and not scouting
+        if accepted and excess > 1 and not self.steps.jumping:
+            self.worst = max(self.worst, 1e-9 + PROMISE)
+            warn("α is too small for the first steps to meet tol; the later ones do. Raise --tol.")
+        if self.steps.stalled and not accepted:
+            self._overcome_stall(step)
+        return accepted
+
+    def _excess(self, step: Step, change: np.ndarray, trend: Trend) -> float:
+        self._second, self._third = trend.differences(step, change)
+        local = change / 4
+        if step.since_start:
+            # The interpolation error τ²u″/8; a first-order truncation error piles up on top.
+            local = self._second * (1 / 8 + abs(self._p) * (step.age / step.size) ** self._alphas)
+        error, self._reached = self._discrete.norms.lumped(
+            local, self._discrete.step.previous + change
+        )
+        if not np.isfinite([error, self._reached]).all():
+            return math.inf
+        foreseen = _FROM_ZERO * self._reached + 1e-10 * self._reached.max()
+        self._floor = np.where(self._size == 0, np.maximum(self._floor, foreseen), self._floor)
+        scale = np.maximum.reduce([self._size, self._reached, self._floor])
+        return float((error / np.maximum(scale, 1e-290)).max()) / self._allowed()
+
+    def _allowed(self) -> float:
+        if self._used > 3 * PROMISE:  # Smaller steps can no longer keep the promise.
+            return 0.25 * self._tol
+        return _LOCAL * self._tol * max(math.exp(-2.5 * max(self._used - 0.6, 0)), 0.005)
+
+    def advance(self, step: Step, change: np.ndarray, derivatives: Derivatives) -> np.ndarray:
+        """Carry the error over an accepted step, and return its change.
+
+        The true solution U − e solves the scheme once the truncation errors are taken out of the
+        derivative and of U*. One Newton correction towards that is enough for an estimate.
+        """
+        discrete, a0, guess = self._discrete, derivatives.a0, self._error_change
+        truncation = self._p * self._second + self._q * self._third
+        rate_shift = -(a0 * (guess + truncation) + derivatives.error)
+        state_shifts = [
+            -(self._error + (1 - theta) * (guess + theta / 2 * self._second))
+            for theta in (derivatives.theta[stage.rows[0], 0] for stage in discrete.stages)
+        ]
+        residual = discrete.step.perturbed_residual(change, rate_shift, state_shifts)
+        self._error_change = guess - _RELAXATION * discrete.newton.correction(residual)
+        error = discrete.norms.lumped(self._error + self._error_change)[0]
+        self._size = np.maximum(self._size, self._reached)
+        scale = np.maximum.reduce([self._size, self._floor, np.full_like(error, 1e-290)])
+        if np.all(error <= scale):
+            self._error += self._error_change
+            self._used = float((error / scale).max()) / self._tol
+        else:  # U − e has left the reaction's domain, or the estimate means nothing any more.
+            self._error_change = np.zeros_like(guess)
+        if step.size > 1e-5 * step.age:
+            self._calm_size = self._size
+        if self._used > PROMISE >= self.worst:
+            warn(
+                f"At t = {step.end:.6g} the estimated error passed {PROMISE:g} × tol: this problem"
+                " amplifies errors. Lower --tol, and compare the two answers."
+            )
+        self.worst = max(self.worst, self._used)
+        return self._error_change
+
+    def _overcome_stall(self, step: Step) -> None:
+        """Steps have shrunk to nothing: fail, unless this is a jump that nobody announced."""
+        if np.any(self._size > 1.5 * self._calm_size) and step.since_start:
+            raise SolveError(
+                "the solution blows up. End the run earlier with --t-end, or weaken the reaction."
+            )
+        if self._failure:
+            raise SolveError(self._failure)
+        if not step.since_start or step.end - self._stalled_at < 1e-6 * step.end:
+            raise SolveError(
+                "no step is small enough to meet tol. The solution may blow up, or the reaction"
+                " may switch back and forth: smooth it, raise --tol, or use --steps."
+            )
+        self._stalled_at = step.end
+        warn(f"The data seems to jump at t = {step.end:.9g}. Add that time to `events`.")
+        self.steps.restart(step.end, jump=True, scouts=1)
+        self._discrete.newton.forget()
+
+    def save(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        sizes = [array.tolist() for array in (self._size, self._floor, self._calm_size)]
+        shared = {"sizes": sizes, "used": self._used, "worst": self.worst}
+        return shared, {"error": np.array([self._error, self._error_change])}
+
+    def restore(self, shared: dict[str, Any], nodal: dict[str, np.ndarray]) -> None:
+        self._size, self._floor, self._calm_size = np.array(shared["sizes"])
+        self._used, self.worst = shared["used"], shared["worst"]
+        self._error, self._error_change = nodal["error"].copy()

@@ -1,0 +1,59 @@
+"""The times that steps must respect, and the time at which data is taken."""
+
+import math
+
+import numpy as np
+
+from ..errors import warn
+from ..fem.coefficients import Coefficients
+from ..model.problem import Problem
+from ..numerics.grids import FixedSteps
+from ..numerics.schemes import Step
+
+
+def just_after(t: float) -> float:
+    return max(math.nextafter(t, math.inf), 1e-300)
+
+
+def just_before(t: float) -> float:
+    return math.nextafter(t, 0)
+
+
+class Timeline:
+    def __init__(self, problem: Problem, clocks: list[Coefficients]):
+        t_end = self._t_end = problem.t_end
+        seen = set(problem.events).union(*(clock.jumps for clock in clocks))
+        self.events = {t for t in seen if 0 < t <= t_end}
+        """The user's, and the jumps that show in the data."""
+        self.times = [t for t in problem.times if 0 < t <= t_end]
+        self._tables = [table for clock in clocks for table in clock.tables]
+        self.is_forced = any(clock.varies_in_time for clock in clocks)
+
+    def data_time(self, step: Step, theta: float = 0.0) -> float:
+        """tₙ − θτ, kept on the step's own side of any event."""
+        if step.start == step.end:
+            return just_after(step.start)
+        latest = just_before(step.end) if step.end in self.events else step.end
+        return max(min(step.end - theta * step.size, latest), just_after(step.start))
+
+    def corners(self, tolerance: float) -> list[float]:
+        """The rows of tables that adaptive steps must land on, so as to miss no peak."""
+        return [t for table in self._tables for t in table._corners(tolerance) if t > 0]
+
+    def warn_of_what_is_missed(self, grid: FixedSteps) -> None:
+        if missed := sorted(t for t in self.events if t < self._t_end and not grid.has(t)):
+            listed = ", ".join(f"{t:g}" for t in missed[:4]) + ", …" * (len(missed) > 4)
+            warn(
+                f"The event at t = {listed} is not on the time grid, so a jump there is misplaced"
+                " and a short pulse may be lost. Use --tol, or equal --steps that land on it."
+            )
+        for table in self._tables:
+            rows = table.times <= self._t_end
+            if not table._jumps() and grid.total < 10**6:
+                ends = [0.0, *(step.end for step in grid.upcoming(grid.total))]
+                seen = np.interp(
+                    table.times[rows], ends, np.interp(ends, table.times, table.values)
+                )
+                miss = abs(seen - table.values[rows])[table.times[rows] >= 0].max(initial=0)
+                if miss > 0.25 * np.ptp(table.values) > 0:
+                    warn("The steps are too long to follow a Table. Use --tol, or more --steps.")

@@ -1,0 +1,77 @@
+"""All the species' histories.
+
+Besides the nodal values, each history carries the amounts that have entered through the sides
+and, with adaptive steps, the estimated error: they obey the same fractional derivative.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..numerics.history import History
+from ..numerics.schemes import Scheme, Step
+
+
+class Derivatives(NamedTuple):
+    """A row per species: a₀, θ, and the history sum H of each thing that is carried."""
+
+    a0: np.ndarray
+    theta: np.ndarray
+    inflow: np.ndarray
+    fields: np.ndarray
+    error: np.ndarray
+
+
+class Past:
+    def __init__(
+        self,
+        schemes: list[Scheme],
+        nodes: int,
+        sides: int,
+        with_error: bool,
+        compressed: bool,
+        steps: int | None,
+    ):
+        self._sides, self._nodes, self._copies = sides, nodes, 1 + with_error
+        width = sides + self._copies * nodes
+        self._histories = [History(scheme, width, compressed, steps) for scheme in schemes]
+        self._sums, self._numbers = np.empty((len(schemes), width)), np.empty((2, len(schemes), 1))
+
+    @property
+    def most_vectors(self) -> int:
+        return self._copies * max(history.most_vectors for history in self._histories)
+
+    def derivatives(
+        self, step: Step, upcoming: Callable[[int], Sequence[Step]] | None
+    ) -> Derivatives:
+        """The arrays are reused."""
+        (a0, theta), sums, middle = self._numbers, self._sums, self._sides + self._nodes
+        for row, history in enumerate(self._histories):
+            a0[row], theta[row], sums[row] = history.derivative(step, upcoming)
+        sides = self._sides
+        return Derivatives(a0, theta, sums[:, :sides], sums[:, sides:middle], sums[:, middle:])
+
+    def append(self, step: Step, *changes: np.ndarray) -> None:
+        """Record the changes of the inflow, the fields and, if it is carried, the error."""
+        for history, row in zip(self._histories, np.concatenate(changes, axis=1), strict=True):
+            history.append(step, row)
+
+    def save(self) -> tuple[list[Any], dict[str, np.ndarray]]:
+        """What is the same on all ranks, and the arrays whose last axis is the own nodes."""
+        shared, nodal = [], {}
+        for k, history in enumerate(self._histories):
+            state, rows = history.save()
+            shared.append(state | {"inflow": rows[:, : self._sides].tolist()})
+            nodal[f"history{k}"] = rows[:, self._sides :].reshape(
+                len(rows), self._copies, self._nodes
+            )
+        return shared, nodal
+
+    def restore(self, shared: list[Any], nodal: dict[str, np.ndarray]) -> None:
+        for k, (history, state) in enumerate(zip(self._histories, shared, strict=True)):
+            count = len(state["inflow"])
+            fields = nodal[f"history{k}"].reshape(count, self._copies * self._nodes)
+            history.restore(
+                state, np.hstack([np.reshape(state["inflow"], (count, self._sides)), fields])
+            )

@@ -1,0 +1,63 @@
+"""The content of summary.json."""
+
+from dataclasses import asdict
+from typing import Any
+
+import dolfinx
+from petsc4py import PETSc
+
+from . import __version__
+from .model.options import Options
+from .model.problem import equations_of
+from .origin import Origin
+from .output.folder import FORMAT, plain
+from .simulation import Simulation
+from .stepping.loop import Moment
+
+_STEPPING = ("assembly", "solve", "history", "series", "loop")
+
+
+def summarise(
+    simulation: Simulation, now: Moment, status: str, options: Options, origin: Origin, total: float
+) -> dict[str, Any]:
+    problem, method, loop = simulation.problem, simulation.method, simulation.loop
+    newton, seconds = simulation.discrete.newton, dict(simulation.stopwatch.seconds)
+    seconds |= {"stepping": sum(seconds.get(part, 0) for part in _STEPPING), "total": total}
+    stats = {
+        "newton_iterations": newton.iterations,
+        "jacobians": newton.jacobians,
+        "linear_iterations": newton.linear_iterations,
+        "linear_solver": newton.linear.describe(),
+        "history_vectors": loop.past.most_vectors,
+        "seconds": seconds,
+    }
+    if loop.control and method.tol:
+        stats["rejected_steps"] = loop.control.rejected
+        stats["estimated_time_error"] = loop.control.worst * method.tol
+    summary = {
+        "program": "fcn_dolfinx",
+        "format": FORMAT,
+        "status": status,
+        "t": now.t,
+        "steps": loop.step_count,
+        "dofs": simulation.space.dofs,
+        "ranks": simulation.comm.size,
+        "scheme": method.scheme,
+        "l2_norm": simulation.discrete.norms.l2(now.fields),
+        "t_end": problem.t_end,
+        "tol": method.tol,
+        "grading": method.grading,
+        "history": method.history,
+        "degree": problem.degree,
+        "cells": simulation.space.domain.cell_count,
+        "alpha": {name: species.alpha for name, species in equations_of(problem).items()},
+        "stats": stats,
+        "options": {name: value for name, value in asdict(options).items() if value is not None},
+        "petsc_options": PETSc.Options().getAll(),
+        "versions": {
+            "fcn_dolfinx": __version__,
+            "dolfinx": dolfinx.__version__,
+            "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
+        },
+    }
+    return plain(summary | origin.describe())

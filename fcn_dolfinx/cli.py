@@ -65,7 +65,7 @@ def _run(command: str, arguments: argparse.Namespace, words: list[str]) -> None:
     if command == "solve":
         from .run import solve_with
 
-        solve_with(problem, options, None, origin)
+        solve_with(problem, options, comm, origin)
     elif command == "converge":
         from .convergence import converge
 
@@ -78,7 +78,7 @@ def _run(command: str, arguments: argparse.Namespace, words: list[str]) -> None:
             data = read_measurements(
                 arguments.data, problem, arguments.series, arguments.sigma, arguments.log
             )
-        fit_with(function, parameters, dict(arguments.vary), data, options, None, origin)
+        fit_with(function, parameters, dict(arguments.vary), data, options, comm, origin)
 
 
 def _plot(arguments: argparse.Namespace) -> None:
@@ -93,10 +93,10 @@ def _start_petsc(options: list[str]) -> None:
     environment = os.environ
     ranks = environment.get("OMPI_COMM_WORLD_SIZE")
     launched = any(name in environment for name in (*_RANK_VARIABLES, "SLURM_PROCID"))
-    if not launched or (ranks and ranks == environment.get("OMPI_COMM_WORLD_LOCAL_SIZE")):
-        # On one machine, Open MPI's search for a network only costs a second.
-        if not any(f"OMPI_MCA_{part}" in environment for part in ("pml", "btl", "mtl")):
-            environment.update(OMPI_MCA_pml="ob1", OMPI_MCA_btl="self,sm,vader")
+    one_machine = not launched or (ranks and ranks == environment.get("OMPI_COMM_WORLD_LOCAL_SIZE"))
+    if one_machine and not any(f"OMPI_MCA_{part}" in environment for part in ("pml", "btl", "mtl")):
+        # Open MPI's search for a network would only cost a second. Version 4 calls sm "vader".
+        environment.update(OMPI_MCA_pml="ob1", OMPI_MCA_btl="self,sm,vader")
     if launched:
         environment.setdefault("OMP_NUM_THREADS", "1")
     try:

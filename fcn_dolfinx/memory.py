@@ -8,9 +8,11 @@ import psutil
 from mpi4py import MPI
 
 from .errors import ProblemError
+from .fem.domain import Domain
 from .fem.linear import MOST_DIRECT
 from .model.options import Method
 from .model.problem import Problem, columns_of, equations_of, orders_of
+from .model.shapes import Shape
 from .numerics.history import COMPRESSED_VECTORS
 from .parallel import Comm
 
@@ -21,10 +23,22 @@ _BYTES_PER_CELL = {1: 250, 2: 400, 3: 700}
 _WORK_VECTORS = 40
 
 
-def check_memory(problem: Problem, method: Method, cells: int, dim: int, comm: Comm) -> None:
+def check_fit(problem: Problem, method: Method, comm: Comm, domain: Domain | None = None) -> None:
+    """Check a built-in shape before its `domain` is made, and any other mesh after."""
+    if isinstance(shape := problem.mesh, Shape) and domain is None:
+        dim = len(shape.cells)
+        _check(
+            problem, method, min(math.prod(shape.cells), 10**100) * math.factorial(dim), dim, comm
+        )
+    elif domain and not domain.is_box:
+        simplices = 1 if domain.mesh.ufl_cell().is_simplex else math.factorial(domain.dim)
+        _check(problem, method, domain.cell_count * simplices, domain.dim, comm)
+
+
+def _check(problem: Problem, method: Method, cells: int, dim: int, comm: Comm) -> None:
     """`cells` counts simplices. The estimate is good to about a factor of two."""
     species, degree = len(equations_of(problem)), problem.degree
-    unknowns = species * min(cells, 10**100) / math.factorial(dim) * degree**dim
+    unknowns = species * cells / math.factorial(dim) * degree**dim
     per_row = species * {1: 2 + degree, 2: 3 + 4 * degree, 3: 3 + 12 * degree}[dim]
     direct = unknowns <= MOST_DIRECT[dim] and dim > 1
     solver = 12 * per_row * (math.log2(max(unknowns, 2)) / 2 if direct else 3)
@@ -33,8 +47,7 @@ def check_memory(problem: Problem, method: Method, cells: int, dim: int, comm: C
         orders = [a for s in equations_of(problem).values() for a, _ in orders_of(s.alpha)]
         vectors = method.steps if min(orders) < 1 else 0
     needs = {
-        "the mesh and matrices: lower --cells or --degree": min(cells, 10**100)
-        * _BYTES_PER_CELL[dim]
+        "the mesh and matrices: lower --cells or --degree": cells * _BYTES_PER_CELL[dim]
         + unknowns * (4 * 12 * per_row + solver + 8 * _WORK_VECTORS),
         "the history: use --history compressed, or fewer --cells": 8.0 * unknowns * vectors,
         "the series: use --tol, or fewer --steps": 16.0

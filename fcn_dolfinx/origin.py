@@ -62,4 +62,6 @@ class Destination:
                 self._folder.release()
 
     def clear(self) -> None:
-        on_root(self._comm, lambda: self._folder and self._folder.clear())
+        with together(self._comm):
+            if self._folder:
+                self._folder.clear()

@@ -42,7 +42,8 @@ class Resumption:
             if damage:
                 warn(f"{' '.join(damage)} Resuming from the one before it.")
             return found
-        if damage or on_root(comm, lambda: _has_stepped(folder)):
+        stepped = on_root(comm, lambda: _has_stepped(folder))
+        if damage or stepped:
             cause = " ".join(damage) or f"{folder} has no checkpoint."
             raise ProblemError(f"{cause} The run cannot resume: start it again, with --overwrite.")
         return None

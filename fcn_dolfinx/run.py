@@ -112,7 +112,7 @@ class Run:
                     self.simulation,
                     self._options,
                     frames,
-                    resumption and resumption.path,
+                    resumption.path if resumption else None,
                 )
             except OSError as error:
                 raise self._write_failure(error) from None
@@ -193,7 +193,9 @@ class Run:
     def _finish(self, status: str, message: str | None = None) -> None:
         simulation, now = self.simulation, self._now
         simulation.discrete.quantities.show(now.fields)
-        summary = self._summary(status) | ({"message": message} if message else {})
+        summary = self._summary(status)
+        if message:
+            summary["message"] = message
         if (l2_error := simulation.discrete.quantities.l2_error(now.t)) is not None:
             summary["l2_error"] = l2_error
         self.result = Result(

@@ -1,6 +1,5 @@
 """A problem set up for stepping, and the states and results that it gives."""
 
-import math
 from array import array
 from collections.abc import Sequence
 from contextlib import ExitStack
@@ -17,11 +16,10 @@ from .fem.discretisation import Discretisation
 from .fem.domain import Domain
 from .fem.points import basis_at, sample
 from .fem.space import Space
-from .memory import check_memory
+from .memory import check_fit
 from .model import checks
 from .model.options import Method
 from .model.problem import Problem, columns_of
-from .model.shapes import Shape
 from .numerics.schemes import Step
 from .parallel import Comm, total
 from .stepping.loop import Moment, TimeLoop
@@ -97,7 +95,10 @@ class Simulation:
 
                 stack.enter_context(threadpool_limits(1))
             with self.stopwatch("start_up"), np.errstate(all="ignore"):
-                self.discrete = Discretisation(problem, self._domain(), self.stopwatch)
+                check_fit(problem, method, comm)
+                domain = Domain(problem, comm)
+                check_fit(problem, method, comm, domain)
+                self.discrete = Discretisation(problem, domain, self.stopwatch)
             stack.callback(self.discrete.close)
             with self.stopwatch("loop"), np.errstate(all="ignore"):
                 self.loop = TimeLoop(problem, method, self.discrete, self.stopwatch, replay)
@@ -119,15 +120,3 @@ class Simulation:
     def series(self) -> dict[str, np.ndarray]:
         table = np.array(self.rows).reshape(-1, len(self.columns))
         return dict(zip(self.columns, table.T, strict=True))
-
-    def _domain(self) -> Domain:
-        problem, shape = self.problem, self.problem.mesh
-        if isinstance(shape, Shape):
-            dim = len(shape.cells)
-            cells = math.prod(shape.cells) * math.factorial(dim)
-            check_memory(problem, self.method, cells, dim, self.comm)
-            return Domain(problem, self.comm)
-        domain = Domain(problem, self.comm)
-        simplices = 1 if domain.mesh.ufl_cell().is_simplex else math.factorial(domain.dim)
-        check_memory(problem, self.method, domain.cell_count * simplices, domain.dim, self.comm)
-        return domain

@@ -100,7 +100,8 @@ class Algebra:
 
     def terms(self, expression: Expr) -> list[Term]:
         """A scalar as a sum of products. A product of sums is not multiplied out."""
-        terms, pending = [], [Term(1.0, (expression,))]
+        terms: list[Term] = []
+        pending = [Term(1.0, (expression,))]
         while pending:
             scale, (node,) = pending.pop()
             if isinstance(node, classes.Sum) and self.depends(node):

@@ -10,7 +10,7 @@ from ufl.algorithms import estimate_total_polynomial_degree
 from ufl.classes import Expr
 from ufl.corealg.traversal import unique_pre_traversal
 
-from .algebra import SPACE, STATE, TIME, Term
+from .algebra import SPACE, Term
 from .jit import compile_expression, compile_form
 from .lifting import Lifted
 from .space import Space
@@ -76,10 +76,10 @@ class Integrals:
         if "quadrature_degree" in integral.metadata():
             return integral.metadata()["quadrature_degree"]
         factors = [factor for term in terms for factor in term.factors]
-        once = not any(space.algebra.depends(factor) & (STATE | TIME) for factor in factors)
-        if once and len(ufl.algorithms.extract_arguments(integrand)) < 2:
-            if any(has_jump(space, factor) for factor in factors):
-                return max(_DEGREE_ACROSS_JUMPS[space.domain.dim], 2 * degree + 4)
+        once = not any(space.algebra.depends(factor) & ~SPACE for factor in factors)
+        once = once and len(ufl.algorithms.extract_arguments(integrand)) < 2
+        if once and any(has_jump(space, factor) for factor in factors):
+            return max(_DEGREE_ACROSS_JUMPS[space.domain.dim], 2 * degree + 4)
         cap = 2 * degree + (8 if space.domain.dim == 1 else 2)
         cap += 2 * (once and space.domain.dim == 2) + isinstance(space.domain.weight, Expr)
         curved = not space.mesh.ufl_domain().is_piecewise_linear_simplex_domain()

@@ -180,7 +180,7 @@ class Domain:
         found = self.comm.allreduce(int((entities < index_map.size_local).sum()))
         if found < len(wanted):
             raise ProblemError(
-                f"{len(wanted) - found} of the {len(wanted)} elements of {group.name or group.tag!r}"
+                f"The group {group.name or group.tag!r} has {len(wanted) - found} elements that"
                 " are not part of any cell. In Gmsh, embed them (Point or Curve ... In Surface)"
                 " or fragment the shapes."
             )

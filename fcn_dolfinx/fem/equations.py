@@ -116,7 +116,8 @@ def _walls(
     space: Space,
     faces: list[tuple[int, np.ndarray]],
 ) -> list[Wall]:
-    domain, walls = space.domain, []
+    domain = space.domain
+    walls: list[Wall] = []
     for key, condition in conditions_of(species).items():
         label, side = (
             prefix + ("boundary" if key is None else f"boundary[{key!r}]"),

@@ -28,7 +28,7 @@ def read_gmsh(path: Path) -> MeshData:
         source, target = Path(folder, "mesh.msh"), Path(folder, "mesh.npz")
         source.write_bytes(content)
         worker = Path(__file__).with_name("gmsh_worker.py")
-        command = [sys.executable, "-P", worker, source, target, version]
+        command = [sys.executable, "-P", *map(str, (worker, source, target)), version]
         run = subprocess.run(command, capture_output=True, stdin=subprocess.DEVNULL)
         if run.returncode:
             said = run.stderr.decode(errors="replace").strip().splitlines() or ["it crashed"]

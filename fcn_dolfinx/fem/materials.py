@@ -63,6 +63,6 @@ class Materials:
             self._velocity = None  # Once is enough.
             warn(
                 f"The mesh is too coarse for the {self._prefix}velocity: the cell Péclet number"
-                f" reaches {worst:.3g}, and above 1 the solution may wiggle. Refine the mesh by that"
-                " factor, or raise the diffusivity."
+                f" reaches {worst:.3g}, and above 1 the solution may wiggle. Refine the mesh by"
+                " that factor, or raise the diffusivity."
             )

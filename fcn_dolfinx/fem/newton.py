@@ -47,6 +47,10 @@ class Newton:
         # A new Jacobian costs about this many iterations.
         self._price = 3 if space.domain.dim == 1 else 15
         self._least_remainder = 0.0 if operators.is_linear else 1e-2
+        self._remainder = 1.0
+        """The error that a correction leaves, as a part of that correction."""
+        self._fewest, self._waste = _QUICK_ITERATIONS, 0
+        """The iterations of a step with this Jacobian at its best, and all spent beyond that."""
         self.forget()
 
     def forget(self) -> None:

@@ -1,5 +1,6 @@
 """Values at points: for probes, point sources and sampling."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import basix
@@ -63,7 +64,7 @@ def basis_at(space: Space, points: np.ndarray) -> Basis:
     return Basis(nodes, weights, least <= slack)
 
 
-def basis_at_named(space: Space, named: dict[str, object]) -> Basis:
+def basis_at_named(space: Space, named: Mapping[str, object]) -> Basis:
     """As `basis_at`, for points by their labels. A point outside the mesh is an error."""
     domain = space.domain
     points = np.zeros((len(named), domain.gdim))

@@ -50,7 +50,7 @@ class Quantities:
                 function.x.scatter_forward()
 
     def row(self, t: float, fields: np.ndarray, flows: list[list[float]]) -> list[float]:
-        """Show `fields`, and give their row of the series. `flows` is each species' last columns."""
+        """Show `fields`, and give their row of the series, with each species' `flows`."""
         self.show(fields)
         count, comm = len(fields), self._space.comm
         sums = (fields @ self._norms.integral_weights).tolist()

@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
+
+import numpy as np
 
 from .schemes import Step
 
@@ -74,8 +76,26 @@ class FixedSteps:
 class ReplayedSteps:
     """The steps of an earlier run, so that nearby problems have smoothly differing answers."""
 
-    def __init__(self, steps: Sequence[Step]):
+    def __init__(self, steps: Sequence[Step], events: Iterable[float]):
+        """If the `events` have moved a little, the steps between them stretch to fit."""
         self._steps, self._taken = steps, 0
+        t_end = steps[-1].end
+        old = sorted({step.start for step in steps} | {t_end})
+        new = sorted({0.0, t_end, *events})
+        if len(old) == len(new) and old != new:
+            ends = np.interp([step.end for step in steps], old, new).tolist()
+            starts = dict(zip(old, new, strict=True))
+            stretch = dict(zip(old, (np.diff(new) / np.diff(old)).tolist(), strict=False))
+            self._steps = [
+                replace(
+                    s,
+                    size=s.size * stretch[s.start],
+                    age=s.age * stretch[s.start],
+                    end=end,
+                    start=starts[s.start],
+                )
+                for s, end in zip(steps, ends, strict=True)
+            ]
 
     def propose(self) -> Step | None:
         return self._steps[self._taken] if self.remaining() else None

@@ -24,7 +24,7 @@ _FILES = {
     r"|checkpoints/\d+(\.partial)?/(shared|rank-\d+)\.npz"
     r"|plot-(series|steps|(fields|map|animation)-\w+)\.(png|pdf|svg|gif)",
     "converge": r"convergence\.(csv|png)",
-    "fit": r"fit\.(json|csv|png)",
+    "fit": r"fit\.(json|png)",
 }
 _FOLDERS = re.compile(r"fields|checkpoints(/\d+(\.partial)?)?")
 

@@ -80,7 +80,7 @@ class Frames:
             for name in space.names
         )
         return (
-            f'<Grid Name="mesh" GridType="Uniform">\n  <Time Value="{t!r}"/>\n'
+            f'<Grid Name="mesh" GridType="Uniform">\n  <Time Value="{float(t)!r}"/>\n'
             f'  <Topology TopologyType="{_TOPOLOGIES.get(cell, cell.title())}"'
             f' NumberOfElements="{cells}" NodesPerElement="{corners}">'
             f"{item(f'{mesh}/cells', f'{cells} {corners}', 'Int')}</Topology>\n"

@@ -42,7 +42,7 @@ class ErrorControl:
             t_end,
             [*timeline.times, *timeline.corners(tol)],
             timeline.events,
-            self._alphas.min(),
+            float(self._alphas.min()),
             # A step sees the data at one time only, and must not leap over what it does.
             longest=t_end / 32 if timeline.is_forced else math.inf,
         )

@@ -66,7 +66,7 @@ class TimeLoop:
         self.control: ErrorControl | None = None
         self.steps: Any
         if replay is not None:
-            self.steps = ReplayedSteps(replay)
+            self.steps = ReplayedSteps(replay, timeline.events)
         elif method.steps and method.grading:
             grid = method.span, method.steps, method.grading, problem.t_end
             self.steps = FixedSteps(*grid, timeline.times, timeline.events)
@@ -180,9 +180,9 @@ class TimeLoop:
         with self._timed("series"):
             entered = self._ledger.advance(step, change, derivatives, correction, t)
         fields = self.fields + change
-        if self.step_count % _CHECK_MATERIALS_EVERY == 0 or not self.steps.remaining() > 1:
-            if fault := discrete.material_fault(t, fields):
-                raise SolveError(fault)
+        due = self.step_count % _CHECK_MATERIALS_EVERY == 0 or self.steps.remaining() <= 1
+        if due and (fault := discrete.material_fault(t, fields)):
+            raise SolveError(fault)
         with self._timed("history"):
             self.past.append(step, entered, change, *error)
         self._trend.append(step, change, self._misses)

@@ -1,0 +1,137 @@
+"""A result folder as NumPy arrays. This needs neither DOLFINx nor MPI."""
+
+import json
+import os
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+
+import h5py
+import numpy as np
+
+from ..errors import ProblemError
+from ..model import checks
+from .folder import check_format
+from .series import read_series
+
+# Simplices that fill each kind of cell, by its corners in VTK's order.
+_SIMPLICES = {
+    "Polyline": [[0, 1]],
+    "Triangle": [[0, 1, 2]],
+    "Quadrilateral": [[0, 1, 2], [0, 2, 3]],
+    "Tetrahedron": [[0, 1, 2, 3]],
+    "Hexahedron": [[0, a, b, 6] for a, b in ((1, 2), (2, 3), (3, 7), (7, 4), (4, 5), (5, 1))],
+}
+
+
+def load(folder: str | os.PathLike[str]) -> "StoredRun":
+    """Open a result folder, also one that is still being written."""
+    return StoredRun(Path(folder))
+
+
+class StoredRun:
+    """`run["u"]` has a row for each of `times` and a column for each of `points`."""
+
+    def __init__(self, folder: Path):
+        self.folder = folder
+        try:
+            self.summary: dict[str, Any] = json.loads((folder / "summary.json").read_bytes())
+            check_format(self.summary["format"], folder)
+            self.species: list[str] = list(self.summary["alpha"])
+            self._dim = int(self.summary["dimension"])
+            xdmf = folder / "solution.xdmf"
+            grids = ElementTree.parse(xdmf).findall(".//Grid/Grid") if xdmf.exists() else []
+            self.times = np.array([float(g.findall("Time")[0].attrib["Value"]) for g in grids])
+            self._kind = grids[0].findall("Topology")[0].attrib["TopologyType"] if grids else ""
+            self._files = [
+                [
+                    g.findtext(f"{part}/DataItem", "").partition(":")[0]
+                    for part in ("Geometry", "Attribute")
+                ]
+                for g in grids
+            ]
+        except ProblemError:
+            raise
+        except (OSError, ValueError, LookupError, TypeError, ElementTree.ParseError) as error:
+            raise ProblemError(
+                f"{folder} is not a result folder, or is damaged ({error}). Give the folder that a"
+                " solve wrote."
+            ) from None
+        self.series = read_series(folder / "series.csv")
+        self._orders: dict[str, np.ndarray] = {}
+
+    @cached_property
+    def points(self) -> np.ndarray:
+        """The nodes, of shape (n, d)."""
+        return self._read(self._mesh_file(), "points")[:, : self._dim]
+
+    @cached_property
+    def cells(self) -> np.ndarray:
+        """Linear simplices through all the nodes, as rows of indices into `points`."""
+        simplices = self._read(self._mesh_file(), "cells")[:, _SIMPLICES[self._kind]]
+        return simplices.reshape(-1, simplices.shape[-1])
+
+    def __getitem__(self, species: str) -> np.ndarray:
+        self._mesh_file()
+        return np.array([self.frame(k, species) for k in range(len(self.times))])
+
+    def frame(self, number: int, species: str | None = None) -> np.ndarray:
+        """One row of `run[species]`, without reading the others."""
+        name = checks.one_of("species", species or self.species[0], self.species)
+        return self._nodal(number, f"solution/{name}")
+
+    def sample(self, points: Any, species: str | None = None) -> np.ndarray:
+        """Each frame at `points`, of shape (n, d): linear between nodes, NaN outside the mesh."""
+        nodes, weights = self._basis(checks.points(points, self._dim))
+        return np.array(
+            [(self.frame(k, species)[nodes] * weights).sum(1) for k in range(len(self.times))]
+        )
+
+    def _exact(self, number: int, species: str) -> np.ndarray | None:
+        return self._nodal(number, f"exact/{species}") if species in self.summary["exact"] else None
+
+    def _basis(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        from scipy.spatial import KDTree
+
+        corners = self.points[self.cells]
+        centres = corners.mean(axis=1)
+        radii = np.linalg.norm(corners - centres[:, None], axis=2).max(axis=1)
+        near = KDTree(points).query_ball_point(centres, radii * (1 + 1e-6))
+        cell = np.repeat(np.arange(len(near)), [len(found) for found in near])
+        point = np.concatenate(near).astype(int)
+        edges = (corners[cell, 1:] - corners[cell, :1]).transpose(0, 2, 1)
+        offset = (points[point] - corners[cell, 0])[:, :, None]
+        local = np.linalg.pinv(edges) @ offset
+        shares = np.column_stack([1 - local.sum(axis=1), local[:, :, 0]])
+        off_surface = np.linalg.norm(edges @ local - offset, axis=(1, 2)) > 0.1 * radii[cell]
+        inside = (shares.min(axis=1) > -1e-9) & ~off_surface
+        nodes = np.zeros((len(points), self.cells.shape[1]), dtype=int)
+        weights = np.full(nodes.shape, np.nan)
+        nodes[point[inside]], weights[point[inside]] = self.cells[cell[inside]], shares[inside]
+        return nodes, weights
+
+    def _nodal(self, number: int, dataset: str) -> np.ndarray:
+        first = self._mesh_file()
+        mesh, frame = self._files[number]
+        if mesh == first:
+            return self._read(frame, dataset)
+        if mesh not in self._orders:  # The run was resumed, and may have numbered its nodes anew.
+            from scipy.spatial import KDTree
+
+            self._orders[mesh] = KDTree(self._read(mesh, "points")[:, : self._dim]).query(
+                self.points
+            )[1]
+        return self._read(frame, dataset)[self._orders[mesh]]
+
+    def _mesh_file(self) -> str:
+        if not self._files:
+            raise ProblemError(f"{self.folder} holds no fields. Run it again without --frames 0.")
+        return self._files[0][0]
+
+    def _read(self, file: str, dataset: str) -> np.ndarray:
+        try:
+            with h5py.File(self.folder / file, "r", locking=False) as content:
+                return content[dataset][()]
+        except (OSError, KeyError) as error:
+            raise ProblemError(f"{self.folder / file} is missing or damaged ({error}).") from None

@@ -1,0 +1,118 @@
+"""The misfit of a problem as a smooth function of its parameters."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .errors import AccuracyWarning, ProblemError, SolveError
+from .model.loading import build_problem
+from .model.measurements import Measurements
+from .model.options import Options, combine
+from .model.problem import Problem
+from .numerics.estimation import Unknown
+from .numerics.schemes import Step
+from .parallel import Comm, together
+from .simulation import Simulation, communicator
+
+_MOST_LANDINGS = 300  # Denser data is read off between the steps.
+_DIFFERENCE = 1e-4
+_LOG_TOL = 1e-5  # A tail is far below the size that tol refers to.
+
+
+class Trial(NamedTuple):
+    residuals: np.ndarray
+    series: dict[str, np.ndarray]
+    steps: Sequence[Step] | None
+    """Those taken, if they were adaptive."""
+
+
+class Trials:
+    def __init__(
+        self,
+        function: Callable[..., Problem],
+        parameters: dict[str, Any],
+        unknowns: list[Unknown],
+        data: Measurements,
+        options: Options,
+        comm: Comm,
+    ):
+        self._function, self._parameters, self._unknowns = function, parameters, unknowns
+        self._data, self._options, self._comm = data, options, comm
+        times = np.unique(np.concatenate([curve.times for curve in data.curves]))
+        self._last = float(times[-1])
+        self._landings = times[:: -(-len(times) // _MOST_LANDINGS)].tolist()
+        if self._last == 0 or self._last > (options.t_end or np.inf):
+            raise ProblemError(f"The data ends at t = {self._last:g}; it must lie in (0, --t-end].")
+        self._latest: tuple[list[float], Trial] | None = None
+        self.solves = self.failures = 0
+
+    def values(self, x: np.ndarray) -> dict[str, float]:
+        return {u.name: u.value(at) for u, at in zip(self._unknowns, x.tolist(), strict=True)}
+
+    def solve(self, x: np.ndarray, replay: Sequence[Step] | None = None) -> Trial:
+        with together(self._comm):
+            problem = build_problem(self._function, self._parameters | self.values(x))
+        options = self._options
+        fixed = options.steps or (problem.steps and not options.tol)
+        if self._data.log and not (fixed or options.tol or problem.tol):
+            options = replace(options, tol=_LOG_TOL)
+        # Fixed steps keep the size that the problem gives them, if it runs long enough.
+        t_end = max(options.t_end or problem.t_end, self._last) if fixed else self._last
+        problem, method = combine(
+            replace(problem, times=self._landings), replace(options, t_end=t_end)
+        )
+        self.solves += 1
+        with Simulation(problem, method, communicator(problem, self._comm), replay) as simulation:
+            loop = simulation.loop
+            loop.log = [] if loop.control else None
+            simulation.record(loop.now())
+            for moment in loop.moments():
+                simulation.record(moment)
+        series = simulation.series()
+        residuals = np.concatenate([self._data.misfit(c, series) for c in self._data.curves])
+        if not np.isfinite(residuals).all():
+            raise SolveError("A fitted series is NaN or infinite. Check its formula.")
+        return Trial(residuals, series, loop.log)
+
+    def at(self, x: np.ndarray) -> Trial:
+        if self._latest is None or self._latest[0] != x.tolist():
+            self._latest = x.tolist(), self._quietly(x)
+        return self._latest[1]
+
+    def residuals(self, x: np.ndarray) -> np.ndarray:
+        """NaN where the solve fails, which makes SciPy try a shorter step."""
+        try:
+            return self.at(x).residuals
+        except (SolveError, ProblemError):
+            self.failures += 1
+            return np.full(sum(len(curve.times) for curve in self._data.curves), np.nan)
+
+    def jacobian(self, x: np.ndarray) -> np.ndarray:
+        """Differences on the steps taken at x: steps chosen anew would add their noise."""
+        steps = self.at(x).steps
+        base = (self._quietly(x, steps) if steps else self.at(x)).residuals
+        return np.transpose([self._slope(x, k, base, steps) for k in range(len(x))])
+
+    def _slope(
+        self, x: np.ndarray, k: int, base: np.ndarray, steps: Sequence[Step] | None
+    ) -> np.ndarray:
+        unknown, failure = self._unknowns[k], None
+        for shift in (_DIFFERENCE, -_DIFFERENCE):
+            if unknown.coordinate(unknown.low) <= x[k] + shift <= unknown.coordinate(unknown.high):
+                try:
+                    return (
+                        self._quietly(x + shift * (np.arange(len(x)) == k), steps).residuals - base
+                    ) / shift
+                except (SolveError, ProblemError) as error:
+                    failure = error
+        raise ProblemError(
+            f"{unknown.name} cannot be varied about {unknown.value(x[k]):g}: {failure}"
+        )
+
+    def _quietly(self, x: np.ndarray, replay: Sequence[Step] | None = None) -> Trial:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", AccuracyWarning)
+            return self.solve(x, replay)

@@ -1,0 +1,8 @@
+// A tablet with a rounded edge, in millimetres.
+//     gmsh -3 tablet.geo
+SetFactory("OpenCASCADE");
+Cylinder(1) = {0, 0, -1.5, 0, 0, 3, 4};
+Fillet{1}{1, 3}{1}
+Physical Volume("matrix") = {1};
+Physical Surface("coating") = Surface{:};
+Mesh.MeshSizeMax = 0.6;

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from .errors import ProblemError, warn
-from .fem.assembly import Integrals
+from .fem.integrals import Integrals
 from .fem.fields import on_this_mesh
 from .memory import check_fit
 from .model import checks

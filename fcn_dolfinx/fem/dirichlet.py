@@ -6,7 +6,7 @@ import numpy as np
 
 from ..model.conditions import Dirichlet
 from .algebra import SPACE, TIME
-from .assembly import Nodal
+from .pointwise import Nodal
 from .coefficients import Coefficients
 from .equations import Equation
 from .space import Space

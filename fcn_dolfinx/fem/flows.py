@@ -4,7 +4,7 @@ import numpy as np
 import ufl
 
 from ..parallel import total
-from .assembly import Integrals
+from .integrals import Integrals
 from .dirichlet import FixedNodes
 from .equations import Equation, Wall
 from .space import Space

@@ -11,7 +11,9 @@ from ..errors import ProblemError
 from ..model.data import Data, Noise
 from ..parallel import together
 from .algebra import SPACE, TIME
-from .assembly import Integrals, Nodal, has_jump
+from .integrals import Integrals
+from .jumps import switches
+from .pointwise import Nodal
 from .coefficients import Coefficients
 from .norms import Norms
 from .space import Space
@@ -24,7 +26,7 @@ def initial_field(label: str, data: Data, space: Space, norms: Norms) -> tuple[n
     coefficients = Coefficients(space, t_end=0.0)
     expression = coefficients.convert(label, data, SPACE | TIME)
     coefficients.set_time(0.0)
-    jumps = isinstance(data, Mapping) or has_jump(space, expression)
+    jumps = isinstance(data, Mapping) or bool(switches(space, [expression]))
     if jumps and not isinstance(expression, ufl.classes.Zero):
         values = _projected(expression, space, norms)
     else:

@@ -103,6 +103,7 @@ class LinearSolver:
         return self._krylov("asm", symmetric=False) | {
             "ksp_gmres_restart": 60,
             "ksp_pc_side": "right",
+            "ksp_norm_type": "unpreconditioned",
             "sub_pc_factor_levels": 1,
             "sub_pc_factor_zeropivot": 0,
         }

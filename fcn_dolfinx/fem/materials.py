@@ -6,7 +6,7 @@ import numpy as np
 from ..errors import warn
 from ..parallel import largest
 from .algebra import STATE, TIME
-from .assembly import Pointwise
+from .pointwise import Pointwise
 from .equations import Equation
 from .space import Space
 

@@ -6,7 +6,7 @@ from dolfinx.fem import petsc
 
 from ..parallel import total
 from ..stopwatch import Stopwatch
-from .assembly import Integrals
+from .integrals import Integrals
 from .space import Space
 
 

@@ -10,7 +10,7 @@ from petsc4py import PETSc
 from ufl.corealg.traversal import unique_pre_traversal
 
 from .algebra import RATE, SPACE
-from .assembly import Integrals
+from .integrals import Integrals
 from .equations import Equation
 from .form import weak_form
 from .jit import compile_form

@@ -6,7 +6,8 @@ from dolfinx import fem
 from ..model.problem import Problem, equations_of
 from ..parallel import largest, total
 from .algebra import SPACE, STATE, TIME
-from .assembly import Integrals, Nodal
+from .integrals import Integrals
+from .pointwise import Nodal
 from .coefficients import Coefficients
 from .norms import Norms
 from .points import basis_at_named, sample

@@ -6,7 +6,7 @@ import ufl
 from ufl.classes import Expr, Sum
 
 from .algebra import RATE, STATE, TIME, Algebra, Term
-from .assembly import Piece
+from .integrals import Piece
 
 # Multiplying out more sums than this risks cancellation, and each product is one more form.
 _MOST_SUMS = 2

@@ -59,9 +59,9 @@ def _derive(
             for p, shape in powers[name].items()
             if p > 0
         )
-        slope = ufl.diff(ufl.as_ufl(known[name]), x)
+        slope = _gradient(ufl.as_ufl(known[name]), x)
         flux = _at("diffusivity", species.diffusivity, **known) * slope
-        divergence = ufl.tr(ufl.diff(flux, x))
+        divergence = ufl.tr(_gradient(flux, x))
         divergence += {None: 0, "cylindrical": 1, "spherical": 2}[symmetry] * flux[0] / x[0]
         g = _at("capacity", species.capacity, x=x) * caputo - divergence
         if species.velocity is not None:
@@ -75,6 +75,11 @@ def _derive(
         "initial": powers[name].get(0, 0.0),
         "boundary": Dirichlet(exact) if species.boundary is None else species.boundary,
     }
+
+
+def _gradient(expression: Any, x: Any) -> Any:
+    constant = not ufl.domain.extract_domains(expression)
+    return ufl.zero(*expression.ufl_shape, len(x)) if constant else ufl.grad(expression)
 
 
 def _at(label: str, data: Any, **known: Any) -> Any:

@@ -8,7 +8,15 @@ from typing import Any
 import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives, expand_indices
-from ufl.classes import ComponentTensor, Condition, Derivative, Expr, IndexSum, Variable
+from ufl.classes import (
+    ComponentTensor,
+    Condition,
+    Conditional,
+    Derivative,
+    Expr,
+    IndexSum,
+    Variable,
+)
 from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.traversal import unique_pre_traversal
 
@@ -60,8 +68,6 @@ def as_expression(value: Any) -> Expr:
         if len({part.ufl_shape for part in parts}) > 1:
             raise ProblemError("the rows of a matrix must have the same length.")
         return ufl.as_tensor(parts)
-    if isinstance(value, Condition):
-        raise ProblemError("a comparison is not a value. Write ufl.conditional(test, 1, 0).")
     if isinstance(value, Expr):
         return value
     if not checks.is_number(value):
@@ -72,9 +78,16 @@ def as_expression(value: Any) -> Expr:
 def simplify(expression: Expr) -> Expr:
     """The same value with derivatives taken and sums over indices written out."""
     if expression.ufl_shape:
-        rows = range(expression.ufl_shape[0])
-        return ufl.as_tensor([simplify(expression[row, ...]) for row in rows])
+        parts = np.empty(expression.ufl_shape, dtype=object)
+        for index in np.ndindex(parts.shape):
+            parts[index] = simplify(expression[index])
+        return ufl.as_tensor(parts.tolist())
     nodes = list(unique_pre_traversal(expression))
+    values = [
+        e for n in nodes if not isinstance(n, Condition | Conditional) for e in n.ufl_operands
+    ]
+    if any(isinstance(value, Condition) for value in (expression, *values)):
+        raise ProblemError("a comparison is not a value. Write ufl.conditional(test, 1, 0).")
     compound = (Derivative, IndexSum, ComponentTensor)
     if any(isinstance(n, compound) or (n.ufl_operands and n.ufl_shape) for n in nodes):
         return expand_indices(map_expr_dag(_without_variables, expand_derivatives(expression)))

@@ -88,8 +88,11 @@ class AdaptiveSteps:
         age = end - at.start
         return replace(step, size=age - at.age, end=end, age=age, shown=True)
 
-    def judge(self, step: Step, excess: float) -> bool:
-        """Whether `step` stands. `excess` is its error over the allowed, or inf if it failed."""
+    def judge(self, step: Step, excess: float, speed_up: float) -> bool:
+        """Whether `step` stands. `excess` is its error over the allowed, or inf if it failed.
+
+        `speed_up` is how many times faster u changed than in the step before.
+        """
         at = self._at
         if at.jump:
             return excess < math.inf
@@ -102,8 +105,13 @@ class AdaptiveSteps:
         if excess > 1:
             at.size = step.size * max(factor, 0.2)
             return False
-        # Where u is like tᵅ, steps may grow the faster the smaller α is.
-        most = min(max(3, 1.5 ** (1 / self._alpha)), 100)
+        # Steps grow fast only as the run ages: late in it, a small u″ is merely changing sign.
+        most = min(
+            1.2 + 3 * step.size / max(step.age - step.size, step.size / 33),
+            max(3, 1.5 ** min(1 / self._alpha, 11)),
+        )
+        if speed_up > 1:  # An instability that is still below tol must not be leapt over.
+            most = min(most, max(1, 0.3 / math.log(speed_up)))
         at.size = min(step.size * factor, max(step.size * most, at.size))
         return True
 

@@ -17,8 +17,9 @@ from .weights import exponential_mean, exponential_tilt, grunwald_sums, power_me
 type Orders = tuple[tuple[float, float], ...]
 """Σ coefficient · ∂ₜ^order, as (order, coefficient) pairs."""
 
-DAMPED_STEPS = 2
-"""So many steps after a start are fully implicit in `alikhanov`, or rough data would ring."""
+# The α above which the first and the second step are fully implicit, so that rough data does not
+# ring. Below it, the scheme damps by itself, and such steps would only cost accuracy.
+_DAMPED_ABOVE = {0: 0.7, 1: 0.9}
 
 
 @dataclass(frozen=True, slots=True)
@@ -149,7 +150,7 @@ class Alikhanov(L1):
         return 0.0, (1 - (1 - self.leading_order) ** 6) / 24
 
     def offset(self, step: Step) -> float:
-        if step.since_start < DAMPED_STEPS:
+        if self.leading_order > _DAMPED_ABOVE.get(step.since_start, 1):
             return 0.0
         # The point at which the last interval's errors cancel (Gao, Alikhanov and Sun): a
         # weighted mean of each order's α/2, whose weights depend weakly on the mean itself.

@@ -31,6 +31,12 @@ class Trend:
                 return self._combine(weights)
         return np.zeros(self._shape)
 
+    @property
+    def last(self) -> tuple[Step, np.ndarray]:
+        """The latest step and its change."""
+        step = self._steps[0]
+        return step, self._ring[step.since_start % DEPTH].reshape(self._shape)
+
     def differences(self, step: Step, change: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """τ²u″ and τ³u‴ on `step`, or zero while too few states are known."""
         second = third = np.zeros(self._shape)

@@ -108,7 +108,12 @@ def _profile(
     x = run.points[order, 0]
     axes.plot(x, run.frame(number, name)[order], color=colour, label=f"t = {run.times[number]:.4g}")
     if (exact := run._exact(number, name)) is not None:
-        style: dict[str, Any] = {"mfc": "none", "ms": 4, "mew": 0.7, "markevery": max(len(x) // 25, 1)}
+        style: dict[str, Any] = {
+            "mfc": "none",
+            "ms": 4,
+            "mew": 0.7,
+            "markevery": max(len(x) // 25, 1),
+        }
         axes.plot(x, exact[order], "ko", label="exact" if label_exact else None, **style)
     axes.set(xlabel="x", ylabel=name)
 

@@ -1,13 +1,15 @@
 """Error control for adaptive steps.
 
-Each step's local error is bounded. But along a front local errors add up, so the global error is
-estimated too, by solving the linearised error equation; the bound tightens as it nears `tol`.
+Each step's local error is bounded. But along a front local errors add up and grow, so the global
+error is estimated too, by solving the linearised error equation. A coarse rehearsal of the run
+measures that growth and sets the local bound, which tightens further if the error nears `tol`.
 """
 
 import math
 from typing import Any
 
 import numpy as np
+from ufl.classes import Zero
 
 from ..errors import SolveError, warn
 from ..fem.discretisation import Discretisation
@@ -20,10 +22,12 @@ from .past import Derivatives
 PROMISE = 3.0
 """The error stays below this many times `tol`, or the run warns."""
 
-_LOCAL = 2.0  # The local bound over tol: the true error is under half of the local estimate.
+_LOOSEST, _TIGHTEST = (
+    2.0,
+    5e-4,
+)  # The local bound over tol: the true error is under half of the local estimate.
 _FROM_ZERO = 1e-3  # A species that starts from zero counts as this part of what it will reach.
 _SCOUTS = 12
-_RELAXATION = 0.7  # Keeps the error equation stable with an ageing Jacobian.
 
 
 class ErrorControl:
@@ -34,8 +38,17 @@ class ErrorControl:
         timeline: Timeline,
         t_end: float,
         tol: float,
+        rehearsal: bool,
     ):
-        self._discrete, self._timeline, self._tol = discrete, timeline, tol
+        self._rehearsal = rehearsal
+        self.bound: float | None = 1.0 if rehearsal else _LOOSEST
+        """The local bound over tol, or None while a rehearsal is due."""
+        equations = discrete.equations
+        if not rehearsal and any(
+            not isinstance(e.reaction, Zero) or e.velocity is not None for e in equations
+        ):
+            self.bound = None  # Diffusion alone only damps errors.
+        self._discrete, self._timeline, self.tol = discrete, timeline, tol
         self._alphas = np.array([[scheme.leading_order] for scheme in schemes])
         self._p, self._q = np.array([scheme.truncation() for scheme in schemes]).T[:, :, None]
         self.steps = AdaptiveSteps(
@@ -56,6 +69,11 @@ class ErrorControl:
         self.rejected = 0
         self._failure: str | None = None
 
+    def allow_for(self, growth: float) -> None:
+        """Set the local bound, given the global error over the local one in a rehearsal."""
+        margin = min(max(growth, 1), 2)  # Coarse steps understate a strong growth.
+        self.bound = min(max(1.5 / max(growth * margin, 1e-9), _TIGHTEST), _LOOSEST)
+
     def restart(self, t: float) -> None:
         fixed, comm = self._discrete.fixed, self._discrete.space.comm
         before, after = fixed.values(just_before(t)), fixed.values(just_after(t))
@@ -68,64 +86,84 @@ class ErrorControl:
         """Judge an attempt, which is a change or the reason why none was found."""
         self._failure = change if isinstance(change, str) else None
         scouting = self.steps.scouting
-        excess = math.inf if isinstance(change, str) else self._excess(step, change, trend)
-        accepted = self.steps.judge(step, excess)
+        excess, speed_up = (
+            (math.inf, 1.0) if isinstance(change, str) else self._measure(step, change, trend)
+        )
+        accepted = self.steps.judge(step, excess, speed_up)
         self.rejected += not accepted and not scouting
         if accepted and excess > 1 and not self.steps.jumping:
-            self.worst = max(self.worst, 1e-9 + PROMISE)
-            warn("α is too small for the first steps to meet tol; the later ones do. Raise --tol.")
+            self._warn(
+                "α is too small for the first steps to meet tol; the later ones do. Raise --tol."
+            )
         if self.steps.stalled and not accepted:
             self._overcome_stall(step)
         return accepted
 
-    def _excess(self, step: Step, change: np.ndarray, trend: Trend) -> float:
+    def _measure(self, step: Step, change: np.ndarray, trend: Trend) -> tuple[float, float]:
+        """The local error over the allowed one, and the slope over the last step's."""
         self._second, self._third = trend.differences(step, change)
-        local = change / 4
+        local, before = change / 4, change
         if step.since_start:
+            last, last_change = trend.last
+            before = last_change * (step.size / last.size)
             # The interpolation error τ²u″/8; a first-order truncation error piles up on top.
             local = self._second * (1 / 8 + abs(self._p) * (step.age / step.size) ** self._alphas)
-        error, self._reached = self._discrete.norms.lumped(
-            local, self._discrete.step.previous + change
+            # After a much longer step, a sudden turn would be spread over both and overlooked.
+            local *= max(1, (1 + last.size / step.size) / 3)
+        reached = self._discrete.step.previous + change
+        error, self._reached, slope, old_slope = self._discrete.norms.lumped(
+            local, reached, change, before
         )
         if not np.isfinite([error, self._reached]).all():
-            return math.inf
+            return math.inf, 1.0
         foreseen = _FROM_ZERO * self._reached + 1e-10 * self._reached.max()
         self._floor = np.where(self._size == 0, np.maximum(self._floor, foreseen), self._floor)
         scale = np.maximum.reduce([self._size, self._reached, self._floor])
-        return float((error / np.maximum(scale, 1e-290)).max()) / self._allowed()
+        scale = np.maximum(scale, 1e-290)
+        speed_up = (slope / np.maximum(old_slope, 1e-12 * scale)).max()
+        return float((error / scale).max()) / self._allowed(), float(speed_up)
 
     def _allowed(self) -> float:
-        if self._used > 3 * PROMISE:  # Smaller steps can no longer keep the promise.
-            return 0.25 * self._tol
-        return _LOCAL * self._tol * max(math.exp(-2.5 * max(self._used - 0.6, 0)), 0.005)
+        allowed = self.tol * (self.bound or _LOOSEST)
+        if self._rehearsal or self._used > 3 * PROMISE:  # Or it is too late for the promise.
+            return allowed
+        return allowed * max(math.exp(-2.5 * max(self._used - 0.6, 0)), 0.02)
+
+    def _warn(self, message: str) -> None:
+        if not self._rehearsal:
+            warn(message)
 
     def advance(self, step: Step, change: np.ndarray, derivatives: Derivatives) -> np.ndarray:
         """Carry the error over an accepted step, and return its change.
 
         The true solution U − e solves the scheme once the truncation errors are taken out of the
-        derivative and of U*. One Newton correction towards that is enough for an estimate.
+        derivative and of U*. A Newton correction or two is enough for an estimate.
         """
-        discrete, a0, guess = self._discrete, derivatives.a0, self._error_change
+        discrete = self._discrete
         truncation = self._p * self._second + self._q * self._third
-        rate_shift = -(a0 * (guess + truncation) + derivatives.error)
-        state_shifts = [
-            -(self._error + (1 - theta) * (guess + theta / 2 * self._second))
-            for theta in (derivatives.theta[stage.rows[0], 0] for stage in discrete.stages)
-        ]
-        residual = discrete.step.perturbed_residual(change, rate_shift, state_shifts)
-        self._error_change = guess - _RELAXATION * discrete.newton.correction(residual)
+        thetas = [derivatives.theta[stage.rows[0], 0] for stage in discrete.stages]
+        # One correction lags behind an error that grows, and must be damped to stay stable.
+        grows = self._rehearsal or (self.bound or 0) < 1
+        for relaxation in (1.0, 1.0) if grows else (0.7,):
+            guess = self._error_change
+            residual = discrete.step.perturbed_residual(
+                change,
+                -(derivatives.a0 * (guess + truncation) + derivatives.error),
+                [-(self._error + (1 - theta) * (guess + theta / 2 * self._second)) for theta in thetas],
+            )
+            self._error_change = guess - relaxation * discrete.newton.correction(residual)
         error = discrete.norms.lumped(self._error + self._error_change)[0]
         self._size = np.maximum(self._size, self._reached)
         scale = np.maximum.reduce([self._size, self._floor, np.full_like(error, 1e-290)])
         if np.all(error <= scale):
             self._error += self._error_change
-            self._used = float((error / scale).max()) / self._tol
+            self._used = float((error / scale).max()) / self.tol
         else:  # U − e has left the reaction's domain, or the estimate means nothing any more.
             self._error_change = np.zeros_like(guess)
         if step.size > 1e-5 * step.age:
             self._calm_size = self._size
         if self._used > PROMISE >= self.worst:
-            warn(
+            self._warn(
                 f"At t = {step.end:.6g} the estimated error passed {PROMISE:g} × tol: this problem"
                 " amplifies errors. Lower --tol, and compare the two answers."
             )
@@ -146,16 +184,16 @@ class ErrorControl:
                 " may switch back and forth: smooth it, raise --tol, or use --steps."
             )
         self._stalled_at = step.end
-        warn(f"The data seems to jump at t = {step.end:.9g}. Add that time to `events`.")
+        self._warn(f"The data seems to jump at t = {step.end:.9g}. Add that time to `events`.")
         self.steps.restart(step.end, jump=True, scouts=1)
         self._discrete.newton.forget()
 
     def save(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         sizes = [array.tolist() for array in (self._size, self._floor, self._calm_size)]
-        shared = {"sizes": sizes, "used": self._used, "worst": self.worst}
+        shared = {"sizes": sizes, "used": self._used, "worst": self.worst, "bound": self.bound}
         return shared, {"error": np.array([self._error, self._error_change])}
 
     def restore(self, shared: dict[str, Any], nodal: dict[str, np.ndarray]) -> None:
         self._size, self._floor, self._calm_size = np.array(shared["sizes"])
-        self._used, self.worst = shared["used"], shared["worst"]
+        self._used, self.worst, self.bound = shared["used"], shared["worst"], shared["bound"]
         self._error, self._error_change = nodal["error"].copy()

@@ -2,6 +2,7 @@
 
 import bisect
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,8 +23,9 @@ from .ledger import Ledger
 from .past import Derivatives, Past
 from .start import Imbalance, checked_start, imbalance
 
-_NEWTON_TOLERANCE = 3e-8  # Of the solution's size, for the whole of a run with fixed steps.
+_NEWTON_TOLERANCE = 3e-8  # Of the solution's size, over a run of fixed steps at degree 1.
 _CHECK_MATERIALS_EVERY = 8
+_REHEARSAL_TOLS = (3e-3, 5e-5)
 
 _ADVICE = {
     NOT_FINITE: "Look in the data for a division by zero or the root or logarithm of a negative"
@@ -53,7 +55,9 @@ class TimeLoop:
         discrete: Discretisation,
         stopwatch: Stopwatch,
         replay: Sequence[Step] | None = None,
+        rehearsal: bool = False,
     ):
+        self._problem = problem
         self._discrete, self._timed, self._method = discrete, stopwatch, method
         self._schemes = [method.scheme_for(s.alpha) for s in equations_of(problem).values()]
         self._alpha = max(scheme.leading_order for scheme in self._schemes)
@@ -73,13 +77,13 @@ class TimeLoop:
             timeline.warn_of_what_is_missed(self.steps)
         elif method.tol:
             self.control = ErrorControl(
-                discrete, self._schemes, timeline, problem.t_end, method.tol
+                discrete, self._schemes, timeline, problem.t_end, method.tol, rehearsal
             )
             self.control.restart(0.0)
             self.steps = self.control.steps
-        self._tolerance = (
-            min(1e-3 * method.tol, 1e-6) if self.control and method.tol else _NEWTON_TOLERANCE
-        )
+        self._tolerance = _NEWTON_TOLERANCE * 0.03 ** (problem.degree - 1)
+        if self.control:
+            self._tolerance = min(1e-3 * self.control.tol, 1e-6)
 
         self._correction: Imbalance | None = None
         if self._schemes[0].equal_steps:
@@ -101,6 +105,8 @@ class TimeLoop:
 
     def moments(self) -> Iterator[Moment]:
         """Step to the end, yielding each state after the present one."""
+        if self.control and self.control.bound is None:
+            self.control.allow_for(self._rehearse())
         try:
             while step := self.steps.propose():
                 with self._timed("loop"), np.errstate(all="ignore"):
@@ -112,6 +118,30 @@ class TimeLoop:
         except SolveError as error:
             cause = f"{error}. {_ADVICE[str(error)]}" if str(error) in _ADVICE else str(error)
             raise SolveError(f"The solve stopped at t = {self.t:.9g}: {cause}") from None
+
+    def _rehearse(self) -> float:
+        """How many times a local error grows, from the same run on coarse steps."""
+        for coarse in _REHEARSAL_TOLS:
+            method = replace(self._method, tol=coarse, history="compressed")
+            run = TimeLoop(
+                replace(self._problem, times=()),
+                method,
+                self._discrete,
+                self._timed,
+                rehearsal=True,
+            )
+            try:
+                with self._timed("loop"), np.errstate(all="ignore"):
+                    while step := run.steps.propose():
+                        run._try(step)
+            except SolveError:  # The real run will get as far, and say why.
+                return 0.0
+            finally:
+                self._discrete.newton.forget()
+            growth = run.control.worst if run.control else 0.0
+            if growth * coarse < 0.1:  # Beyond that, errors no longer grow in proportion.
+                break
+        return growth
 
     def _try(self, step: Step) -> bool:
         """Solve one step, and take it unless the error control objects."""

@@ -1,0 +1,237 @@
+"""Steps that choose themselves: the true error at every step, and what it costs."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import ufl
+from launching import example
+from scipy.special import gamma
+from truth import p1_eigenvalue, relaxation
+
+from fcn_dolfinx import (
+    AccuracyWarning,
+    Dirichlet,
+    Field,
+    Interval,
+    Problem,
+    SolveError,
+    Species,
+    Table,
+    march,
+    solve,
+)
+
+RATE = p1_eigenvalue(1, 8)
+
+
+def decaying_mode(alpha, **more):
+    fields = {"t_end": 1, "initial": lambda x: ufl.sin(ufl.pi * x[0])} | more
+    return Problem(
+        mesh=Interval(0, 1, 8), alpha=alpha, boundary=Dirichlet(0), probes={"mid": 0.5}, **fields
+    )
+
+
+def simple_controllers_steps(alpha, tol):
+    """Bound τ²u″/8, and the first step by a quarter of its change: run here on the true solution."""
+
+    def u(t):
+        return relaxation(alpha, RATE * t**alpha)
+
+    t = [0, (4 * tol * gamma(1 + alpha) / RATE) ** (1 / alpha)]
+    size = t[1]
+    while t[-1] < 1:
+        a, b, c = t[-2], t[-1], min(t[-1] + size, 1)
+        estimate = (
+            abs((u(c) - u(b)) / (c - b) - (u(b) - u(a)) / (b - a)) / (c - a) * (c - b) ** 2 / 4
+        )
+        size = (c - b) * min(0.9 * (tol / estimate) ** 0.5, 4)
+        t += [c] * int(estimate <= tol)
+    return len(t) - 1
+
+
+@pytest.mark.parametrize("alpha", [0.1, 0.3, 0.5, 0.75, 0.95, 1.0])
+@pytest.mark.parametrize("tol", [1e-2, 1e-3, 1e-4, 1e-5])
+def test_error_is_within_tol_in_few_steps(alpha, tol):
+    result = solve(decaying_mode(alpha), tol=tol)
+    truth = relaxation(alpha, RATE * result.series["t"] ** alpha)
+    assert abs(result.series["u_mid"] - truth).max() < 3 * tol
+    assert result.steps <= simple_controllers_steps(alpha, tol)
+    if tol <= 1e-4:  # Steps of similar size share a factorisation.
+        assert result.summary["stats"]["jacobians"] < result.steps / 2
+
+
+def test_l1_meets_tol_too():
+    series = solve(decaying_mode(0.9), tol=1e-3, scheme="l1").series
+    assert abs(series["u_mid"] - relaxation(0.9, RATE * series["t"] ** 0.9)).max() < 3e-3
+
+
+@pytest.mark.parametrize("alpha", [0.45, 1.0])
+def test_twelve_decades_take_hundreds_of_steps(alpha):
+    result = solve(decaying_mode(alpha, t_end=1e9))
+    truth = relaxation(alpha, RATE * result.series["t"] ** alpha)
+    assert abs(result.series["u_mid"] - truth).max() < 3e-4
+    assert result.steps < 268
+    assert result.summary["stats"]["history_vectors"] < 130
+
+
+def front(alpha, t_end):
+    return Problem(
+        mesh=Interval(0, 100, 200),
+        alpha=alpha,
+        t_end=t_end,
+        reaction=lambda u: u * (1 - u),
+        initial=lambda x: 1 / (1 + ufl.exp(2 * (x[0] - 5))),
+    )
+
+
+NONLINEAR = {
+    "classical front": front(1.0, 35),
+    "fractional front": front(0.7, 40),
+    "inflow": replace(front(0.9, 20), initial=0, boundary={"xmin": Dirichlet(1)}),
+    "nonlinear diffusion": replace(front(0.5, 100), diffusivity=lambda u: 0.05 + u**2, reaction=0),
+    "oscillator": Problem(
+        mesh=Interval(0, 1, 4),
+        alpha=1,
+        t_end=30,
+        species={
+            "a": Species(reaction=lambda a, b: a * (1 - b), initial=2),
+            "b": Species(reaction=lambda a, b: b * (a - 1), initial=1),
+        },
+    ),
+}
+
+
+@pytest.mark.parametrize("name", NONLINEAR)
+def test_nonlinear_problems_against_a_fine_run(name):
+    problem = NONLINEAR[name]
+    runs = {
+        tol: {s.t: s.u.x.array.copy() for s in march(problem, tol=tol)}
+        for tol in (1e-2, 1e-3, 1e-4)
+    }
+    wanted = sorted({t for run in runs.values() for t in run})
+    fine = march(replace(problem, times=wanted), scheme="alikhanov", steps=6000)
+    truth = {s.t: s.u.x.array.copy() for s in fine}
+    for tol, run in runs.items():
+        sizes = np.maximum.accumulate([np.linalg.norm(truth[t]) for t in run])
+        errors = np.array([np.linalg.norm(u - truth[t]) for t, u in run.items()])
+        assert (errors / sizes).max() < 3 * tol
+
+
+@pytest.mark.parametrize("alpha", [0.1, 0.6, 1.0])
+def test_a_short_pulse_is_landed_on_and_resolved(alpha):
+    on, off = 5.0, 5.001
+    problem = Problem(
+        mesh=Interval(0, 1, 1),
+        alpha=alpha,
+        t_end=10,
+        initial=0.01,
+        reaction=lambda u: 0.01 - u,
+        source=Field(lambda t: 1.0 * (on <= t < off)),
+        events=[on, off],
+        times=[0.1, 7],
+    )
+    series = solve(problem).series
+    t = series["t"]
+    assert {0.1, on, off, 7, 10} <= set(t) and np.all(np.diff(t) > 0)
+    truth = 0.01 + sum(
+        s * relaxation(alpha, np.maximum(t - e, 0) ** alpha) for s, e in ((-1, on), (1, off))
+    )
+    assert np.all(abs(series["u_max"] - truth) < 3e-4 * np.maximum.accumulate(truth))
+
+
+@pytest.mark.parametrize("alpha", [0.3, 1.0])
+def test_boundary_values_may_jump(alpha):
+    problem = Problem(
+        mesh=Interval(0, 1, 40), alpha=alpha, t_end=1.5, times=[1.01], probes={"p": 0.25}
+    )
+    late = solve(replace(problem, boundary={"xmin": Dirichlet(Table([0, 1, 1, 2], [0, 0, 1, 1]))}))
+    early = solve(replace(problem, t_end=0.5, times=[0.01], boundary={"xmin": Dirichlet(1)}))
+    assert late.steps < 3 * early.steps
+    for t in (0.01, 0.5):
+        after = np.interp(1 + t, late.series["t"], late.series["u_p"])
+        assert after == pytest.approx(
+            np.interp(t, early.series["t"], early.series["u_p"]), abs=0.04
+        )
+
+
+def test_a_jump_that_nobody_announced_is_survived():
+    value = Field(lambda t: 1.0 if t < 0.3 else 2.0)
+    problem = Problem(
+        mesh=Interval(0, 1, 8), alpha=0.8, t_end=1, initial=1, boundary=Dirichlet(value)
+    )
+    with pytest.warns(AccuracyWarning, match=r"jump at t = 0\.3.*events"):
+        result = solve(problem)
+    announced = solve(replace(problem, events=[0.3]))
+    assert result.l2_norm == pytest.approx(announced.l2_norm, rel=3e-4)
+
+
+def test_a_start_from_zero_is_accurate_once_it_has_grown():
+    problem = example("quartic1d")(0.4)
+    result, truth = solve(problem, tol=1e-4), solve(problem, scheme="alikhanov", steps=2000)
+    assert result.steps < 500
+    assert result.l2_norm == pytest.approx(truth.l2_norm, rel=3e-4)
+
+
+def test_a_smooth_pulse_from_zero_is_found():
+    pulse = lambda t: ufl.exp(-(((t - 5) / 0.1) ** 2))  # noqa: E731
+    result = solve(Problem(mesh=Interval(0, 1, 1), alpha=1, t_end=10, source=pulse))
+    assert result.series["u_max"][-1] == pytest.approx(0.1 * np.sqrt(np.pi), rel=3e-4)
+    assert result.steps < 1000
+
+
+@pytest.mark.parametrize("options", [{"tol": 1e-4}, {"steps": 40}])
+def test_units_do_not_matter(options):
+    def run(u_unit=1.0, t_unit=1.0, x_unit=1.0, alpha=0.6):
+        per_time = t_unit**-alpha
+        problem = Problem(
+            mesh=Interval(0, x_unit, 32),
+            alpha=alpha,
+            t_end=2 * t_unit,
+            diffusivity=0.1 * per_time * x_unit**2,
+            reaction=lambda u: 3 * per_time * u * (1 - u / u_unit),
+            initial=lambda x: u_unit * x[0] / x_unit * (1 - x[0] / x_unit),
+            boundary=Dirichlet(0),
+            probes={"p": 0.3 * x_unit},
+        )
+        result = solve(problem, **options)
+        return result.steps, result.series["u_p"][-1] / u_unit
+
+    steps, value = run()
+    for units in ({"u_unit": 1e-9}, {"t_unit": 1e6}, {"x_unit": 1e-9, "t_unit": 1e12}):
+        assert run(**units) == (pytest.approx(steps, abs=1), pytest.approx(value, rel=1e-6))
+
+
+@pytest.mark.filterwarnings("ignore:.*amplifies errors")
+@pytest.mark.parametrize("alpha", [0.3, 1.0])
+def test_blow_up_ends_with_its_time(alpha):
+    problem = Problem(
+        mesh=Interval(0, 1, 8), alpha=alpha, t_end=1, initial=50, reaction=lambda u: u**2
+    )
+    with pytest.raises(SolveError, match=r"stopped at t = .*blows up") as caught:
+        solve(problem)
+    result = caught.value.result
+    assert all(np.isfinite(column).all() for column in result.series.values())
+    if alpha == 1:
+        assert result.t == pytest.approx(1 / 50, rel=1e-3)
+
+
+def test_an_instability_gets_a_warning():
+    problem = Problem(
+        mesh=Interval(0, 1, 1),
+        alpha=1,
+        t_end=25,
+        initial=0.5 + 1e-6,
+        reaction=lambda u: 4 * u * (1 - u) * (u - 0.5),
+    )
+    with pytest.warns(AccuracyWarning, match="amplifies errors"):
+        assert solve(problem).series["u_max"][-1] == pytest.approx(1, abs=1e-3)
+
+
+def test_nan_in_the_data_ends_the_run_there():
+    problem = Problem(
+        mesh=Interval(0, 1, 2), alpha=0.5, t_end=2, initial=1, source=lambda t: ufl.sqrt(1 - t)
+    )
+    with pytest.raises(SolveError, match="NaN") as caught:
+        solve(problem)
+    assert caught.value.result.t == pytest.approx(1, abs=1e-3)

@@ -1,0 +1,52 @@
+"""The same answer on any number of ranks, and one message when one rank fails."""
+
+import json
+
+import numpy as np
+import pytest
+from launching import PROBLEMS, ROOT, command, finish, problem_file, start_python, summary_of
+
+
+def test_same_answers_on_1_2_3_and_8_ranks(tmp_path):
+    found = {}
+    for ranks in (1, 2, 3, 8):
+        finish(start_python(ROOT / "tests/scenarios.py", tmp_path / str(ranks), ranks=ranks))
+        found[ranks] = json.loads((tmp_path / f"{ranks}/found.json").read_text())
+    for ranks in (2, 3, 8):
+        for name, columns in found[1].items():
+            # Multigrid differs with the partition, within Newton's tolerance.
+            tolerance = 1e-7 if name in ("multigrid", "adaptive, from a file") else 1e-10
+            for column, serial in columns.items():
+                np.testing.assert_allclose(
+                    found[ranks][name][column],
+                    serial,
+                    atol=tolerance * max(np.abs(serial).max(), 1e-3),
+                    err_msg=f"{name}: {column} on {ranks} ranks",
+                )
+
+
+def test_the_main_job(tmp_path):
+    output = command(PROBLEMS / "huxley2d.py", ranks=8, cwd=tmp_path)
+    assert output.count("Done") == 1
+    summary = summary_of(tmp_path / "results/huxley2d")
+    assert (summary["status"], summary["ranks"], summary["scheme"]) == ("done", 8, "fcn")
+    assert summary["l2_error"] < 1e-3 * summary["l2_norm"]
+    assert (tmp_path / "results/huxley2d/solution.xdmf").exists()
+
+
+LINE = "mesh=Interval(0, 1, 30), alpha=0.5, t_end=1, steps=10, "
+
+
+@pytest.mark.parametrize(
+    ("fields", "options", "status", "message"),
+    [
+        ("", ["--no-such-option"], 2, "unrecognized arguments"),
+        ("source=1 / (__import__('mpi4py').MPI.COMM_WORLD.rank - 1)", [], 2, "ZeroDivisionError"),
+        ("source=Field(lambda x: np.sqrt(0.9 - x[0]))", [], 2, "the Field is NaN"),
+        ("source=Field(lambda x, t: {True: 1}[bool(x.max() < 0.9 or not 0.3 < t < 0.6)])", [], 2, "KeyError"),
+        ("source=lambda x, t: ufl.sqrt(1.5 - x[0] - t)", [], 1, "NaN or infinite"),
+    ],
+)
+def test_a_failure_on_one_rank_ends_all_with_one_message(tmp_path, fields, options, status, message):
+    output = command(problem_file(tmp_path, LINE + fields), *options, status=status, ranks=3, cwd=tmp_path)
+    assert output.count(message) == 1

@@ -120,7 +120,7 @@ def _report_unused(words: list[str]) -> None:
     late = ("-log_", "-options_", "-memory_view", "-malloc_", "-objects_dump", "-citations")
     names = [word for word in words if word[:1] == "-" and word[1:2].isalpha()]
     for name in names:
-        if not name.startswith(late) and not options.used(name):
+        if not name.startswith(late) and not options.used(name[1:]):
             warnings.warn(
                 f"Nothing used the PETSc option {name}. Check its spelling.",
                 AccuracyWarning,

@@ -1,8 +1,8 @@
 """A problem set up for stepping, and the states and results that it gives."""
 
 from array import array
-from collections.abc import Sequence
-from contextlib import ExitStack
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
@@ -10,6 +10,7 @@ from typing import Any, Self
 import numpy as np
 from dolfinx import fem
 from mpi4py import MPI
+from petsc4py import PETSc
 
 from .errors import ProblemError
 from .fem.discretisation import Discretisation
@@ -79,6 +80,20 @@ def communicator(problem: Problem, comm: Comm | None) -> Comm:
     return own or comm or MPI.COMM_WORLD
 
 
+@contextmanager
+def _petsc_errors() -> Iterator[None]:
+    """PETSc refuses a bad option only when it comes to use it."""
+    try:
+        yield
+    except PETSc.Error as error:
+        if not PETSc.Options().getAll():
+            raise
+        while isinstance(error.__cause__ or error.__context__, PETSc.Error):
+            error = error.__cause__ or error.__context__
+        said = str(error).strip().splitlines()[-1].partition("] ")[2]
+        raise ProblemError(f"PETSc says: {said}. Check the PETSc options that were given.") from None
+
+
 class Simulation:
     """A context manager: leaving it frees the solver, but not the states."""
 
@@ -90,6 +105,7 @@ class Simulation:
         self.columns = columns_of(problem)
         self.rows = array("d")
         with ExitStack() as stack:
+            stack.enter_context(_petsc_errors())
             if comm.size > 1:
                 from threadpoolctl import threadpool_limits
 
@@ -108,8 +124,8 @@ class Simulation:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *_: object) -> None:
-        self._stack.close()
+    def __exit__(self, *failure: Any) -> None:
+        self._stack.__exit__(*failure)
 
     def record(self, moment: Moment) -> None:
         self.rows.extend(moment.row)

@@ -6,9 +6,11 @@ import os
 import subprocess
 import sys
 import textwrap
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
+import psutil
 
 ROOT = Path(__file__).parents[1]
 PROBLEMS = ROOT / "problems"
@@ -16,6 +18,7 @@ ENVIRONMENT = os.environ | {
     "PYTHONPATH": os.pathsep.join([str(ROOT), str(ROOT / "tests")]),
     "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
     "PRTE_MCA_hwloc_default_binding_policy": "none",
+    "OMPI_MCA_mpi_yield_when_idle": "1",  # Other tests run on the same cores.
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
 }
@@ -35,13 +38,24 @@ def start_python(*arguments, ranks=1, environment=None, **keywords):
     )
 
 
+def kill(process):
+    """kill -9, of the ranks and compilers too."""
+    with suppress(psutil.NoSuchProcess):
+        parent = psutil.Process(process.pid)
+        for member in [parent, *parent.children(recursive=True)]:
+            with suppress(psutil.NoSuchProcess):
+                member.kill()
+    process.wait()
+
+
 def finish(process, status=0):
     """What the process printed, once it has ended with `status`."""
     try:
-        output = "".join(process.communicate(timeout=300))
-    finally:
-        process.kill()
-    assert process.returncode == status, output
+        output = "".join(process.communicate(timeout=200))
+    except subprocess.TimeoutExpired:
+        kill(process)
+        raise
+    assert status in (None, process.returncode), output
     assert "Traceback" not in output, output
     return output
 

@@ -42,9 +42,15 @@ def everything(mesh, degree):
             "u": Species(
                 diffusivity={"left": 1, "right": lambda u: 0.5 + u**2},
                 reaction=lambda u, v: v - u,
-                source=[PointSource([0.5] * len(mesh.cells), Table([0, 1], [1, 2])), Field(lambda x, t: t * x[0])],
+                source=[
+                    PointSource([0.5] * len(mesh.cells), Table([0, 1], [1, 2])),
+                    Field(lambda x, t: t * x[0]),
+                ],
                 initial=Noise(1, 0.1, seed=4),
-                boundary={"xmin": Dirichlet(lambda x, t: 1 + t * x[len(x) - 1]), "xmax": Robin(2, 0.5)},
+                boundary={
+                    "xmin": Dirichlet(lambda x, t: 1 + t * x[len(x) - 1]),
+                    "xmax": Robin(2, 0.5),
+                },
             ),
             "v": Species(
                 alpha=[(1, 1), (0.4, 0.5)],
@@ -66,7 +72,10 @@ SCENARIOS = {
     "two cells": lambda: (everything(Interval(0, 1, 2), 1), {}),
     "degree 3": lambda: (everything(Rectangle((0, 0), (1, 1), (4, 3)), 3), {}),
     "multigrid": lambda: (example("fisher3d")(), {"cells": 19, "steps": 4}),
-    "six cells": lambda: (Problem(mesh=Box((0, 0, 0), (1, 1, 1), 1), alpha=0.5, t_end=1, boundary=Robin(1, 1)), {"steps": 3}),
+    "six cells": lambda: (
+        Problem(mesh=Box((0, 0, 0), (1, 1, 1), 1), alpha=0.5, t_end=1, boundary=Robin(1, 1)),
+        {"steps": 3},
+    ),
     "adaptive, from a file": lambda: (example("tracer2d")(), {"tol": 1e-2, "t_end": 2.5}),
 }
 

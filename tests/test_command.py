@@ -8,7 +8,16 @@ import sys
 import meshio
 import numpy as np
 import pytest
-from launching import PROBLEMS, ROOT, command, finish, problem_file, start_python, summary_of, table_of
+from launching import (
+    PROBLEMS,
+    ROOT,
+    command,
+    finish,
+    problem_file,
+    start_python,
+    summary_of,
+    table_of,
+)
 
 import fcn_dolfinx
 from fcn_dolfinx import Box, Interval, Problem, ProblemError, Rectangle, Species, load, solve
@@ -24,7 +33,9 @@ def read_frames(folder):
 
 
 def test_a_run_leaves_a_folder_that_an_independent_reader_opens(tmp_path):
-    output = command(FISHER, "--set", "alpha=0.6", "--steps", 200, "--cells", 400, "--frames", 5, cwd=tmp_path)
+    output = command(
+        FISHER, "--set", "alpha=0.6", "--steps", 200, "--cells", 400, "--frames", 5, cwd=tmp_path
+    )
     assert "left" in output and "\r" not in output and "results/fisher1d" in output
     folder = tmp_path / "results/fisher1d"
     points, _, frames = read_frames(folder)
@@ -34,13 +45,21 @@ def test_a_run_leaves_a_folder_that_an_independent_reader_opens(tmp_path):
     series, summary = table_of(folder / "series.csv"), summary_of(folder)
     np.testing.assert_allclose(series["t"], np.linspace(0, 1, 201), atol=1e-15)
     np.testing.assert_allclose(series["u_max"], series["t"] ** 4, atol=5e-5)
-    expected = {"format": 1, "status": "done", "t": 1, "steps": 200, "dofs": 401, "parameters": {"alpha": 0.6}}
+    expected = {
+        "format": 1,
+        "status": "done",
+        "t": 1,
+        "steps": 200,
+        "dofs": 401,
+        "parameters": {"alpha": 0.6},
+    }
     assert expected.items() <= summary.items()
     assert summary["l2_norm"] == pytest.approx(0.5**0.5, abs=1e-4) and summary["l2_error"] < 5e-5
 
 
 @pytest.mark.parametrize(
-    ("mesh", "degree"), [(Interval(0, 1, 2), 4), (Rectangle((0, 0), (1, 1), 2), 3), (Box((0, 0, 0), (1, 1, 1), 2), 2)]
+    ("mesh", "degree"),
+    [(Interval(0, 1, 2), 4), (Rectangle((0, 0), (1, 1), 2), 3), (Box((0, 0, 0), (1, 1, 1), 2), 2)],
 )
 def test_higher_degrees_are_stored_through_all_their_nodes(tmp_path, mesh, degree):
     species = {"α": Species(initial=lambda x: x[0] ** 2), "b": Species(initial=2)}
@@ -115,7 +134,10 @@ def test_a_new_run_never_destroys_an_earlier_one(tmp_path):
 def test_overwrite_touches_only_the_solvers_files(tmp_path):
     problem = Problem(mesh=Interval(0, 1, 4), alpha=0.5, t_end=1, steps=9)
     solve(problem, out=tmp_path)
-    mine = [tmp_path / name for name in ("notes.txt", "fit.json", "fields/mine.h5", "checkpoints/000001/a")]
+    mine = [
+        tmp_path / name
+        for name in ("notes.txt", "fit.json", "fields/mine.h5", "checkpoints/000002/a")
+    ]
     for path in mine:
         path.write_text("mine")
     solve(problem, out=tmp_path, overwrite=True, frames=0)
@@ -142,7 +164,9 @@ def test_petsc_options_win_and_unused_ones_are_reported(tmp_path):
     options = ["--steps", 4, "--cells", 16, "--out", out, "--overwrite"]
     command(path, *options)
     direct = summary_of(out)
-    output = command("-snes_monitor", path, *options, "-pc_type", "gamg", "-ksp_typo", "cg", "-log_view")
+    output = command(
+        "-snes_monitor", path, *options, "-pc_type", "gamg", "-ksp_typo", "cg", "-log_view"
+    )
     assert "SNES Function norm" in output and "PETSc Performance Summary" in output
     assert output.count("Nothing used") == 1 and "-ksp_typo" in output
     assert summary_of(out)["stats"]["linear_solver"] == "gmres + gamg"
@@ -155,13 +179,28 @@ def test_petsc_options_win_and_unused_ones_are_reported(tmp_path):
 @pytest.mark.parametrize(
     ("name", "options", "ranks", "column", "expected"),
     [
-        ("fisher1d", ["time", "--cells", 5000, "--steps", 8], 1, "l2_error", [9.7834e-3, 2.5125e-3, 6.3642e-4]),
+        (
+            "fisher1d",
+            ["time", "--cells", 5000, "--steps", 8],
+            1,
+            "l2_error",
+            [9.7834e-3, 2.5125e-3, 6.3642e-4],
+        ),
         ("quartic1d", ["space", "--cells", 8, "--steps", 8], 2, "order", [np.nan, 2, 2]),
         ("quartic1d", ["time", "--steps", 32, "--scheme", "alikhanov"], 1, "order", [np.nan, 2, 2]),
     ],
 )
 def test_converge(tmp_path, name, options, ranks, column, expected):
-    command("converge", PROBLEMS / f"{name}.py", "--levels", 3, "--in", *options, ranks=ranks, cwd=tmp_path)
+    command(
+        "converge",
+        PROBLEMS / f"{name}.py",
+        "--levels",
+        3,
+        "--in",
+        *options,
+        ranks=ranks,
+        cwd=tmp_path,
+    )
     table = table_of(tmp_path / f"results/{name}/convergence.csv")
     assert list(table) == ["cells", "steps", "l2_error", "order"]
     np.testing.assert_allclose(table[column], expected, rtol=2e-3 if column == "l2_error" else 0.05)
@@ -173,9 +212,24 @@ def test_the_wheel_runs_a_problem_from_any_folder(tmp_path):
     shutil.copytree(ROOT / "fcn_dolfinx", source / "fcn_dolfinx")
     for name in ("pyproject.toml", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, source)
-    pip = [sys.executable, "-m", "pip", "install", "--no-deps", "--no-build-isolation", "--no-index"]
+    pip = [
+        sys.executable,
+        "-m",
+        "pip",
+        "install",
+        "--no-deps",
+        "--no-build-isolation",
+        "--no-index",
+    ]
     subprocess.run([*pip, "--target", tmp_path / "site", source], check=True, capture_output=True)
     script, elsewhere = tmp_path / "site/bin/fcn-dolfinx", {"PYTHONPATH": str(tmp_path / "site")}
-    finish(start_python(script, PROBLEMS / "frap2d.py", "--tol", 0.01, cwd=tmp_path, environment=elsewhere))
+    finish(
+        start_python(
+            script, PROBLEMS / "frap2d.py", "--tol", 0.01, cwd=tmp_path, environment=elsewhere
+        )
+    )
     summary = json.loads((tmp_path / "results/frap2d/summary.json").read_text())
-    assert summary["status"] == "done" and summary["versions"]["fcn_dolfinx"] == fcn_dolfinx.__version__
+    assert (
+        summary["status"] == "done"
+        and summary["versions"]["fcn_dolfinx"] == fcn_dolfinx.__version__
+    )

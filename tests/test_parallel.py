@@ -43,10 +43,19 @@ LINE = "mesh=Interval(0, 1, 30), alpha=0.5, t_end=1, steps=10, "
         ("", ["--no-such-option"], 2, "unrecognized arguments"),
         ("source=1 / (__import__('mpi4py').MPI.COMM_WORLD.rank - 1)", [], 2, "ZeroDivisionError"),
         ("source=Field(lambda x: np.sqrt(0.9 - x[0]))", [], 2, "the Field is NaN"),
-        ("source=Field(lambda x, t: {True: 1}[bool(x.max() < 0.9 or not 0.3 < t < 0.6)])", [], 2, "KeyError"),
+        (
+            "source=Field(lambda x, t: {True: 1}[bool(x.max() < 0.9 or not 0.3 < t < 0.6)])",
+            [],
+            2,
+            "KeyError",
+        ),
         ("source=lambda x, t: ufl.sqrt(1.5 - x[0] - t)", [], 1, "NaN or infinite"),
     ],
 )
-def test_a_failure_on_one_rank_ends_all_with_one_message(tmp_path, fields, options, status, message):
-    output = command(problem_file(tmp_path, LINE + fields), *options, status=status, ranks=3, cwd=tmp_path)
+def test_a_failure_on_one_rank_ends_all_with_one_message(
+    tmp_path, fields, options, status, message
+):
+    output = command(
+        problem_file(tmp_path, LINE + fields), *options, status=status, ranks=3, cwd=tmp_path
+    )
     assert output.count(message) == 1

@@ -8,9 +8,11 @@ from dolfinx import fem
 
 from ..errors import ProblemError
 from ..model.usercode import asked_for, explain
-from ..parallel import together
+from ..parallel import together, total
+from .locating import NEAR_CURVES, locate
 from .space import Space
 
+_CHUNK = 50_000
 _PROBES = 5  # Unlike 1, 2 or 3, this many points cannot be mistaken for a vector's length.
 
 
@@ -62,13 +64,26 @@ def on_this_mesh(label: str, function: fem.Function, space: Space) -> fem.Functi
         target = fem.functionspace(
             space.mesh, ("Lagrange", space.degree, function.ufl_shape or None)
         )
-        cells, extent = space.domain.cells, (space.domain.upper - space.domain.lower).max()
-        located = fem.create_interpolation_data(target, source, cells, padding=1e-8 * extent)
-        with together(space.comm):
-            if np.any(located.src_owner < 0):
-                raise ProblemError(f"{label}: the Function's mesh does not cover the problem's.")
         copy = fem.Function(target)
-        copy.interpolate_nonmatching(function, cells, located)
+        values, nodes = copy.x.array.reshape(-1, target.dofmap.bs), target.tabulate_dof_coordinates()
+        for rank in range(space.comm.size):
+            found = _evaluate(label, function, space.comm.bcast(nodes, rank))
+            if rank == space.comm.rank:
+                values[:] = found
     copy.name = "field"
     copy.x.scatter_forward()
     return copy
+
+
+def _evaluate(label: str, function: fem.Function, points: np.ndarray) -> np.ndarray:
+    mesh, size = function.function_space.mesh, int(np.prod(function.ufl_shape))
+    values = np.zeros((len(points), size))
+    for start in range(0, len(points), _CHUNK):
+        chunk = points[start : start + _CHUNK]
+        at = locate(mesh, chunk[:, : mesh.geometry.dim], NEAR_CURVES)
+        if not at.found.all():
+            raise ProblemError(f"{label}: the Function's mesh does not cover the problem's.")
+        if at.own.any():
+            found = function.eval(chunk[at.own], at.cells[at.own])
+            values[start : start + _CHUNK][at.own] = found.reshape(-1, size)
+    return total(mesh.comm, values)

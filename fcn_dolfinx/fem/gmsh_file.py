@@ -38,8 +38,10 @@ def read_gmsh(path: Path) -> MeshData:
             listed = json.loads(str(arrays["blocks"]))
             blocks = [Block(dim, arrays[key], tag) for key, dim, tag, _ in listed]
             data = tidy(arrays["points"], blocks, {(dim, tag): n for _, dim, tag, n in listed})
+            is_skin = arrays["volumes"] > 0 and all(dim < 3 for _, dim, _, _ in listed)
+    is_skin = bool(is_skin and any(group.tag for group in data.groups))
     order = cell_perm_array(to_type(data.cell_type), data.cells.shape[1])
-    return replace(data, cells=np.ascontiguousarray(data.cells[:, order]))
+    return replace(data, is_skin=is_skin, cells=np.ascontiguousarray(data.cells[:, order]))
 
 
 def _checked(content: bytes) -> tuple[bytes, str]:

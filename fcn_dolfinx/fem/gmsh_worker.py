@@ -29,7 +29,7 @@ def convert(source: str, target: str, legacy: bool) -> None:
             # As in format 2, tag 0 holds what is in no group.
             for tag in [abs(int(tag)) for tag in tags] or [0]:
                 blocks.append((key, dim, tag, gmsh.model.getPhysicalName(dim, tag)))
-    np.savez(target, blocks=json.dumps(blocks), **arrays)
+    np.savez(target, blocks=json.dumps(blocks), volumes=len(gmsh.model.getEntities(3)), **arrays)
 
 
 if __name__ == "__main__":

@@ -45,6 +45,8 @@ class MeshData:
     cells: np.ndarray
     groups: dict[Group, np.ndarray]
     """Cell numbers, or for lower dimensions rows of node numbers, where -1 is in no cell."""
+    is_skin: bool = False
+    """Whether it seems to be all that was saved of a solid body."""
 
 
 def tidy(points: np.ndarray, blocks: list[Block], names: dict[tuple[int, int], str]) -> MeshData:

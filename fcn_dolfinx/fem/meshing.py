@@ -1,5 +1,6 @@
 """The DOLFINx mesh for what a problem gives as `mesh`."""
 
+import math
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -7,12 +8,16 @@ from typing import Any
 import basix.ufl
 import numpy as np
 import ufl
+from dolfinx import cpp, graph
 from dolfinx import mesh as meshes
 
-from ..errors import ProblemError
+from ..errors import ProblemError, warn
 from ..model.shapes import Shape
 from ..parallel import Comm, together
 from .mesh_data import Group, MeshData
+
+
+_FEW_CELLS = 16  # Per rank.
 
 
 def build_mesh(source: Any, comm: Comm) -> tuple[meshes.Mesh, dict[Group, np.ndarray | None]]:
@@ -25,23 +30,43 @@ def build_mesh(source: Any, comm: Comm) -> tuple[meshes.Mesh, dict[Group, np.nda
         data = _read(source) if comm.rank == 0 else None
     outline = data and (data.cell_type, data.degree, data.cells.shape[1], data.points.shape[1])
     (cell_type, degree, width, gdim), groups = comm.bcast(data and (outline, list(data.groups)))
+    if comm.bcast(data and data.is_skin):
+        warn(
+            f"{source} holds only the surface of a solid, so the problem is solved on that surface."
+            " For the solid, add a Physical Volume in Gmsh and mesh in 3D."
+        )
     cells = data.cells if data else np.empty((0, width), dtype=np.int64)
     points = data.points if data else np.empty((0, gdim))
     equispaced = basix.LagrangeVariant.equispaced
     element = basix.ufl.element("Lagrange", cell_type, degree, equispaced, shape=(gdim,))
+    partitioner = _partitioner(comm, comm.allreduce(len(cells)) < _FEW_CELLS * comm.size)
     try:
-        mesh = meshes.create_mesh(comm, cells, ufl.Mesh(element), points)
+        mesh = meshes.create_mesh(comm, cells, ufl.Mesh(element), points, partitioner)
     except RuntimeError as error:
         raise ProblemError(f"The cells of {source} do not form a mesh ({error}).") from None
     return mesh, dict(data.groups) if data else dict.fromkeys(groups)
 
 
 def _shape(shape: Shape, comm: Comm) -> meshes.Mesh:
-    corners, no_ghosts = np.array([shape.lower, shape.upper]), meshes.GhostMode.none
-    if len(shape.cells) == 1:
-        return meshes.create_interval(comm, shape.cells[0], corners[:, 0], ghost_mode=no_ghosts)
-    create = meshes.create_rectangle if len(shape.cells) == 2 else meshes.create_box
-    return create(comm, corners, shape.cells, ghost_mode=no_ghosts)
+    corners, dim = np.array([shape.lower, shape.upper]), len(shape.cells)
+    in_order = dim == 1 or math.prod(shape.cells) < _FEW_CELLS * comm.size
+    how = {"ghost_mode": meshes.GhostMode.none, "partitioner": _partitioner(comm, in_order)}
+    if dim == 1:
+        return meshes.create_interval(comm, shape.cells[0], corners[:, 0], **how)
+    create = meshes.create_rectangle if dim == 2 else meshes.create_box
+    return create(comm, corners, shape.cells, **how)
+
+
+def _partitioner(comm: Comm, in_order: bool) -> Any:
+    """DOLFINx's own, or one that deals the cells out in order: ParMETIS fails on very few."""
+
+    def deal(holders: Comm, parts: int, cell_types: Any, cells: Any) -> Any:
+        vertices = cpp.mesh.cell_num_vertices(cell_types[0])
+        counts = holders.allgather(cells[0].size // vertices)
+        numbers = sum(counts[: holders.rank]) + np.arange(counts[holders.rank])
+        return graph.adjacencylist((numbers * parts // sum(counts)).astype(np.int32))._cpp_object
+
+    return deal if in_order and comm.size > 1 else None
 
 
 def _read(path: Path) -> MeshData:

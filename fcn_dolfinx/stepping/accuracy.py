@@ -149,7 +149,10 @@ class ErrorControl:
             residual = discrete.step.perturbed_residual(
                 change,
                 -(derivatives.a0 * (guess + truncation) + derivatives.error),
-                [-(self._error + (1 - theta) * (guess + theta / 2 * self._second)) for theta in thetas],
+                [
+                    -(self._error + (1 - theta) * (guess + theta / 2 * self._second))
+                    for theta in thetas
+                ],
             )
             self._error_change = guess - relaxation * discrete.newton.correction(residual)
         error = discrete.norms.lumped(self._error + self._error_change)[0]

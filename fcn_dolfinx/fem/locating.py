@@ -1,0 +1,62 @@
+"""Which cell holds a point. DOLFINx's own test has a fixed tolerance, and so depends on units."""
+
+from typing import NamedTuple
+
+import basix
+import numpy as np
+from dolfinx import geometry
+from dolfinx.mesh import Mesh
+
+from ..parallel import largest
+
+EXACTLY = 1e-8
+NEAR_CURVES = 0.05
+"""A point on a curved boundary lies this part of a cell outside the cells that stand for it."""
+
+
+class Location(NamedTuple):
+    found: np.ndarray
+    """Whether any rank holds each point."""
+    own: np.ndarray
+    """Whether this rank does; only one rank does."""
+    cells: np.ndarray
+    reference: np.ndarray
+
+
+def locate(mesh: Mesh, points: np.ndarray, slack: float) -> Location:
+    """All ranks must give the same `points`, of shape (n, d). `slack` is a part of a cell."""
+    dim = mesh.topology.dim
+    own_cells = np.arange(mesh.topology.index_map(dim).size_local, dtype=np.int32)
+    sizes = mesh.h(dim, own_cells) if len(own_cells) else np.zeros(0)
+    tree = geometry.bb_tree(mesh, dim, padding=2 * slack * sizes.max(initial=0), entities=own_cells)
+    near = geometry.compute_collisions_points(tree, np.pad(points, ((0, 0), (0, 3 - points.shape[1]))))
+    point, cell = np.repeat(np.arange(len(points)), np.diff(near.offsets)), near.array
+    corners = mesh.geometry.x[mesh.geometry.dofmaps[0][cell], : points.shape[1]]
+    at, outside = _pull_back(mesh, (corners - points[point, None]) / sizes[cell, None, None])
+
+    miss, cells = np.full(len(points), np.inf), np.zeros(len(points), dtype=np.int32)
+    reference = np.zeros((len(points), dim))
+    order = np.lexsort([outside, point])
+    best = order[np.unique(point[order], return_index=True)[1]]
+    miss[point[best]], cells[point[best]], reference[point[best]] = outside[best], cell[best], at[best]
+    least = -largest(mesh.comm, -miss)
+    owner = largest(mesh.comm, np.where(miss == least, mesh.comm.rank, -1))
+    return Location(least <= slack, (owner == mesh.comm.rank) & (least <= slack), cells, reference)
+
+
+def _pull_back(mesh: Mesh, corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Where each cell's map reaches the origin, by Newton's method, and how far outside that is."""
+    cmap, cell = mesh.geometry.cmaps[0], mesh.basix_cell()
+    shape = basix.create_element(basix.ElementFamily.P, cell, cmap.degree, basix.LagrangeVariant(cmap.variant))
+    at = np.tile(basix.geometry(cell).mean(axis=0), (len(corners), 1))
+    if not len(at):
+        return at, np.zeros(0)
+    for _ in range(1 if mesh.ufl_domain().is_piecewise_linear_simplex_domain() else 8):
+        mapped = np.einsum("kpn,pnd->pdk", shape.tabulate(1, at)[..., 0], corners)
+        position, jacobian = mapped[..., :1], mapped[..., 1:]
+        normal = jacobian.mT @ jacobian + 1e-20 * np.eye(at.shape[1])
+        at = (at - np.linalg.solve(normal, jacobian.mT @ position)[..., 0]).clip(-1, 2)
+    beyond = (at.sum(axis=1) if mesh.ufl_cell().is_simplex else at.max(axis=1)) - 1
+    # Off a surface, or where the iteration has failed, the map misses the point.
+    off = np.linalg.norm(np.einsum("pn,pnd->pd", shape.tabulate(0, at)[0, ..., 0], corners), axis=1)
+    return at, np.maximum.reduce([beyond, -at.min(axis=1), np.where(off > EXACTLY, off / 2, -1)])

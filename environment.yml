@@ -24,3 +24,8 @@ dependencies:
   - meshio
   - ruff
   - mypy
+variables:
+  # Open MPI refuses more ranks than cores, and refuses root, unless it is told otherwise.
+  PRTE_MCA_rmaps_default_mapping_policy: ":oversubscribe"
+  OMPI_ALLOW_RUN_AS_ROOT: "1"
+  OMPI_ALLOW_RUN_AS_ROOT_CONFIRM: "1"

@@ -5,8 +5,8 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from .errors import ProblemError, warn
-from .fem.integrals import Integrals
 from .fem.fields import on_this_mesh
+from .fem.integrals import Integrals
 from .memory import check_fit
 from .model import checks
 from .model.options import Options, combine

@@ -196,7 +196,9 @@ def _doubts(result: Fit, unknowns: list[Unknown]) -> list[str]:
         near = 1e-3 * unknown.slope(unknown.coordinate(value))
         # On a logarithmic scale, zero is only ever approached.
         vanished = unknown.logarithmic and value < 1e-3 * min(unknown.start, error)
-        if vanished or not unknown.low + near < value < unknown.high - near:
+        if (
+            vanished and name not in tangled
+        ) or not unknown.low + near < value < unknown.high - near:
             doubts.append(
                 f"{name} sits on its bound at {value:.4g}, so its standard error means little."
                 f" Widen the bounds with --vary {name}=LOW:HIGH, or fix it."

@@ -159,14 +159,16 @@ class Run:
 
     def _attend(self, recorder: "Recorder") -> None:
         """Act on clocks and signals, which differ from rank to rank."""
-        flush, checkpoint, stop = largest(self._comm, [*recorder.due(), self._stop.made])
+        flags = [*recorder.due(), self._stop.made, self._stop.foreseen]
+        flush, checkpoint, stop, foreseen = largest(self._comm, flags)
         if stop and self.simulation.loop.t < self.simulation.problem.t_end:
-            self._finish("interrupted")
+            self._save("interrupted")
             raise Interrupted(
                 f"Stopped at t = {self._now.t:g}. To go on, repeat the command with --resume"
                 f" --out {self._folder}"
             )
-        if checkpoint:
+        if checkpoint or foreseen:
+            self._stop.foreseen = False
             self._save("interrupted")
         elif flush:
             with self.simulation.stopwatch("output"):
@@ -209,7 +211,7 @@ class Run:
         )
         if self._recorder:
             with simulation.stopwatch("output"):
-                self._recorder.offer(now, last=status != "interrupted")
+                self._recorder.offer(now, last=True)
             self._save(status, summary)
 
     def _summary(self, status: str) -> dict[str, Any]:

@@ -91,7 +91,9 @@ def _petsc_errors() -> Iterator[None]:
         while isinstance(error.__cause__ or error.__context__, PETSc.Error):
             error = error.__cause__ or error.__context__
         said = str(error).strip().splitlines()[-1].partition("] ")[2]
-        raise ProblemError(f"PETSc says: {said}. Check the PETSc options that were given.") from None
+        raise ProblemError(
+            f"PETSc says: {said}. Check the PETSc options that were given."
+        ) from None
 
 
 class Simulation:

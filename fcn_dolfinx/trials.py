@@ -18,6 +18,7 @@ from .parallel import Comm, together
 from .simulation import Simulation, communicator
 
 _MOST_LANDINGS = 300  # Denser data is read off between the steps.
+_PER_DECADE = 24
 _DIFFERENCE = 1e-4
 _LOG_TOL = 1e-5  # A tail is far below the size that tol refers to.
 
@@ -44,6 +45,11 @@ class Trials:
         times = np.unique(np.concatenate([curve.times for curve in data.curves]))
         self._last = float(times[-1])
         self._landings = times[:: -(-len(times) // _MOST_LANDINGS)].tolist()
+        if data.log and self._last > 0:  # Steps that tol allows are too long to follow a tail.
+            first = times[times > 0][0] / 2
+            self._landings += np.geomspace(
+                first, self._last, round(_PER_DECADE * np.log10(self._last / first)), endpoint=False
+            ).tolist()
         if self._last == 0 or self._last > (options.t_end or np.inf):
             raise ProblemError(f"The data ends at t = {self._last:g}; it must lie in (0, --t-end].")
         self._latest: tuple[list[float], Trial] | None = None

@@ -20,4 +20,8 @@ def released(times, alpha, D, transfer):
 if __name__ == "__main__":
     noisy = released(TIMES, **TRUTH) + np.random.default_rng(1).normal(0, NOISE, len(TIMES))
     print(f"# Synthetic: a Laplace-domain solution with {TRUTH}, plus noise of {NOISE}.")
-    print("time (h),released", *(f"{t:g},{y:.4f}" for t, y in zip(TIMES, noisy, strict=True)), sep="\n")
+    print(
+        "time (h),released",
+        *(f"{t:g},{y:.4f}" for t, y in zip(TIMES, noisy, strict=True)),
+        sep="\n",
+    )

@@ -69,6 +69,7 @@ def everything(mesh, degree):
 SCENARIOS = {
     "paper": lambda: (example("huxley2d")(), {"cells": 12, "steps": 100}),
     "one cell": lambda: (example("fisher1d")(), {"cells": 1, "degree": 2, "steps": 4}),
+    "whole boundary in 1D": lambda: (example("quartic1d")(), {"cells": 9, "scheme": "l1"}),
     "two cells": lambda: (everything(Interval(0, 1, 2), 1), {}),
     "degree 3": lambda: (everything(Rectangle((0, 0), (1, 1), (4, 3)), 3), {}),
     "multigrid": lambda: (example("fisher3d")(), {"cells": 19, "steps": 4}),

@@ -186,7 +186,13 @@ def test_petsc_options_win_and_unused_ones_are_reported(tmp_path):
             "l2_error",
             [9.7834e-3, 2.5125e-3, 6.3642e-4],
         ),
-        ("quartic1d", ["space", "--cells", 8, "--steps", 8], 2, "order", [np.nan, 2, 2]),
+        (
+            "quartic1d",
+            ["space", "--cells", 8, "--steps", 1024],
+            2,
+            "l2_error",
+            [7.9947e-3, 1.9973e-3, 4.9453e-4],
+        ),
         ("quartic1d", ["time", "--steps", 32, "--scheme", "alikhanov"], 1, "order", [np.nan, 2, 2]),
     ],
 )

@@ -41,4 +41,6 @@ def test_imports_point_one_way(path):
 
 
 def test_every_public_name_loads():
-    assert [getattr(fcn_dolfinx, name).__name__ for name in fcn_dolfinx.__all__] == fcn_dolfinx.__all__
+    assert [
+        getattr(fcn_dolfinx, name).__name__ for name in fcn_dolfinx.__all__
+    ] == fcn_dolfinx.__all__

@@ -65,7 +65,9 @@ def steady(path, **fields):
 
 
 def check_two_blocks(path, left="grès fin", inlet="côté gauche"):
-    last = steady(path, diffusivity={left: 1, 2: 0.25}, boundary={inlet: Dirichlet(1), 2: Dirichlet(0)})
+    last = steady(
+        path, diffusivity={left: 1, 2: 0.25}, boundary={inlet: Dirichlet(1), 2: Dirichlet(0)}
+    )
     assert last[f"u_flux_{inlet}"] == pytest.approx(1 / 5) == -last["u_flux_2"]
     assert last["u_integral"] == pytest.approx(0.9 + 0.4)
 
@@ -100,7 +102,9 @@ def test_interior_faces_take_conditions_also_under_mpi(tmp_path):
         boundary={"interface": Flux(3), 1: Dirichlet(0), 2: Dirichlet(0)}, probes={"p": (1, 0.5, 0)}"""
     command(problem_file(tmp_path, fields), "--out", tmp_path / "out", ranks=3)
     last = {name: values[-1] for name, values in table_of(tmp_path / "out/series.csv").items()}
-    assert [last[k] for k in ("u_p", "u_flux_interface", "u_flux_1", "area")] == pytest.approx([1.5, 3, -1.5, 2])
+    assert [last[k] for k in ("u_p", "u_flux_interface", "u_flux_1", "area")] == pytest.approx(
+        [1.5, 3, -1.5, 2]
+    )
     held = steady(tmp_path / "blocks.msh", boundary={"interface": Dirichlet(1), 2: Dirichlet(0)})
     assert held["u_integral"] == pytest.approx(1.5)
 
@@ -113,7 +117,11 @@ $Elements\n4\n1 15 2 4 1 40\n2 1 2 9 1 77 78\n5 2 2 0 1 10 20 31\n8 2 2 5 1 10 3
 
 def test_tag_zero_gaps_unused_nodes_and_tagged_points(tmp_path):
     (path := tmp_path / "legacy.msh").write_text(LEGACY)
-    last = steady(path, boundary={4: Dirichlet(2)}, integrals={"x": {0: lambda x: x[0]}, "u": {5: lambda u: u}})
+    last = steady(
+        path,
+        boundary={4: Dirichlet(2)},
+        integrals={"x": {0: lambda x: x[0]}, "u": {5: lambda u: u}},
+    )
     assert (last["x"], last["u"]) == pytest.approx((1 / 3, 1))
     with pytest.raises(ProblemError, match="not part of any cell"):
         steady(path, boundary={9: Dirichlet(2)})
@@ -133,7 +141,9 @@ def test_curved_cells_without_groups(tmp_path):
 def test_a_spherical_harmonic_on_a_surface(tmp_path):
     with meshed(path := tmp_path / "sphere.msh", 2, ElementOrder=2) as occ:
         occ.addSphere(0, 0, 0, 1)
-    problem = Problem(mesh=path, degree=2, alpha=0.5, t_end=1, initial=lambda x: x[2], probes={"p": (0.6, 0, 0.8)})
+    problem = Problem(
+        mesh=path, degree=2, alpha=0.5, t_end=1, initial=lambda x: x[2], probes={"p": (0.6, 0, 0.8)}
+    )
     assert solve(problem).series["u_p"][-1] == pytest.approx(0.8 * relaxation(0.5, 2), abs=3e-4)
     with pytest.raises(ProblemError, match="closed"):
         steady(path, boundary=Dirichlet(0))
@@ -164,7 +174,9 @@ def test_xdmf_from_dolfinx(tmp_path, cell):
 
 
 def test_xdmf_from_meshio(tmp_path):
-    meshio.read(two_blocks(tmp_path / "blocks.msh", MshFileVersion=2.2)).write(tmp_path / "blocks.xdmf")
+    meshio.read(two_blocks(tmp_path / "blocks.msh", MshFileVersion=2.2)).write(
+        tmp_path / "blocks.xdmf"
+    )
     check_two_blocks(tmp_path / "blocks.xdmf", left=1, inlet=1)
 
 
@@ -207,16 +219,27 @@ def test_a_surface_that_is_all_that_was_saved_of_a_body_gets_a_warning(tmp_path)
 
 def test_hexahedra_are_stored_and_sampled(tmp_path):
     path = two_blocks(tmp_path / "blocks.msh", 3, structured=True)
-    problem = Problem(mesh=path, alpha=1, t_end=1, diffusivity=0, initial=lambda x: ufl.dot(x, ufl.as_vector([1, 2, 3])))
+    problem = Problem(
+        mesh=path,
+        alpha=1,
+        t_end=1,
+        diffusivity=0,
+        initial=lambda x: ufl.dot(x, ufl.as_vector([1, 2, 3])),
+    )
     points = np.random.default_rng(0).uniform(0, 1, (50, 3))
     result = solve(problem, steps=1, out=tmp_path / "out")
     np.testing.assert_allclose(result.sample(points), points @ [1, 2, 3])
     np.testing.assert_allclose(load(result.folder).sample(points)[-1], points @ [1, 2, 3])
 
 
-@pytest.mark.parametrize("source", sorted((ROOT / "meshes").glob("*.geo")), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "source", sorted((ROOT / "meshes").glob("*.geo")), ids=lambda path: path.stem
+)
 def test_each_mesh_is_what_its_source_makes(tmp_path, source):
     with meshed(tmp_path / "made.msh", 3):
         gmsh.open(str(source))
-    volumes = [steady(path, initial=1)["u_integral"] for path in (tmp_path / "made.msh", source.with_suffix(".msh"))]
+    volumes = [
+        steady(path, initial=1)["u_integral"]
+        for path in (tmp_path / "made.msh", source.with_suffix(".msh"))
+    ]
     assert volumes[0] == pytest.approx(volumes[1], rel=0.01)

@@ -57,7 +57,9 @@ def test_the_bleached_spot_recovers_towards_the_mean(tmp_path):
 
 def test_the_tablet_releases_what_it_loses(tmp_path):
     series = showcase("release3d", tmp_path)
-    np.testing.assert_allclose(series["u_integral"] - series["u_integral"][0], series["u_inflow_coating"], atol=1e-6)
+    np.testing.assert_allclose(
+        series["u_integral"] - series["u_integral"][0], series["u_inflow_coating"], atol=1e-6
+    )
     assert series["u_integral"][-1] < series["u_integral"][0] / 2
 
 

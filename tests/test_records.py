@@ -60,8 +60,13 @@ def test_random_tables_survive_any_dialect(tmp_path):
     random = np.random.default_rng(7)
     for _ in range(60):
         rows = random.normal(size=(6, 3)) * 10.0 ** random.integers(-20, 20, size=3)
-        delimiter, mark = [(",", "."), (";", ","), ("\t", ","), ("\t", "."), (" ", ",")][random.integers(5)]
-        lines = [["a", "Time (h)", "B"], *([repr(v).replace(".", mark) for v in row] for row in rows.tolist())]
+        delimiter, mark = [(",", "."), (";", ","), ("\t", ","), ("\t", "."), (" ", ",")][
+            random.integers(5)
+        ]
+        lines = [
+            ["a", "Time (h)", "B"],
+            *([repr(v).replace(".", mark) for v in row] for row in rows.tolist()),
+        ]
         table = read(tmp_path, "\n".join(map(delimiter.join, lines)).encode(), column="b")
         assert np.array_equal([table.times, table.values], rows[rows[:, 1].argsort(), 1:].T)
 

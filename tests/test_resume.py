@@ -12,7 +12,19 @@ import ufl
 from launching import ROOT, command, finish, kill, problem_file, start, summary_of
 from scenarios import everything
 
-from fcn_dolfinx import AccuracyWarning, Dirichlet, Field, Interval, Problem, ProblemError, Rectangle, Table, load, march, solve
+from fcn_dolfinx import (
+    AccuracyWarning,
+    Dirichlet,
+    Field,
+    Interval,
+    Problem,
+    ProblemError,
+    Rectangle,
+    Table,
+    load,
+    march,
+    solve,
+)
 
 MODEL = """
     mesh=Rectangle((0, 0), (1, 1), 12), degree=3, alpha=0.6, t_end=1, diffusivity=0.05,
@@ -58,7 +70,9 @@ def assert_same(folder, reference, tolerance=1e-7):
         (signal.SIGTERM, 2, 1, ["--steps", 150, "--scheme", "alikhanov"]),
     ],
 )
-def test_a_signal_stops_a_run_that_resumes_on_other_ranks(tmp_path, model, number, before, after, options):
+def test_a_signal_stops_a_run_that_resumes_on_other_ranks(
+    tmp_path, model, number, before, after, options
+):
     out, whole = tmp_path / "out", tmp_path / "whole"
     command(model, *options, "--out", whole)
     process = start(model, *options, "--out", out, ranks=before, environment=SLOWLY)
@@ -71,14 +85,20 @@ def test_a_signal_stops_a_run_that_resumes_on_other_ranks(tmp_path, model, numbe
     finish(process, status=None if before > 1 and number == signal.SIGTERM else 3)
     stopped = summary_of(out)
     assert stopped["status"] == "interrupted" and 0 < stopped["t"] < 1
-    assert f"Resuming from t = {stopped['t']:g}" in command(model, "--resume", "--out", out, ranks=after)
-    assert_same(out, whole, 1e-7 if "--steps" in options else 2e-5)
+    assert f"Resuming from t = {stopped['t']:g}" in command(
+        model, "--resume", "--out", out, ranks=after
+    )
+    assert_same(out, whole)
 
 
 def test_kill_9_in_the_middle_of_writes(tmp_path, model):
     out, options = tmp_path / "out", ["--steps", 150, "--frames", 200, "--checkpoint-every", 0.05]
     command(model, *options, "--out", tmp_path / "whole")
-    for rows, partial in ((10, "checkpoints/*.partial/*"), (40, "fields/*.partial"), (70, "*.partial")):
+    for rows, partial in (
+        (10, "checkpoints/*.partial/*"),
+        (40, "fields/*.partial"),
+        (70, "*.partial"),
+    ):
         process = start(model, *options, "--out", out, "--resume", environment=SLOWLY)
         wait_for(has_rows(out, rows), process)
         while True:  # Freeze the run until it is caught with a file half written.
@@ -102,14 +122,19 @@ def test_kill_9_while_forms_compile_and_several_runs_on_an_empty_cache(tmp_path)
     wait_for(lambda: any(tmp_path.glob("cache/**/*.c")), process)
     kill(process)
     assert not any(tmp_path.glob("cache/**/*.cached"))
-    runs = [start(path, "--out", tmp_path / str(k), "--resume", environment=cache) for k in range(3)]
+    runs = [
+        start(path, "--out", tmp_path / str(k), "--resume", environment=cache) for k in range(3)
+    ]
     for k, run in enumerate(runs):
         finish(run)
         assert summary_of(tmp_path / str(k))["l2_norm"] == pytest.approx(3)
 
 
 def test_a_write_that_fails_loses_nothing(tmp_path, model):
-    out, options = tmp_path / "out", ["--steps", 150, "--checkpoint-every", 0.01, "--history", "full"]
+    out, options = (
+        tmp_path / "out",
+        ["--steps", 150, "--checkpoint-every", 0.01, "--history", "full"],
+    )
     command(model, *options, "--out", tmp_path / "whole")
     process = start(model, *options, "--out", out, environment=SLOWLY)
     wait_for(has_rows(out, 1), process)
@@ -150,7 +175,9 @@ def test_a_finished_run_is_carried_further(tmp_path, first, whole, tolerance):
     longer = solve(growth(), out=tmp_path, resume=True, t_end=3)
     reference = solve(growth(), **first | whole | {"t_end": 3})
     np.testing.assert_allclose(longer.u.x.array, reference.u.x.array, atol=tolerance)
-    assert longer.series["u_inflow_xmin"][-1] == pytest.approx(reference.series["u_inflow_xmin"][-1], abs=10 * tolerance)
+    assert longer.series["u_inflow_xmin"][-1] == pytest.approx(
+        reference.series["u_inflow_xmin"][-1], abs=10 * tolerance
+    )
     t = load(tmp_path).series["t"]
     assert len(t) == longer.steps + 1 and np.all(np.diff(t) > 0) and t[-1] == 3
     assert solve(growth(), out=tmp_path, resume=True).steps == longer.steps
@@ -183,7 +210,9 @@ def test_another_model_is_refused_and_nothing_changes(tmp_path, fields, options,
 
 def test_another_parameter_is_named(tmp_path, model):
     command(model, "--steps", 2, cwd=tmp_path)
-    assert "rate (2.0, now 3)" in command(model, "--resume", "--set", "rate=3", status=2, cwd=tmp_path)
+    assert "rate (2.0, now 3)" in command(
+        model, "--resume", "--set", "rate=3", status=2, cwd=tmp_path
+    )
 
 
 @pytest.mark.parametrize("damage", ["flip", "cut", "delete"])
@@ -197,7 +226,9 @@ def test_a_damaged_checkpoint_gives_way_to_the_one_before(tmp_path, damage, name
             path.unlink()
 
     whole = solve(growth(), steps=40, out=tmp_path, checkpoint_every=1e-9)
-    spoil(tmp_path / "checkpoints" / sorted(p.name for p in tmp_path.glob("checkpoints/*"))[-1] / name)
+    spoil(
+        tmp_path / "checkpoints" / sorted(p.name for p in tmp_path.glob("checkpoints/*"))[-1] / name
+    )
     with pytest.warns(AccuracyWarning, match="is damaged"):
         assert solve(growth(), out=tmp_path, resume=True).l2_norm == pytest.approx(whole.l2_norm)
     for path in tmp_path.glob(f"checkpoints/*/{name}"):
@@ -211,7 +242,9 @@ def test_a_march_that_is_left_early_can_resume(tmp_path):
         if state.t >= 0.3:
             break
     assert summary_of(tmp_path)["t"] == 0.3
-    assert solve(growth(), out=tmp_path, resume=True).l2_norm == pytest.approx(solve(growth(), steps=40).l2_norm)
+    assert solve(growth(), out=tmp_path, resume=True).l2_norm == pytest.approx(
+        solve(growth(), steps=40).l2_norm
+    )
 
 
 STORED = {

@@ -6,9 +6,9 @@ import numpy as np
 
 from ..model.conditions import Dirichlet
 from .algebra import SPACE, TIME
-from .pointwise import Nodal
 from .coefficients import Coefficients
 from .equations import Equation
+from .pointwise import Nodal
 from .space import Space
 
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
+from dolfinx import la
 from dolfinx import mesh as meshes
 
 from ..errors import ProblemError
@@ -81,8 +82,14 @@ class Domain:
         return Side(self.dim - 1, facets)
 
     def exterior_facets(self) -> np.ndarray:
-        self.mesh.topology.create_connectivity(self.dim - 1, self.dim)
-        return meshes.exterior_facet_indices(self.mesh.topology)
+        """The own facets with one cell. In 1D, DOLFINx's list includes the cuts between ranks."""
+        topology, dim = self.mesh.topology, self.dim
+        topology.create_connectivity(dim, dim - 1)
+        of_cells, index_map = topology.connectivity(dim, dim - 1), topology.index_map(dim - 1)
+        cells = la.vector(index_map)
+        np.add.at(cells.array, of_cells.array[: of_cells.offsets[len(self.own_cells)]], 1)
+        cells.scatter_reverse(la.InsertMode.add)
+        return np.flatnonzero(cells.array[: index_map.size_local] == 1).astype(np.int32)
 
     def faces(self, facets: np.ndarray) -> np.ndarray:
         """Rows of (cell, its local facet), which count each facet once, interior ones too."""

@@ -65,7 +65,10 @@ def on_this_mesh(label: str, function: fem.Function, space: Space) -> fem.Functi
             space.mesh, ("Lagrange", space.degree, function.ufl_shape or None)
         )
         copy = fem.Function(target)
-        values, nodes = copy.x.array.reshape(-1, target.dofmap.bs), target.tabulate_dof_coordinates()
+        values, nodes = (
+            copy.x.array.reshape(-1, target.dofmap.bs),
+            target.tabulate_dof_coordinates(),
+        )
         for rank in range(space.comm.size):
             found = _evaluate(label, function, space.comm.bcast(nodes, rank))
             if rank == space.comm.rank:

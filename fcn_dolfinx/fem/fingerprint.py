@@ -58,12 +58,12 @@ def fingerprint(problem: Problem, discrete: Discretisation, t: float) -> Fingerp
             label: _formula(expression, space) for label, expression in clock.stated.items()
         }
         parts |= {label: (text, []) for label, (text, _) in formulas.items()}
-        for sample_time in t * np.array([0.05, 0.21, 0.43, 0.59, 0.77, 0.97]) + 1e-300:
-            clock.set_time(float(sample_time))
+        for k, share in enumerate((0.05, 0.21, 0.43, 0.59, 0.77, 0.97)):
+            clock.set_time(share * t + 1e-300)
             for label, (_, terminals) in formulas.items():
-                parts[label][1].extend(
-                    v for terminal in terminals for v in _values(terminal, space)
-                )
+                for terminal in terminals:
+                    if k == 0 or space.algebra.depends(terminal) & TIME:
+                        parts[label][1].extend(_values(terminal, space))
     return parts
 
 

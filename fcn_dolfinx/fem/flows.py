@@ -4,9 +4,9 @@ import numpy as np
 import ufl
 
 from ..parallel import total
-from .integrals import Integrals
 from .dirichlet import FixedNodes
 from .equations import Equation, Wall
+from .integrals import Integrals
 from .space import Space
 
 

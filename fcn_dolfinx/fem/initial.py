@@ -11,11 +11,11 @@ from ..errors import ProblemError
 from ..model.data import Data, Noise
 from ..parallel import together
 from .algebra import SPACE, TIME
+from .coefficients import Coefficients
 from .integrals import Integrals
 from .jumps import switches
-from .pointwise import Nodal
-from .coefficients import Coefficients
 from .norms import Norms
+from .pointwise import Nodal
 from .space import Space
 
 

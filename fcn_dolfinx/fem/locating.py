@@ -29,7 +29,9 @@ def locate(mesh: Mesh, points: np.ndarray, slack: float) -> Location:
     own_cells = np.arange(mesh.topology.index_map(dim).size_local, dtype=np.int32)
     sizes = mesh.h(dim, own_cells) if len(own_cells) else np.zeros(0)
     tree = geometry.bb_tree(mesh, dim, padding=2 * slack * sizes.max(initial=0), entities=own_cells)
-    near = geometry.compute_collisions_points(tree, np.pad(points, ((0, 0), (0, 3 - points.shape[1]))))
+    near = geometry.compute_collisions_points(
+        tree, np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
+    )
     point, cell = np.repeat(np.arange(len(points)), np.diff(near.offsets)), near.array
     corners = mesh.geometry.x[mesh.geometry.dofmaps[0][cell], : points.shape[1]]
     at, outside = _pull_back(mesh, (corners - points[point, None]) / sizes[cell, None, None])
@@ -38,7 +40,11 @@ def locate(mesh: Mesh, points: np.ndarray, slack: float) -> Location:
     reference = np.zeros((len(points), dim))
     order = np.lexsort([outside, point])
     best = order[np.unique(point[order], return_index=True)[1]]
-    miss[point[best]], cells[point[best]], reference[point[best]] = outside[best], cell[best], at[best]
+    miss[point[best]], cells[point[best]], reference[point[best]] = (
+        outside[best],
+        cell[best],
+        at[best],
+    )
     least = -largest(mesh.comm, -miss)
     owner = largest(mesh.comm, np.where(miss == least, mesh.comm.rank, -1))
     return Location(least <= slack, (owner == mesh.comm.rank) & (least <= slack), cells, reference)
@@ -47,7 +53,9 @@ def locate(mesh: Mesh, points: np.ndarray, slack: float) -> Location:
 def _pull_back(mesh: Mesh, corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Where each cell's map reaches the origin, by Newton's method, and how far outside that is."""
     cmap, cell = mesh.geometry.cmaps[0], mesh.basix_cell()
-    shape = basix.create_element(basix.ElementFamily.P, cell, cmap.degree, basix.LagrangeVariant(cmap.variant))
+    shape = basix.create_element(
+        basix.ElementFamily.P, cell, cmap.degree, basix.LagrangeVariant(cmap.variant)
+    )
     at = np.tile(basix.geometry(cell).mean(axis=0), (len(corners), 1))
     if not len(at):
         return at, np.zeros(0)

@@ -6,8 +6,8 @@ import numpy as np
 from ..errors import warn
 from ..parallel import largest
 from .algebra import STATE, TIME
-from .pointwise import Pointwise
 from .equations import Equation
+from .pointwise import Pointwise
 from .space import Space
 
 

@@ -16,7 +16,6 @@ from ..model.shapes import Shape
 from ..parallel import Comm, together
 from .mesh_data import Group, MeshData
 
-
 _FEW_CELLS = 16  # Per rank.
 
 

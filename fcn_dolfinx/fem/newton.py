@@ -5,6 +5,7 @@ which they shrink, is small beside the solution. That depends on neither the mes
 """
 
 import math
+from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
@@ -90,6 +91,21 @@ class Newton:
         inner = self._equations.without_fixed(change.copy())
         curvature = np.vdot(inner, self._equations.operators.times_jacobian(inner))
         return self._space.comm.allreduce(curvature) < 0
+
+    def save(self) -> tuple[dict[str, Any] | None, dict[str, np.ndarray]]:
+        """The Jacobian that is kept: with it, a resumed run takes the very same steps."""
+        if self._kept is None:
+            return None, {}
+        shared, fields = self._equations.save()
+        return shared | {"trust": [self._remainder, self._fewest, self._waste]}, {
+            "jacobian": fields
+        }
+
+    def restore(self, shared: dict[str, Any] | None, nodal: dict[str, np.ndarray]) -> None:
+        if shared:
+            self._equations.restore(shared, nodal["jacobian"])
+            self._renew()
+            self._remainder, self._fewest, self._waste = shared["trust"]
 
     def close(self) -> None:
         for thing in (self._snes, self._x, self._f):

@@ -10,9 +10,9 @@ from petsc4py import PETSc
 from ufl.corealg.traversal import unique_pre_traversal
 
 from .algebra import RATE, SPACE
-from .integrals import Integrals
 from .equations import Equation
 from .form import weak_form
+from .integrals import Integrals
 from .jit import compile_form
 from .points import Basis
 from .space import Space

@@ -6,11 +6,11 @@ from dolfinx import fem
 from ..model.problem import Problem, equations_of
 from ..parallel import largest, total
 from .algebra import SPACE, STATE, TIME
-from .integrals import Integrals
-from .pointwise import Nodal
 from .coefficients import Coefficients
+from .integrals import Integrals
 from .norms import Norms
 from .points import basis_at_named, sample
+from .pointwise import Nodal
 from .space import Space
 
 

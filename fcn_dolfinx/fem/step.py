@@ -1,5 +1,7 @@
 """One step's algebraic equations, for the unknown change Uⁿ − Uⁿ⁻¹."""
 
+from typing import Any
+
 import numpy as np
 
 from ..stopwatch import Stopwatch
@@ -24,6 +26,7 @@ class StepEquations:
     ) -> None:
         """`a0` and `theta` have shape (species, 1); `times` holds each stage's t*."""
         self.previous, self.a0, self.theta, self._history = previous, a0, theta, history
+        self._times = times
         self._stage_thetas = [theta[stage.rows[0], 0] for stage in self.operators.stages]
         with self._timed("assembly"):
             self.operators.set_times(times)
@@ -59,6 +62,12 @@ class StepEquations:
     def linearise(self) -> None:
         """Assemble the Jacobian where the residual was last taken."""
         with self._timed("assembly"):
+            self._linearised = {
+                "a0": self.a0.tolist(),
+                "theta": self.theta.tolist(),
+                "times": self._times,
+            }
+            self._linearised_at = np.array([self.previous, self._evaluated_at])
             self.operators.linearise(self.a0, self.theta)
             self._sensitivities = []
             for side in self._fixed.sides:
@@ -68,6 +77,17 @@ class StepEquations:
                 entries = np.flatnonzero(gradient)
                 self._sensitivities.append((entries, gradient[entries]))
             self.operators.jacobian.zeroRowsColumnsLocal(self._fixed.matrix_rows)
+
+    def save(self) -> tuple[dict[str, Any], np.ndarray]:
+        """Where the Jacobian was last assembled."""
+        return self._linearised, self._linearised_at
+
+    def restore(self, shared: dict[str, Any], fields: np.ndarray) -> None:
+        """Go back there, so that `linearise` gives the same Jacobian."""
+        previous, change = fields
+        a0, theta = np.array(shared["a0"]), np.array(shared["theta"])
+        self.pose(previous, a0, theta, np.zeros_like(previous), shared["times"])
+        self.residual(change)
 
     def reactions(self, change: np.ndarray) -> list[float]:
         """This rank's share of what flows in through each Dirichlet side.

@@ -257,6 +257,8 @@ class TimeLoop:
         nodal["fields"] = self.fields
         shared = {"t": self.t, "step_count": self.step_count, "past": past, "trend": trend}
         shared |= {"steps": self.steps.save(), "ledger": self._ledger.save()}
+        shared["newton"], own = self._discrete.newton.save()
+        nodal |= own
         if self._correction:
             nodal["correction"] = self._correction.residual
             shared["correction"] = [flux.tolist() for flux in self._correction[1:]]
@@ -271,6 +273,7 @@ class TimeLoop:
         self._trend.restore(shared["trend"], nodal["trend"])
         self.steps.restore(shared["steps"])
         self._ledger.restore(shared["ledger"])
+        self._discrete.newton.restore(shared["newton"], nodal)
         if "correction" in shared:
             self._correction = Imbalance(nodal["correction"], *map(np.array, shared["correction"]))
         if self.control:

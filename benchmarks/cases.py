@@ -37,3 +37,11 @@ def problem(model: str = "fisher", dim: int = 2, cells: int = 128) -> Problem:
     shape = {1: Interval, 2: Rectangle, 3: Box}[dim]
     mesh = shape([0] * dim, [1] * dim, cells=cells)
     return Problem(mesh=mesh, alpha=ALPHA, t_end=1.0, boundary=Dirichlet(0.0), **MODELS[model])
+
+
+def table(header, rows):
+    """Print Markdown."""
+    names = header.split(",")
+    for row in (names, ["---"] * len(names), *rows):
+        cells = (f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in row)
+        print("|", " | ".join(cells), "|", flush=True)

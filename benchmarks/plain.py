@@ -1,6 +1,6 @@
 """The paper's scheme in plain FEniCSx: the yardstick, neither slowed nor tuned.
 
-Every Newton iteration assembles and factorises anew, and the past is a list that is summed in Python.
+Every Newton iteration assembles and factorises anew, and the past is summed from a Python list.
 """
 
 import time

@@ -33,7 +33,7 @@ def decaying_mode(alpha, **more):
 
 
 def simple_controllers_steps(alpha, tol):
-    """Bound τ²u″/8, and the first step by a quarter of its change: run here on the true solution."""
+    """Bound τ²u″/8, and the first step by a quarter of its change, on the true solution."""
 
     def u(t):
         return relaxation(alpha, RATE * t**alpha)

@@ -82,7 +82,7 @@ def test_help_and_reading_results_do_not_load_dolfinx():
         try:
             cli.main(["--help"])
         except SystemExit:
-            print("loaded:", [name for name in ("dolfinx", "mpi4py", "petsc4py") if name in sys.modules])"""
+            print("loaded:", list({"dolfinx", "mpi4py", "petsc4py"} & set(sys.modules)))"""
     output = finish(start_python("-c", code))
     assert "--scheme" in output and "loaded: []" in output
 

@@ -98,8 +98,9 @@ def test_windows_files_in_odd_folders(tmp_path, encoding):
 
 def test_interior_faces_take_conditions_also_under_mpi(tmp_path):
     two_blocks(tmp_path / "blocks.msh", MeshSizeMax=0.15)
-    fields = """mesh="blocks.msh", alpha=1, t_end=1e9, steps=3, scheme="l1", integrals={"area": {"all": 1}},
-        boundary={"interface": Flux(3), 1: Dirichlet(0), 2: Dirichlet(0)}, probes={"p": (1, 0.5, 0)}"""
+    fields = """mesh="blocks.msh", alpha=1, t_end=1e9, steps=3, scheme="l1",
+        boundary={"interface": Flux(3), 1: Dirichlet(0), 2: Dirichlet(0)},
+        integrals={"area": {"all": 1}}, probes={"p": (1, 0.5, 0)}"""
     command(problem_file(tmp_path, fields), "--out", tmp_path / "out", ranks=3)
     last = {name: values[-1] for name, values in table_of(tmp_path / "out/series.csv").items()}
     assert [last[k] for k in ("u_p", "u_flux_interface", "u_flux_1", "area")] == pytest.approx(

@@ -15,7 +15,7 @@ VARIANTS = [
     b"sep=;\nTime;U\n0;1.5\n0.25;-0.002\n1000.5;3\n;\n",
     b'"t","u"\n"0","1,5"\n"0,25","-0,002"\n"1000,5","3"\n',
     b"# made by savetxt\n# t u\n0 1.5\n0.25  -2e-3\n1000.5 3",
-    b"Well 7, north\nTemperature, 25\n\nu [g/L], TIME [d]\n3, 1000.5\n\n1.5, 0\n, 0.1\n-2E-3, .25\n",
+    b"Well 7, N\nTemperature, 25\n\nu [g/L], TIME [d]\n3, 1000.5\n\n1.5, 0\n, 0.1\n-2E-3, .25\n",
     b"t,u,\ns,mg/L,\n0,1.5,\n0.1,NaN,\n% paused\n0.25,-2e-3,\n1000.5,3,\n",
     b",t,u\n0,0,1.5\n1,0.25,-2e-3\n2,1000.5,3\n",
     b"0,1.5\n0.25,-2e-3\n1000.5,3\n",

@@ -87,7 +87,8 @@ class Domain:
         topology.create_connectivity(dim, dim - 1)
         of_cells, index_map = topology.connectivity(dim, dim - 1), topology.index_map(dim - 1)
         cells = la.vector(index_map)
-        np.add.at(cells.array, of_cells.array[: of_cells.offsets[len(self.own_cells)]], 1)
+        facets = of_cells.array[: of_cells.offsets[len(self.own_cells)]]
+        cells.array[:] = np.bincount(facets, minlength=len(cells.array))
         cells.scatter_reverse(la.InsertMode.add)
         return np.flatnonzero(cells.array[: index_map.size_local] == 1).astype(np.int32)
 

@@ -15,7 +15,8 @@ from ..errors import ProblemError
 from ..parallel import Comm, together
 
 # No -march=native: unlike processors may share a cache, and these kernels gain little from it.
-_FLAGS = ["-O2", "-g0", "-fno-math-errno"]
+# No -ffast-math: NaN must stay NaN. Its reordering of sums is kept.
+_FLAGS = ["-O3", "-g0", "-fassociative-math", "-fno-signed-zeros", "-fno-trapping-math", "-fno-math-errno"]
 
 
 def compile_form(form: ufl.Form, comm: Comm) -> fem.Form:

@@ -7,8 +7,8 @@ from petsc4py import PETSc
 from .space import Space
 
 # The most unknowns at which a factorisation beats multigrid, by the mesh's dimension.
-MOST_DIRECT = {1: float("inf"), 2: 400_000, 3: 6_000}
-_MOST_NATIVE = 60_000  # Beyond this, MUMPS's faster factorisation outweighs its slower solves.
+MOST_DIRECT = {1: float("inf"), 2: 100_000, 3: 6_000}
+
 _MOST_LAST_RESORT = 300_000
 
 type _Settings = dict[str, object]
@@ -27,7 +27,7 @@ class LinearSolver:
         elif space.dofs > MOST_DIRECT[dim]:
             last_resort = self._ladder if space.dofs <= _MOST_LAST_RESORT or dim < 3 else []
             self._ladder = [self._multigrid(), self._schwarz(), *last_resort]
-        elif space.comm.size == 1 and (space.dofs <= _MOST_NATIVE or dim == 1):
+        elif space.comm.size == 1:  # PETSc's own back-substitution is three times as fast as MUMPS's.
             self._ladder.insert(0, self._native())
         self.strengthen()
 
@@ -96,6 +96,11 @@ class LinearSolver:
             "pc_hypre_boomeramg_coarsen_type": "HMIS",
             "pc_hypre_boomeramg_interp_type": "ext+i",
             "pc_hypre_boomeramg_P_max": 4,
+            # Cheap cycles: for a loose solve they are more than twice as fast as the default.
+            "pc_hypre_boomeramg_agg_nl": 1,
+            "pc_hypre_boomeramg_no_CF": 1,
+            "pc_hypre_boomeramg_relax_type_down": "l1-Gauss-Seidel",
+            "pc_hypre_boomeramg_relax_type_up": "backward-l1-Gauss-Seidel",
         }
 
     def _schwarz(self) -> _Settings:

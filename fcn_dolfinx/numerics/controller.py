@@ -3,7 +3,7 @@
 import bisect
 import math
 from collections.abc import Iterable
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from .schemes import Step
@@ -86,7 +86,7 @@ class AdaptiveSteps:
             return step
         # End on a time that a float can hold, so that the state is the one at the time shown.
         age = end - at.start
-        return replace(step, size=age - at.age, end=end, age=age, shown=True)
+        return step._replace(size=age - at.age, end=end, age=age, shown=True)
 
     def judge(self, step: Step, excess: float, speed_up: float) -> bool:
         """Whether `step` stands. `excess` is its error over the allowed, or inf if it failed.

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import asdict, replace
+
 from typing import Any
 
 import numpy as np
@@ -53,7 +53,7 @@ class FixedSteps:
         return self.total - self._taken
 
     def save(self) -> dict[str, Any]:
-        return asdict(self._last)
+        return self._last._asdict()
 
     def restore(self, saved: dict[str, Any]) -> None:
         self._last = Step(**saved)
@@ -87,8 +87,7 @@ class ReplayedSteps:
             starts = dict(zip(old, new, strict=True))
             stretch = dict(zip(old, (np.diff(new) / np.diff(old)).tolist(), strict=False))
             self._steps = [
-                replace(
-                    s,
+                s._replace(
                     size=s.size * stretch[s.start],
                     age=s.age * stretch[s.start],
                     end=end,

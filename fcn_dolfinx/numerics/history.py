@@ -1,6 +1,7 @@
 """The past of one species on one rank, and its weighted sum. Nothing here communicates."""
 
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from .schemes import Scheme, Step
 BLOCK = 16
 """So many steps share one pass over the stored past."""
 _EXACT = 4  # The latest changes, which are never compressed.
-_CHUNK = 1024  # Columns that are folded at a time, so that no second copy is needed.
+_CHUNK = 512  # Columns that are folded at a time, so that no second copy is needed.
 
 COMPRESSED_VECTORS = 90
 """About how many vectors a compressed history holds; a shorter past is cheaper in full."""
@@ -75,21 +76,15 @@ class History:
         """Sum the stored past for all of `steps` with one matrix product."""
         if self._compressed:
             self._compress(sum(step.size for step in steps))
-        stored = len(self._sizes)
-        sizes = np.array(self._sizes + [step.size for step in steps])
-        joined = np.array(self._continues + [step.since_start > 0 for step in steps])[1:]
-        first_change = self._count - stored
-        matrix, lags = np.empty((len(steps), self._count)), np.empty((len(steps), 1))
-        self._block, self._taken = [], 0
-        for row, step in enumerate(steps):
-            theta, last = self._scheme.offset(step), stored + row
-            weights = self._scheme.weights(sizes[: last + 1], joined[:last], theta)
-            matrix[row, first_change:] = weights[:stored]
-            lags[row] = sizes[:last].sum() + (1 - theta) * step.size
-            self._block.append((step, theta, weights[stored:].copy()))
-        if self._modes:
-            kernel = sum(c * self._modes.weights(alpha) for alpha, c in self._scheme.remembered)
-            matrix[:, :first_change] = kernel * np.exp(-lags * self._modes.rates)
+        thetas = tuple(map(self._scheme.offset, steps))
+        matrix, recent = _block_weights(
+            self._scheme,
+            self._modes,
+            (*self._sizes, *(step.size for step in steps)),
+            (*self._continues, *(step.since_start > 0 for step in steps)),
+            thetas,
+        )
+        self._block, self._taken = list(zip(steps, thetas, recent, strict=True)), 0
         if len(self._block_sums) != len(steps):
             self._block_sums = np.empty((len(steps), self._rows.shape[1]))
         np.matmul(matrix, self._rows[: self._count], out=self._block_sums)
@@ -101,26 +96,31 @@ class History:
         reaches = old is not None and horizon <= old.longest
         if stored < _EXACT + BLOCK and (old is None or reaches):
             return
-        folded, sizes = stored - _EXACT, np.array(self._sizes)
-        span = sizes[:folded].sum()
-        new = Modes.covering(sizes[folded:].sum(), 2 * horizon)
+        folded = stored - _EXACT
+        span = sum(self._sizes[:folded])
+        new = Modes.covering(sum(self._sizes[folded:]), 2 * horizon)
         if old and reaches:
-            new = Modes(old.first, new.stop)
-        modes, first_change = len(new.rates), self._count - stored
-        matrix = np.zeros((modes, first_change + folded + 1))
-        if old:
-            matrix[:, :first_change] = np.exp(-new.rates * span)[:, None] * new.taken_from(old)
-        joined = np.array(self._continues[1 : folded + 1], dtype=bool)
-        matrix[:, first_change:] = self._scheme.mode_weights(new.rates, sizes[: folded + 1], joined)
-        matrix[abs(matrix) < 1e-100] = 0  # Subnormal products are very slow.
+            new = old if new.stop == old.stop else Modes(old.first, new.stop)
+        count, first_change = len(new.rates), self._count - stored
+        decay, shares = _fold_weights(
+            self._scheme,
+            new,
+            tuple(self._sizes[: folded + 1]),
+            tuple(self._continues[1 : folded + 1]),
+        )
+        renewal = new.taken_from(old) if old and new is not old else None
 
-        self._reserve(modes + _EXACT + BLOCK)
+        self._reserve(count + _EXACT + BLOCK)
         for start in range(0, self._rows.shape[1], _CHUNK):
             rows = self._rows[:, start : start + _CHUNK]
-            values = matrix @ rows[: matrix.shape[1]]
-            rows[modes : modes + _EXACT] = rows[self._count - _EXACT : self._count]
-            rows[:modes] = values
-        self._modes, self._count = new, modes + _EXACT
+            modes = shares @ rows[first_change : first_change + folded + 1]
+            if old:
+                modes += decay * (
+                    rows[:count] if renewal is None else renewal @ rows[:first_change]
+                )
+            rows[count : count + _EXACT] = rows[self._count - _EXACT : self._count]
+            rows[:count] = modes
+        self._modes, self._count = new, count + _EXACT
         self._folded_time += span
         del self._sizes[:folded], self._continues[:folded]
 
@@ -149,3 +149,41 @@ class History:
         self._reserve(len(rows))
         self._count = len(rows)
         self._rows[: self._count] = rows
+
+
+# On equal steps, one block after another asks for the same weights: hence the caches.
+@lru_cache(maxsize=4)
+def _block_weights(
+    scheme: Scheme,
+    modes: Modes | None,
+    sizes: tuple[float, ...],
+    continues: tuple[bool, ...],
+    thetas: tuple[float, ...],
+) -> tuple[np.ndarray, list[np.ndarray]]:
+    """For the last steps, one per θ: the weights of the stored rows, and of those steps' changes."""
+    stored, steps, joined = len(sizes) - len(thetas), np.array(sizes), np.array(continues[1:], bool)
+    weights = [
+        scheme.weights(steps[: last + 1], joined[:last], theta)
+        for last, theta in enumerate(thetas, start=stored)
+    ]
+    matrix = np.array([row[:stored] for row in weights])
+    if modes:
+        lags = steps.cumsum()[stored - 1 : -1] + (1 - np.array(thetas)) * steps[stored:]
+        kernel = sum(c * modes.weights(alpha) for alpha, c in scheme.remembered)
+        matrix = np.hstack([_flushed(np.exp(-lags[:, None] * modes.rates)) * kernel, matrix])
+    return matrix, [row[stored:].copy() for row in weights]
+
+
+@lru_cache(maxsize=4)
+def _fold_weights(
+    scheme: Scheme, modes: Modes, sizes: tuple[float, ...], joined: tuple[bool, ...]
+) -> tuple[np.ndarray, np.ndarray]:
+    """How the modes decay over all steps but the last, and each change's share in them."""
+    decay = np.exp(-modes.rates[:, None] * sum(sizes[:-1]))
+    shares = scheme.mode_weights(modes.rates, np.array(sizes), np.array(joined, bool))
+    return _flushed(decay), _flushed(shares)
+
+
+def _flushed(factors: np.ndarray) -> np.ndarray:
+    """Without those that would give subnormal products, which are very slow."""
+    return np.where(abs(factors) < 1e-100, 0, factors)

@@ -8,7 +8,7 @@ The last weight is a₀; the rest of the sum is the history H.
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -22,8 +22,7 @@ type Orders = tuple[tuple[float, float], ...]
 _DAMPED_ABOVE = {0: 0.7, 1: 0.9}
 
 
-@dataclass(frozen=True, slots=True)
-class Step:
+class Step(NamedTuple):
     """One step in time. Its size is kept apart from its end, where rounding may swallow it."""
 
     size: float

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import asdict
+
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from .schemes import Step
 
 DEPTH = 5
-_REVIEW_EVERY = 4  # Steps between two choices of the predictor's degree.
+_REVIEW_EVERY = 16  # The most steps between two choices of the predictor's degree.
 _MOST_AMPLIFICATION = 200.0
 
 
@@ -54,7 +54,7 @@ class Trend:
     ) -> None:
         """Record a step. `sizes` measures a stack of misses, and must agree on all ranks."""
         known = min(step.since_start, DEPTH)
-        if step.since_start % _REVIEW_EVERY == 1 or 0 < known < DEPTH:
+        if known and step.since_start % min(1 + step.since_start // 8, _REVIEW_EVERY) == 0:
             degrees = range(max(self._degree - 1, 0), min(self._degree + 1, known) + 1)
             guesses = np.array([self._combine(self._extrapolation(step, d)) for d in degrees])
             self._degree = degrees[sizes(change - guesses).argmin()]
@@ -82,7 +82,7 @@ class Trend:
 
     def save(self) -> tuple[dict[str, Any], np.ndarray]:
         """What is the same on all ranks, and this rank's rows."""
-        shared = {"degree": self._degree, "steps": [asdict(step) for step in self._steps]}
+        shared = {"degree": self._degree, "steps": [step._asdict() for step in self._steps]}
         return shared, self._ring.reshape(DEPTH * self._shape[0], self._shape[1])
 
     def restore(self, shared: dict[str, Any], rows: np.ndarray) -> None:

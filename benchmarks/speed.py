@@ -1,0 +1,196 @@
+"""Time this solver beside plain FEniCSx and pycaputo, and print the tables of docs/performance.md.
+
+    python benchmarks/speed.py [ratios] [limit] [accuracy] [growth] [models] [messages]
+
+With no names it does all, in about ten minutes. `accuracy` needs `pip install pycaputo`.
+"""
+
+import os
+
+os.environ["OMP_NUM_THREADS"] = "1"  # Before NumPy loads: one rank means one core.
+
+import sys
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+import plain
+import scaling
+import ufl
+from cases import ALPHA, MODELS, problem, table
+from dolfinx import fem
+from dolfinx.fem import petsc
+from matplotlib.figure import Figure
+from petsc4py import PETSc
+
+from fcn_dolfinx import AccuracyWarning, solve
+from fcn_dolfinx.model.loading import load_function
+
+ROOT = Path(__file__).parents[1]
+PARTS = ("assembly", "solve", "history", "series", "loop")
+CASES = [
+    # Model, dimension, cells per side, steps, and the ratio that is aimed at.
+    ("huxley", 2, 128, 200, 30),
+    ("huxley", 3, 24, 40, 15),
+    ("fisher", 1, 1000, 4000, 40),
+    ("fisher", 2, 128, 200, 20),
+    ("fisher", 3, 24, 40, 8),
+]
+
+
+def ours(model, dim, cells, **options):
+    """The median of three runs."""
+    runs = [solve(problem(model, dim, cells), **options) for _ in range(3)]
+    result = sorted(runs, key=lambda run: run.summary["stats"]["seconds"]["stepping"])[1]
+    return result, result.summary["stats"]["seconds"]
+
+
+def difference(function, result):
+    """The relative distance at the nodes."""
+    values = result.sample(function.function_space.tabulate_dof_coordinates())
+    return np.linalg.norm(function.x.array - values) / np.linalg.norm(values)
+
+
+def ratios():
+    rows, shares = [], {}
+    for model, dim, cells, steps, goal in CASES:
+        theirs, plain_seconds = plain.run(model, dim, cells, steps)
+        result, seconds = ours(model, dim, cells, steps=steps, scheme="fcn")
+        if (gap := difference(theirs, result)) > 1e-6:
+            sys.exit(f"{model} {dim}D: the answers differ by {gap:.1e}")
+        ratio, name = plain_seconds / seconds["stepping"], f"{model} {dim}D"
+        shares[f"{name}: {ratio:.0f} times faster"] = [
+            seconds[p] / seconds["stepping"] for p in PARTS
+        ]
+        rows.append(
+            [name, cells, steps, f"{gap:.0e}", plain_seconds, seconds["stepping"], ratio, goal]
+        )
+    table("Problem,Cells,Steps,Difference,Plain (s),Here (s),Ratio,Goal", rows)
+
+    figure = Figure(figsize=(7.5, 2.8), layout="constrained")
+    axes, left = figure.subplots(), np.zeros(len(shares))
+    for part, widths in zip(PARTS, 100 * np.transpose(list(shares.values())), strict=True):
+        axes.barh(list(shares), widths, left=left, label=part)
+        left += widths
+    axes.set(xlabel="share of the stepping time (%)", xlim=(0, 100), ylim=(len(shares) - 0.5, -0.5))
+    figure.legend(loc="outside upper right", ncols=len(PARTS), frameon=False)
+    figure.savefig(ROOT / "docs/pictures/speed.png", dpi=130)
+
+
+def limit(cells=128, steps=200):
+    """One assembly of f and one back-substitution per step, with nothing else."""
+    model = MODELS["fisher"]
+    space, u, _ = plain.discretise("fisher", 2, cells)
+    v, w = ufl.TestFunction(space), ufl.TrialFunction(space)
+    reaction = fem.form(model["reaction"](u) * v * ufl.dx)
+    step = steps**ALPHA * w * v + model["diffusivity"] * ufl.dot(ufl.grad(w), ufl.grad(v))
+    matrix = petsc.assemble_matrix(fem.form(step * ufl.dx))
+    matrix.assemble()
+    factor = PETSc.PC().create(space.mesh.comm)
+    factor.setOperators(matrix)
+    factor.setType("cholesky")
+    factor.setFactorOrdering("nd")
+    factor.setUp()
+    solution, load = matrix.createVecs()
+
+    def bare():
+        started = time.perf_counter()
+        for _ in range(steps):
+            fem.assemble_vector(load.array, reaction)
+            factor.apply(load, solution)
+        return time.perf_counter() - started
+
+    least = np.median([bare() for _ in range(3)])
+    seconds = ours("fisher", 2, cells, steps=steps, scheme="fcn")[1]["stepping"]
+    table("Limit (s),Here (s),Ratio,Goal", [[least, seconds, seconds / least, "at most 2"]])
+
+
+def accuracy(cells=64, target=1e-5):
+    import with_pycaputo
+
+    truth = solve(problem("fisher", 2, cells), scheme="alikhanov", steps=2048)
+
+    def fewest_steps(final_state, most=10_000):
+        """To within 5%, by doubling and then bisection."""
+        low, high = 4, 8
+        while difference(final_state(high), truth) > target:
+            low, high = high, 2 * high
+            if high > most:
+                return None
+        while high > 1.05 * low + 1:
+            middle = (low + high) // 2
+            good = difference(final_state(middle), truth) <= target
+            low, high = (low, middle) if good else (middle, high)
+        return high
+
+    def by(scheme):
+        return lambda steps: solve(problem("fisher", 2, cells), steps=steps, scheme=scheme).u
+
+    steps = fewest_steps(by("auto"))
+    result, seconds = ours("fisher", 2, cells, steps=steps)
+    runs = {"Here, `auto`": (steps, result.u, seconds["stepping"])}
+    steps = fewest_steps(by("fcn"))  # The plain code's scheme, so its steps.
+    runs["Plain FEniCSx"] = (steps, *plain.run("fisher", 2, cells, steps))
+    for method, grading in [
+        ("Trapezoidal", 1),
+        ("Trapezoidal", 1.5),
+        ("Trapezoidal", 2),
+        ("L1", 4),
+    ]:
+        steps = fewest_steps(
+            lambda n, m=method, r=grading: with_pycaputo.run(m, cells, n, r)[0], 128
+        )
+        if steps:
+            runs[f"pycaputo {method}, grading {grading}"] = (
+                steps,
+                *with_pycaputo.run(method, cells, steps, grading),
+            )
+    table(
+        "Solver,Steps,Error,Seconds,Ratio",
+        [
+            [name, n, f"{difference(u, truth):.1e}", s, s / seconds["stepping"]]
+            for name, (n, u, s) in runs.items()
+        ],
+    )
+
+
+def models():
+    """The paths that real models take, with their output."""
+    rows = []
+    for name, path in [
+        *(
+            (n, ROOT / f"problems/{n}.py")
+            for n in ("tracer2d", "frap2d", "release3d", "pattern2d", "fisher3d")
+        ),
+        ("nonlinear D", ROOT / "benchmarks/infiltration.py"),
+    ]:
+        solve(load_function(path)(), steps=1, scheme="l1", t_end=1e-3)  # Compiles the forms.
+        summary, _, _ = scaling.measure(path)
+        stats, seconds = summary["stats"], summary["stats"]["seconds"]
+        counts = [summary["dofs"], summary["steps"], stats["newton_iterations"], stats["jacobians"]]
+        output = seconds["output"] + seconds["checkpoints"]
+        rows.append(
+            [
+                name,
+                *counts,
+                seconds["start_up"],
+                *(seconds[p] for p in PARTS[:3]),
+                output,
+                seconds["total"],
+            ]
+        )
+    table(
+        "Problem,Unknowns,Steps,Iterations,Jacobians,Start-up,Assembly,Solve,History,Output,Total (s)",
+        rows,
+    )
+
+
+if __name__ == "__main__":
+    warnings.filterwarnings("ignore", ".*does not start flat", AccuracyWarning)
+    studies = {
+        f.__name__: f for f in (ratios, limit, accuracy, scaling.growth, models, scaling.messages)
+    }
+    for name in sys.argv[1:] or studies:
+        print(f"\n{name}\n", flush=True)
+        studies[name]()

@@ -107,7 +107,8 @@ def messages():
     small, large = (fisher(3, cells, 200) for cells in (21, 46))
     memory = (int(large[2][1]) - int(small[2][1])) / (large[0]["dofs"] - small[0]["dofs"])
     table(
-        "Newton iterations,Krylov iterations,Reductions,Broadcasts,Messages per neighbour,kB per unknown,MB at rest",
+        "Newton iterations,Krylov iterations,Reductions,Broadcasts,Messages per neighbour,"
+        "kB per unknown,MB at rest",
         [
             [
                 *(np.diff(counts, axis=0)[0] / 100),

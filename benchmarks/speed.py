@@ -181,7 +181,8 @@ def models():
             ]
         )
     table(
-        "Problem,Unknowns,Steps,Iterations,Jacobians,Start-up,Assembly,Solve,History,Output,Total (s)",
+        "Problem,Unknowns,Steps,Iterations,Jacobians,"
+        "Start-up,Assembly,Solve,History,Output,Total (s)",
         rows,
     )
 

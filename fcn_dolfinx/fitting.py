@@ -107,8 +107,16 @@ def fit_with(
             f"The fit cannot start from these values; --set gives others. {error}"
         ) from None
     bounds = np.transpose([[u.coordinate(u.low), u.coordinate(u.high)] for u in unknowns])
+    # Stop when χ² would change by a few hundredths: far less than a standard error.
     found = least_squares(
-        trials.residuals, start, jacobian, bounds, ftol=1e-5, xtol=1e-5, gtol=1e-14, max_nfev=100
+        trials.residuals,
+        start,
+        jacobian,
+        bounds,
+        ftol=min(0.05 / freedom, 1e-3),
+        xtol=1e-5,
+        gtol=1e-14,
+        max_nfev=100,
     )
     best = trials.solve(found.x)  # This time with the solver's warnings.
 

@@ -3,20 +3,22 @@
 Lengths are in metres and times in days. The breakthrough curve is −u_flux_outlet.
 """
 
-from fcn_dolfinx import Dirichlet, Flux, Problem, Table
+from fcn_dolfinx import Flux, Problem, Robin, Table
 
 
 def problem(alpha: float = 0.6, trapping: float = 0.3, pulse: float = 2.0) -> Problem:
+    speed = {"gravel": 1.5, "sand": 0.4, "silt": 0.05}
+    injected = Table([0, pulse, pulse, 1e6], [1, 1, 0, 0])
     return Problem(
         mesh="../meshes/ground.msh",
         alpha=[(1.0, 1.0), (alpha, trapping)],
-        t_end=60.0,
+        t_end=25.0,
         tol=1e-3,
-        velocity={"gravel": (1.5, 0), "sand": (0.4, 0), "silt": (0.05, 0)},
+        velocity={layer: (v, 0) for layer, v in speed.items()},
         diffusivity={"gravel": [[0.3, 0], [0, 0.03]], "sand": 0.05, "silt": 0.02},
         boundary={
-            "inlet": Dirichlet(Table([0, pulse, pulse, 1e6], [1, 1, 0, 0])),
-            "outlet": Flux(0.0),  # The tracer leaves with the water.
+            "inlet": Robin(speed, injected),  # The water brings the tracer in,
+            "outlet": Flux(0.0),  # and takes it out.
         },
         probes={"well": (6.0, 1.4)},
     )

@@ -72,7 +72,7 @@ def test_higher_degrees_are_stored_through_all_their_nodes(tmp_path, mesh, degre
     dim = len(mesh.cells)
     corners = points[cells.data][:, :, :dim]
     volumes = np.linalg.det(corners[:, 1:] - corners[:, :1]) / [1, 2, 6][dim - 1]
-    assert abs(volumes).sum() == pytest.approx(1)
+    assert (volumes if dim == 3 else abs(volumes)).sum() == pytest.approx(1)
 
 
 def test_help_and_reading_results_do_not_load_dolfinx():

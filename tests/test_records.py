@@ -19,6 +19,7 @@ VARIANTS = [
     b"t,u,\ns,mg/L,\n0,1.5,\n0.1,NaN,\n% paused\n0.25,-2e-3,\n1000.5,3,\n",
     b",t,u\n0,0,1.5\n1,0.25,-2e-3\n2,1000.5,3\n",
     b"0,1.5\n0.25,-2e-3\n1000.5,3\n",
+    b"well,t,u,note\nA7,0,1.5,\nA7,0.25,-2e-3,after rain\nA7,1000.5,3,ok\n",
 ]
 
 
@@ -41,6 +42,8 @@ def test_variants_read_as_the_clean_file(tmp_path, content):
         (b"t,u\n0,1\n1,<0.01\n", "line 3: '<0.01' is not a plain number"),
         (b"t,u\n0,l.5\n1,2\n2,3\n", "line 2: 'l.5'"),
         (b"t,u\nO,1.5\n1,2\n2,3\n", "line 2: 'O'"),
+        (b"t,u\n#DIV/0!,1\n1,2\n2,3\n", "line 2: '#DIV/0!'"),
+        (b"date,a,b\n2024-01-01,1,2\n2024-01-02,2,3\n", "line 2: '2024-01-01'"),
         (b"t,u\n0,1\n,2\n3,4\n", "line 3: the time is missing"),
         (b"t,u\n0,1\n0,5,2,5\n", "line 3: 4 cells"),
         (b"t,u\n0,5,1,5\n1,5,2,5\n", "line 1: the header has 2 names"),

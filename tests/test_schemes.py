@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import ufl
 from launching import example
+from time_errors import final_order, step_shaped
 from truth import order, p1_eigenvalue, relaxation
 
 from fcn_dolfinx import (
@@ -21,16 +22,6 @@ from fcn_dolfinx import (
 )
 
 
-def step_shaped(alpha, cells=64, **more):
-    return Problem(
-        mesh=Interval(0, 1, cells),
-        alpha=alpha,
-        t_end=0.1,
-        initial=lambda x: ufl.conditional(x[0] < 0.5, 1, 0),
-        **more,
-    )
-
-
 def uniform(**fields):
     """A problem that is an ordinary differential equation."""
     return Problem(**{"mesh": Interval(0, 1, 1), "alpha": 0.5, "t_end": 1} | fields)
@@ -39,8 +30,7 @@ def uniform(**fields):
 @pytest.mark.parametrize("alpha", [0.2, 0.4, 0.6, 0.9])
 @pytest.mark.parametrize("make", [example("quartic1d"), step_shaped])
 def test_alikhanov_is_second_order(make, alpha):
-    finals = [solve(make(alpha), scheme="alikhanov", steps=n).u.x.array for n in (128, 256, 512)]
-    assert 1.9 <= order(np.linalg.norm(np.diff(finals, axis=0), axis=1)) < 2.1
+    assert 1.9 <= final_order(make(alpha)) < 2.1
 
 
 @pytest.mark.parametrize("alpha", [0.4, 0.6])
@@ -49,7 +39,7 @@ def test_alikhanov_is_fifty_times_better_than_fcn_at_its_worst(alpha):
 
     def worst_error(scheme):
         states = {s.t: s.u.x.array.copy() for s in march(problem, scheme=scheme, steps=64)}
-        truth = march(replace(problem, times=list(states)), tol=1e-6)
+        truth = march(replace(problem, times=list(states)), scheme="alikhanov", steps=2048)
         return max(abs(s.u.x.array - states[s.t]).max() for s in truth if s.t in states)
 
     with pytest.warns(AccuracyWarning, match="does not start flat"):

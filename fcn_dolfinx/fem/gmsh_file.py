@@ -58,5 +58,5 @@ def _checked(content: bytes) -> tuple[bytes, str]:
             text = content.decode()
         except UnicodeDecodeError:
             text = content.decode("cp1252", errors="replace")
-        content = text.replace("\r\n", "\n").encode()
+        content = re.sub(r"\r\n?", "\n", text).encode()
     return content, header[2].decode()

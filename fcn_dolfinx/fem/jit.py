@@ -16,7 +16,14 @@ from ..parallel import Comm, together
 
 # No -march=native: unlike processors may share a cache, and these kernels gain little from it.
 # No -ffast-math: NaN must stay NaN. Its reordering of sums is kept.
-_FLAGS = ["-O3", "-g0", "-fassociative-math", "-fno-signed-zeros", "-fno-trapping-math", "-fno-math-errno"]
+_FLAGS = [
+    "-O3",
+    "-g0",
+    "-fassociative-math",
+    "-fno-signed-zeros",
+    "-fno-trapping-math",
+    "-fno-math-errno",
+]
 
 
 def compile_form(form: ufl.Form, comm: Comm) -> fem.Form:

@@ -27,7 +27,9 @@ class LinearSolver:
         elif space.dofs > MOST_DIRECT[dim]:
             last_resort = self._ladder if space.dofs <= _MOST_LAST_RESORT or dim < 3 else []
             self._ladder = [self._multigrid(), self._schwarz(), *last_resort]
-        elif space.comm.size == 1:  # PETSc's own back-substitution is three times as fast as MUMPS's.
+        elif (
+            space.comm.size == 1
+        ):  # PETSc's own back-substitution is three times as fast as MUMPS's.
             self._ladder.insert(0, self._native())
         self.strengthen()
 

@@ -18,6 +18,8 @@ _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _UNIT = re.compile(r"\s*(\(.*\)|\[.*\]|/.*|\sin\s.*)$")
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-"}
 _TIME = re.compile(r"(elapsed[ _])?(t|times?|zeit|temps|tiempo|tempo)(_(s|sec|min|h|d|days?))?")
+# A spreadsheet's #N/A or #DIV/0! is a cell, not a comment.
+_COMMENT = re.compile(r"\s*(%|//|#(?!N/A|[A-Z/0]+[!?]))")
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 
 type _Row = tuple[int, list[str]]
@@ -79,6 +81,7 @@ def read_record(path: Path) -> Record:
     ]
     header = _header(path, rows[:start], width) or _header(path, commented, width, sure=True)
     names = header or [f"column {k + 1}" for k in range(width)]
+    body = _without_notes(names, body)
     return _record(path, names, body, _values(path, body, len(names), delimiter))
 
 
@@ -108,7 +111,7 @@ def _read_text(path: Path) -> str:
 
 
 def _is_comment(line: str) -> bool:
-    return line.lstrip().startswith(("#", "%", "//")) and not line.lstrip().startswith("#N/A")
+    return bool(_COMMENT.match(line))
 
 
 def _split(line: str, delimiter: str) -> list[str]:
@@ -126,8 +129,17 @@ def _is_numeric(cells: list[str]) -> bool:
     return bool(filled) and all(_NUMBER.fullmatch(cell) for cell in filled)
 
 
-def _numeric_rows(lines: list[tuple[int, str]], delimiter: str) -> int:
-    return sum(len(c := _split(line, delimiter)) > 1 and _is_numeric(c) for _, line in lines)
+def _is_data(cells: list[str]) -> bool:
+    """Whether a row is all numbers, or has at least two beside its notes."""
+    numbers = sum(bool(_NUMBER.fullmatch(cell)) for cell in cells)
+    return len(cells) > 1 and (
+        _is_numeric(cells) or (numbers > 1 and not any(map(_is_time, cells)))
+    )
+
+
+def _numeric_rows(lines: list[tuple[int, str]], delimiter: str) -> tuple[int, int]:
+    rows = [cells for _, line in lines if _is_data(cells := _split(line, delimiter))]
+    return sum(map(_is_numeric, rows)), len(rows)
 
 
 def _width(cells: list[str]) -> int:
@@ -135,7 +147,7 @@ def _width(cells: list[str]) -> int:
 
 
 def _first_data_row(rows: list[_Row]) -> int | None:
-    numeric = (k for k, (_, cells) in enumerate(rows) if len(cells) > 1 and _is_numeric(cells))
+    numeric = (k for k, (_, cells) in enumerate(rows) if _is_data(cells))
     start = next(numeric, None)
     # A damaged first row must be reported as data, not skipped as a title.
     while start and any(_NUMBER.fullmatch(cell) for cell in rows[start - 1][1]):
@@ -168,6 +180,14 @@ def _plain(name: str) -> str:
 
 def _is_time(name: str) -> bool:
     return bool(_TIME.fullmatch(_plain(name)))
+
+
+def _without_notes(names: list[str], body: list[_Row]) -> list[_Row]:
+    """Empty the columns that hold only text, unless one could be the time."""
+    times = {k for k, name in enumerate(names) if _is_time(name)} or {0}
+    numeric = {k for _, cells in body for k, cell in enumerate(cells) if _NUMBER.fullmatch(cell)}
+    notes = set(range(len(names))) - numeric - times
+    return [(n, ["" if k in notes else cell for k, cell in enumerate(cells)]) for n, cells in body]
 
 
 def _values(path: Path, body: list[_Row], width: int, delimiter: str) -> np.ndarray:

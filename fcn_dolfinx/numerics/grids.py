@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterable, Sequence
-
 from typing import Any
 
 import numpy as np

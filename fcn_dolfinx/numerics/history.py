@@ -160,7 +160,7 @@ def _block_weights(
     continues: tuple[bool, ...],
     thetas: tuple[float, ...],
 ) -> tuple[np.ndarray, list[np.ndarray]]:
-    """For the last steps, one per θ: the weights of the stored rows, and of those steps' changes."""
+    """For the last steps, one per θ: the weights of the stored rows, and of their changes."""
     stored, steps, joined = len(sizes) - len(thetas), np.array(sizes), np.array(continues[1:], bool)
     weights = [
         scheme.weights(steps[: last + 1], joined[:last], theta)

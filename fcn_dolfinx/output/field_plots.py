@@ -40,24 +40,22 @@ def draw_fields(run: StoredRun, name: str) -> Figure:
     paint, size = _painter(run)
     figure, all_axes = wrapped_panels(len(shown) + (exact is not None), size)
     all_axes = [_suited(run, axes) for axes in all_axes]
-    norm = _norm(list(shown.values()))
+    # One colour scale, unless it would leave most frames blank.
+    spans = [np.ptp(values) for values in shown.values()]
+    apart = exact is not None or np.median(spans) < 0.25 * max(spans)
     for axes, (title, values) in zip(all_axes, shown.items(), strict=False):
-        image = paint(axes, values, norm)
+        image = paint(axes, values, _norm([values] if apart else list(shown.values())))
         axes.set_title(title, fontsize=10)
-    figure.colorbar(
-        image,
-        ax=all_axes[: len(shown)],
-        label=name,
-        shrink=0.8,
-        aspect=30,
-        location="left" if exact is not None else "right",
-    )
+        if apart:
+            figure.colorbar(image, ax=axes, label=name, shrink=0.8)
+    if not apart:
+        figure.colorbar(image, ax=all_axes, label=name, shrink=0.8, aspect=30)
     if exact is not None:
         error = run.frame(-1, name) - exact
         image = paint(all_axes[-1], error, _norm([error, -error]))
         image.set_cmap("RdBu_r")
         all_axes[-1].set_title("computed − exact", fontsize=10)
-        figure.colorbar(image, ax=all_axes[-1], format="%.1e")
+        figure.colorbar(image, ax=all_axes[-1], shrink=0.8)
     return figure
 
 
@@ -175,7 +173,7 @@ def _suited(run: StoredRun, axes: Any) -> Any:
 
 def _norm(frames: list[np.ndarray]) -> Normalize:
     low, high = np.nanmin(frames), np.nanmax(frames)
-    return Normalize(low, high) if low < high else Normalize(low - 0.5, low + 0.5)
+    return Normalize(low, high) if low < high else Normalize(low, low + 1)
 
 
 def _spread(count: int, most: int) -> list[int]:

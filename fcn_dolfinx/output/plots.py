@@ -53,18 +53,7 @@ def _early_time(run: StoredRun) -> float | None:
 def _draw_series(run: StoredRun, early: float | None) -> Figure:
     groups: dict[str, list[str]] = {}
     for column in list(run.series)[1:]:
-        owners = [name for name in run.species if column.startswith(name + "_")]
-        title = column
-        if owners and column not in run.summary["integrals"]:
-            owner = max(owners, key=len)
-            kind = column[len(owner) + 1 :]
-            titles = {"flux_": f"inward flux of {owner}", "inflow_": f"{owner} that has entered"}
-            title = next(
-                (v for k, v in titles.items() if kind.startswith(k)), f"{owner} at the probes"
-            )
-            whole = {"integral": f"integral of {owner}", "min": f"range of {owner}"}
-            title = (whole | {"max": whole["min"]}).get(kind, title)
-        groups.setdefault(title, []).append(column)
+        groups.setdefault(_quantity(run, column), []).append(column)
     figure, all_axes = wrapped_panels(len(groups))
     t = run.series["t"]
     shown = t >= (early or 0)
@@ -72,11 +61,24 @@ def _draw_series(run: StoredRun, early: float | None) -> Figure:
         for column in columns:
             axes.plot(t[shown], run.series[column][shown], label=" " + literal(column))
         _label(axes, literal(title), early)
-        if "flux of" in title:
+        if title.startswith("inward flux"):
             _leave_out_spikes(axes, t, np.array([run.series[column] for column in columns]), early)
         if len(columns) > 1 or title.endswith("probes"):
             axes.legend(fontsize=8)
     return figure
+
+
+def _quantity(run: StoredRun, column: str) -> str:
+    """The axis label of a column; columns with the same label share a panel."""
+    if column in run.summary["integrals"]:
+        return column
+    u = max((name for name in run.species if column.startswith(name + "_")), key=len)
+    kind, _, side = column[len(u) + 1 :].partition("_")
+    if side:
+        labels = {"flux": f"inward flux of {u}: {side}", "inflow": f"{u} that has entered"}
+    else:
+        labels = {"integral": f"integral of {u}", "min": f"range of {u}", "max": f"range of {u}"}
+    return labels.get(kind, f"{u} at the probes")
 
 
 def _leave_out_spikes(axes: Axes, t: np.ndarray, curves: np.ndarray, early: float | None) -> None:

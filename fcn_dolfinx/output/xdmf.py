@@ -54,10 +54,16 @@ class Frames:
 
     def _write_mesh(self) -> None:
         space = self._space
-        local = space.scalar.dofmap.list[space.domain.own_cells][:, self._pieces].ravel()
+        local = space.scalar.dofmap.list[space.domain.own_cells][:, self._pieces]
+        local = local.reshape(-1, self._pieces.shape[1])
+        if (
+            space.mesh.topology.cell_name() == "tetrahedron"
+        ):  # ParaView's integrals use signed volumes.
+            inverted = np.linalg.det(space.nodes.T[local[:, 1:]] - space.nodes.T[local[:, :1]]) < 0
+            local[inverted] = local[inverted][:, [1, 0, 2, 3]]
         mesh = {
             "points": np.pad(space.nodes[:, : space.size].T, ((0, 0), (0, 3 - space.domain.gdim))),
-            "cells": space.index_map.local_to_global(local).reshape(-1, self._pieces.shape[1]),
+            "cells": space.index_map.local_to_global(local.ravel()).reshape(local.shape),
         }
         on_root(space.comm, lambda: (self._folder / "fields").mkdir(exist_ok=True))
         path = self._folder / f"fields/mesh-{self._mesh_number:06}.h5"

@@ -1,0 +1,92 @@
+"""Print the time errors of docs/verification.md, and draw its picture.
+
+python benchmarks/accuracy.py
+"""
+
+import sys
+import warnings
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from cases import table
+from matplotlib.figure import Figure
+
+from fcn_dolfinx import AccuracyWarning, march, solve
+
+ROOT = Path(__file__).parents[1]
+sys.path.append(str(ROOT / "tests"))  # The problems and their truths are the tests' own.
+
+import time_errors as errors  # noqa: E402
+from launching import example  # noqa: E402
+
+TOLS = (1e-2, 1e-3, 1e-4, 1e-5)
+
+
+def orders():
+    alphas, makers = (
+        (0.2, 0.4, 0.6, 0.9),
+        {"Example 3": example("quartic1d"), "A step": errors.step_shaped},
+    )
+    rows = [[name, *(errors.final_order(make(a)) for a in alphas)] for name, make in makers.items()]
+    table("Order of `alikhanov` at T," + ",".join(f"α = {a}" for a in alphas), rows)
+
+
+def tolerances():
+    rows = []
+    for alpha in (0.1, 0.3, 0.5, 0.75, 0.95, 1.0):
+        cells = []
+        for tol in TOLS:
+            result = solve(errors.decaying_mode(alpha), tol=tol)
+            simple = errors.simple_controllers_steps(alpha, tol)
+            cells.append(
+                f"{errors.mode_error(result, alpha) / tol:.2f} in {result.steps} ({simple})"
+            )
+        rows.append([alpha, *cells])
+    table("α," + ",".join(f"tol = {tol:.0e}" for tol in TOLS), rows)
+    print(
+        "\nSteps to t = 1e9 at α = 0.45:", solve(errors.decaying_mode(0.45, t_end=1e9)).steps, "\n"
+    )
+    rows = []
+    for name, problem in errors.NONLINEAR.items():
+        found = errors.against_a_fine_run(problem, TOLS, steps=60_000)
+        rows.append([name, *(f"{e / tol:.2f} in {n}" for tol, (n, e) in found.items())])
+    table("Problem," + ",".join(f"tol = {tol:.0e}" for tol in TOLS), rows)
+
+
+def error_against_work():
+    problem = example("quartic1d")(0.4)
+    options = {
+        s: [{"scheme": s, "steps": 2**k} for k in range(3, 10)]
+        for s in ("fcn", "fcn-corrected", "l1", "alikhanov")
+    }
+    options["--tol"] = [{"tol": tol} for tol in (1e-1, *TOLS)]
+    runs = {
+        name: [{s.t: s.u.x.array.copy() for s in march(problem, **one)} for one in many]
+        for name, many in options.items()
+    }
+    wanted = {t for many in runs.values() for run in many for t in run}
+    fine = march(replace(problem, times=list(wanted)), scheme="alikhanov", steps=20_000)
+    truth = {s.t: s.u.x.array.copy() for s in fine if s.t in wanted}
+    size = np.linalg.norm(truth[1.0])
+
+    figure = Figure(figsize=(8.5, 3.6), layout="constrained")
+    worst, final = figure.subplots(1, 2, sharey=True)
+    for name, many in runs.items():
+        steps = [len(run) - 1 for run in many]
+        misses = [[np.linalg.norm(u - truth[t]) / size for t, u in run.items()] for run in many]
+        worst.loglog(steps, list(map(max, misses)), "o-", ms=4, label=name)
+        final.loglog(steps, [miss[-1] for miss in misses], "o-", ms=4)
+        if 64 in steps:
+            print(f"\n{name}: the worst error of 64 steps is {max(misses[steps.index(64)]):.2e}")
+    worst.set(title="the worst over all steps", xlabel="steps", ylabel="error over the final norm")
+    final.set(title="at the final time", xlabel="steps")
+    figure.legend(loc="outside right center", frameon=False)
+    figure.savefig(ROOT / "docs/pictures/error-against-work.png", dpi=130)
+
+
+if __name__ == "__main__":
+    warnings.filterwarnings("ignore", ".*does not start flat", AccuracyWarning)
+    for study in (orders, tolerances, error_against_work):
+        study()
+        print()

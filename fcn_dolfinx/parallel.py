@@ -1,6 +1,6 @@
 """An error on one rank becomes the same error on all, so that none is left waiting."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
 import numpy as np
@@ -36,7 +36,7 @@ def total(comm: Comm, values: np.ndarray | list[float]) -> np.ndarray:
     return _reduce(comm, values, MPI.SUM)
 
 
-def largest(comm: Comm, values: np.ndarray | list[float]) -> np.ndarray:
+def largest(comm: Comm, values: np.ndarray | Sequence[float]) -> np.ndarray:
     """The maximum over the ranks, where NaN counts as infinite: MPI may otherwise drop it."""
     return _reduce(comm, np.fmin(values, np.inf), MPI.MAX)
 

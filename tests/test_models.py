@@ -337,6 +337,13 @@ def test_dolfinx_meshes_and_functions_serve_as_data():
         assert values[0] == pytest.approx(decay, abs=3e-4) and np.isnan(values[1])
 
 
+def test_a_steep_switch_in_time_may_overflow_on_the_way():
+    problem = Problem(
+        mesh=Interval(0, 1, 1), alpha=1, t_end=3, source=lambda t: 1 / (1 + exp(1e3 * (t - 1)))
+    )
+    assert final(solve(problem), "u_max") == pytest.approx(1, rel=3e-4)
+
+
 def test_a_table_inside_a_callable():
     record = Table([0, 1, 3], [0, 2, 0])
     problem = Problem(

@@ -1,8 +1,11 @@
 """What a UFL expression depends on, and its parts as a sum of products."""
 
 import math
-from typing import NamedTuple
+import operator
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import numpy as np
 import ufl
 from ufl import classes
 from ufl.classes import Expr
@@ -14,6 +17,21 @@ SPACE, TIME, STATE, RATE = 1, 2, 4, 8
 _MOST_EXPANDED_POWER = 8
 _FREE = (classes.ConstantValue, classes.MultiIndex, classes.Label)
 _LINEAR_IN_ONE = (classes.Product, classes.Dot, classes.Inner, classes.Indexed, classes.Grad)
+_OPERATIONS: dict[type, Callable[..., Any]] = {
+    classes.Sum: operator.add,
+    classes.Product: operator.mul,
+    classes.Division: np.divide,
+    classes.Power: np.power,
+    classes.Abs: abs,
+    classes.Sqrt: np.sqrt,
+    classes.Ln: np.log,
+    classes.Exp: np.exp,
+    classes.Cosh: np.cosh,
+    classes.Sinh: np.sinh,
+    classes.Tanh: np.tanh,
+    classes.MinValue: np.fmin,
+    classes.MaxValue: np.fmax,
+}
 
 
 class Term(NamedTuple):
@@ -58,9 +76,16 @@ class Algebra:
         return is_scalar(expression) and not self.depends(expression) & ~TIME
 
     def evaluate(self, uniform: Expr) -> float:
+        """The present value, as C would give it: UFL's own evaluation raises on an overflow."""
+        operands = uniform.ufl_operands
+        if operation := _OPERATIONS.get(type(uniform)):
+            with np.errstate(all="ignore"):
+                return float(operation(*map(self.evaluate, operands)))
+        if isinstance(uniform, classes.Conditional):
+            return self.evaluate(operands[1 if self.evaluate(operands[0]) else 2])
         try:
             return float(uniform.evaluate((), self.values, (), StackDict()))
-        except (ArithmeticError, ValueError, TypeError):  # Such as 1/0, or a complex root.
+        except (ArithmeticError, ValueError, TypeError):
             return math.nan
 
     def is_linear(self, expression: Expr) -> bool:

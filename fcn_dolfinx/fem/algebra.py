@@ -1,37 +1,22 @@
 """What a UFL expression depends on, and its parts as a sum of products."""
 
 import math
-import operator
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import ufl
 from ufl import classes
 from ufl.classes import Expr
 from ufl.corealg.traversal import unique_post_traversal
-from ufl.utils.stacks import StackDict
+
+from .evaluation import evaluator
 
 SPACE, TIME, STATE, RATE = 1, 2, 4, 8
 
 _MOST_EXPANDED_POWER = 8
 _FREE = (classes.ConstantValue, classes.MultiIndex, classes.Label)
 _LINEAR_IN_ONE = (classes.Product, classes.Dot, classes.Inner, classes.Indexed, classes.Grad)
-_OPERATIONS: dict[type, Callable[..., Any]] = {
-    classes.Sum: operator.add,
-    classes.Product: operator.mul,
-    classes.Division: np.divide,
-    classes.Power: np.power,
-    classes.Abs: abs,
-    classes.Sqrt: np.sqrt,
-    classes.Ln: np.log,
-    classes.Exp: np.exp,
-    classes.Cosh: np.cosh,
-    classes.Sinh: np.sinh,
-    classes.Tanh: np.tanh,
-    classes.MinValue: np.fmin,
-    classes.MaxValue: np.fmax,
-}
 
 
 class Term(NamedTuple):
@@ -46,6 +31,7 @@ class Algebra:
         self._mesh = mesh
         self.values: dict[Expr, float] = {}
         self._dependence: dict[Expr, int] = {}
+        self._evaluators: dict[Expr, Callable[[], float]] = {}
 
     def new_symbol(self) -> Expr:
         """A number that varies in time, and whose present value stands in `values`."""
@@ -76,17 +62,11 @@ class Algebra:
         return is_scalar(expression) and not self.depends(expression) & ~TIME
 
     def evaluate(self, uniform: Expr) -> float:
-        """The present value, as C would give it: UFL's own evaluation raises on an overflow."""
-        operands = uniform.ufl_operands
-        if operation := _OPERATIONS.get(type(uniform)):
-            with np.errstate(all="ignore"):
-                return float(operation(*map(self.evaluate, operands)))
-        if isinstance(uniform, classes.Conditional):
-            return self.evaluate(operands[1 if self.evaluate(operands[0]) else 2])
-        try:
-            return float(uniform.evaluate((), self.values, (), StackDict()))
-        except (ArithmeticError, ValueError, TypeError):
-            return math.nan
+        """The present value."""
+        if uniform not in self._evaluators:
+            self._evaluators[uniform] = evaluator(uniform, self.values)
+        with np.errstate(all="ignore"):
+            return float(self._evaluators[uniform]())
 
     def is_linear(self, expression: Expr) -> bool:
         """Whether doubling the state doubles the expression."""

@@ -27,9 +27,8 @@ class LinearSolver:
         elif space.dofs > MOST_DIRECT[dim]:
             last_resort = self._ladder if space.dofs <= _MOST_LAST_RESORT or dim < 3 else []
             self._ladder = [self._multigrid(), self._schwarz(), *last_resort]
-        elif (
-            space.comm.size == 1
-        ):  # PETSc's own back-substitution is three times as fast as MUMPS's.
+        elif space.comm.size == 1 and dim < 3:
+            # PETSc's back-substitution is far faster than MUMPS's; in 3D its factorisation loses.
             self._ladder.insert(0, self._native())
         self.strengthen()
 
@@ -75,7 +74,7 @@ class LinearSolver:
         return {"ksp_type": "preonly", "pc_type": kind, "pc_factor_zeropivot": 0}
 
     def _native(self) -> _Settings:
-        ordering = "rcm" if self._space.domain.dim == 1 else "nd"
+        ordering = "amd" if PETSc.Sys.hasExternalPackage("suitesparse") else "nd"
         return self._direct() | {"pc_factor_mat_ordering_type": ordering}
 
     def _mumps(self) -> _Settings:

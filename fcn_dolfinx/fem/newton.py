@@ -79,7 +79,7 @@ class Newton:
         """−J⁻¹ residual, with the Jacobian at hand."""
         self._space.view(self._f.array)[:] = -residual
         self._snes.getKSP().solve(self._f, self._x)
-        return self._space.view(self._x.array_r).copy()
+        return self._equations.without_fixed(self._space.view(self._x.array_r).copy())
 
     def found_fold(self, change: np.ndarray) -> bool:
         """Whether a Jacobian made in the last solve is negative along `change`.
@@ -130,12 +130,13 @@ class Newton:
     def _iterate(self, guess: np.ndarray) -> str | None:
         self._settled, self._last_size, self._setbacks, self._finite = False, 0.0, 0, True
         self._space.view(self._x.array)[:] = guess
+        self._prescribed = guess[self._equations.fixed.where]
         self._snes.solve(None, self._x)
         self.iterations += self._snes.getIterationNumber()
         self.linear_iterations += self._snes.getLinearSolveIterations()
         reason = self._snes.getConvergedReason()
         if self._users_test and reason > 0:
-            self._answer = self._space.view(self._x.array_r).copy()
+            self._answer = self._pinned(self._space.view(self._x.array_r).copy())
             self._equations.residual(self._answer)
             if self._kept is None:
                 self._renew()
@@ -151,7 +152,12 @@ class Newton:
             f.zeroEntries()  # SNES asks once more after the last correction; nobody reads it.
         else:
             view = self._space.view
-            view(f.array)[:] = self._equations.residual(view(x.array_r))
+            view(f.array)[:] = self._equations.residual(self._pinned(view(x.array_r).copy()))
+
+    def _pinned(self, change: np.ndarray) -> np.ndarray:
+        """Some preconditioners leak corrections into the Dirichlet nodes: take them back."""
+        change[self._equations.fixed.where] = self._prescribed
+        return change
 
     def _jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, *matrices: PETSc.Mat) -> None:
         # PETSc keeps its factorisation or preconditioner while the matrix is left untouched.
@@ -175,7 +181,7 @@ class Newton:
         """Look at the correction −y before SNES applies it."""
         view = self._space.view
         correction = view(y.array_r)
-        self._answer = view(x.array_r) - correction
+        self._answer = self._pinned(view(x.array_r) - correction)
         reached = abs(self._equations.previous + self._answer).max(axis=1, initial=0)
         local = [abs(correction).max(axis=1, initial=0), np.maximum(reached, self._scale)]
         moved, scale = largest(self._space.comm, np.array(local)).tolist()

@@ -12,7 +12,7 @@ from .operators import Operators
 
 class StepEquations:
     def __init__(self, operators: Operators, fixed: FixedNodes, stopwatch: Stopwatch):
-        self.operators, self._fixed, self._timed = operators, fixed, stopwatch
+        self.operators, self.fixed, self._timed = operators, fixed, stopwatch
         self._sensitivities: list[tuple[np.ndarray, np.ndarray]] = []
 
     def pose(
@@ -41,7 +41,7 @@ class StepEquations:
         with self._timed("assembly"):
             rate = discrete_rate(self.a0, change, self._history)
             residual = self.operators.residual(rate, self.states(change))
-        self._evaluated_at, self._reactions = change.copy(), self._fixed.fluxes(residual)
+        self._evaluated_at, self._reactions = change, self.fixed.fluxes(residual)
         return self.without_fixed(residual)
 
     def perturbed_residual(
@@ -56,7 +56,7 @@ class StepEquations:
 
     def without_fixed(self, fields: np.ndarray) -> np.ndarray:
         """`fields`, set to zero where u is prescribed."""
-        fields[self._fixed.where] = 0
+        fields[self.fixed.where] = 0
         return fields
 
     def linearise(self) -> None:
@@ -70,13 +70,13 @@ class StepEquations:
             self._linearised_at = np.array([self.previous, self._evaluated_at])
             self.operators.linearise(self.a0, self.theta)
             self._sensitivities = []
-            for side in self._fixed.sides:
+            for side in self.fixed.sides:
                 rows = np.zeros_like(self.previous)
                 rows[side.row, side.nodes] = side.share
                 gradient = self.operators.times_jacobian(rows, transposed=True).ravel()
                 entries = np.flatnonzero(gradient)
                 self._sensitivities.append((entries, gradient[entries]))
-            self.operators.jacobian.zeroRowsColumnsLocal(self._fixed.matrix_rows)
+            self.operators.jacobian.zeroRowsColumnsLocal(self.fixed.matrix_rows)
 
     def save(self) -> tuple[dict[str, Any], np.ndarray]:
         """Where the Jacobian was last assembled."""

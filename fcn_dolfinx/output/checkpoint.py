@@ -29,8 +29,14 @@ class DamagedCheckpoint(ProblemError):
 
 def checkpoints_in(folder: Path) -> list[Path]:
     """Newest first."""
-    found = [path for path in folder.glob("checkpoints/*") if path.name.isdecimal()]
-    return sorted(found, key=lambda path: int(path.name), reverse=True)
+    found = {file.parent for file in own_files(folder, "checkpoints/*/*")}
+    whole = [path for path in found if path.name.isdecimal()]
+    return sorted(whole, key=lambda path: int(path.name), reverse=True)
+
+
+def _next_number(folder: Path) -> int:
+    names = (path.name for path in folder.glob("checkpoints/*"))
+    return max((int(name) for name in names if name.isdecimal()), default=0) + 1
 
 
 def save_checkpoint(
@@ -43,9 +49,7 @@ def save_checkpoint(
 ) -> Path:
     """Write a new checkpoint, and then drop all the others but `previous`."""
     comm = space.comm
-    number = on_root(
-        comm, lambda: max((int(p.name) for p in checkpoints_in(folder)), default=0) + 1
-    )
+    number = on_root(comm, lambda: _next_number(folder))
     final = folder / "checkpoints" / f"{number:06}"
     partial = final.with_name(final.name + PARTIAL)
     cells = space.domain.own_cells
@@ -68,8 +72,8 @@ def save_checkpoint(
     def finish() -> None:
         partial.rename(final)
         for old in checkpoints_in(folder):
-            if old not in (final, previous):  # Renamed first, so that none is ever half there.
-                old.rename(old.with_name(old.name + PARTIAL))
+            if old not in (final, previous):
+                remove(folder, own_files(folder, f"checkpoints/{old.name}/*"))
 
     try:
         on_root(comm, prepare)
@@ -96,9 +100,8 @@ def read_shared(path: Path, comm: Comm) -> tuple[dict[str, Any], np.ndarray]:
     with together(comm):
         for rank in range(comm.rank, len(shared["ranges"]), comm.size):
             with _opened(path / f"rank-{rank}.npz") as arrays:
-                if arrays.zip.testzip() or not {"cells", "cell_nodes", *shared["shapes"]} <= set(
-                    arrays
-                ):
+                missing = {"cells", "cell_nodes", *shared["shapes"]} - set(arrays)
+                if missing or arrays.zip.testzip():
                     raise ValueError("wrong checksum")
     return shared, series
 

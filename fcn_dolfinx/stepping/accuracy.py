@@ -22,10 +22,8 @@ from .past import Derivatives
 PROMISE = 3.0
 """The error stays below this many times `tol`, or the run warns."""
 
-_LOOSEST, _TIGHTEST = (
-    2.0,
-    5e-4,
-)  # The local bound over tol: the true error is under half of the local estimate.
+# The local bound over tol: the true error is under half of the local estimate.
+_LOOSEST, _TIGHTEST = 2.0, 5e-4
 _FROM_ZERO = 1e-3  # A species that starts from zero counts as this part of what it will reach.
 _SCOUTS = 12
 
@@ -71,6 +69,7 @@ class ErrorControl:
 
     def allow_for(self, growth: float) -> None:
         """Set the local bound, given the global error over the local one in a rehearsal."""
+        growth = _rounded(growth, 8)
         margin = min(max(growth, 1), 2)  # Coarse steps understate a strong growth.
         self.bound = min(max(1.5 / max(growth * margin, 1e-9), _TIGHTEST), _LOOSEST)
 
@@ -121,7 +120,7 @@ class ErrorControl:
         scale = np.maximum.reduce([self._size, self._reached, self._floor])
         scale = np.maximum(scale, 1e-290)
         speed_up = (slope / np.maximum(old_slope, 1e-12 * scale)).max()
-        return float((error / scale).max()) / self._allowed(), float(speed_up)
+        return _rounded((error / scale).max() / self._allowed(), 16), _rounded(speed_up, 64)
 
     def _allowed(self) -> float:
         allowed = self.tol * (self.bound or _LOOSEST)
@@ -200,3 +199,10 @@ class ErrorControl:
         self._size, self._floor, self._calm_size = np.array(shared["sizes"])
         self._used, self.worst, self.bound = shared["used"], shared["worst"], shared["bound"]
         self._error, self._error_change = nodal["error"].copy()
+
+
+def _rounded(ratio: float, per_octave: int) -> float:
+    """So coarsely that rounding errors, which vary with the ranks, seldom change a step."""
+    if not 0 < ratio < 1e300:
+        return float(ratio)
+    return 2 ** (round(per_octave * math.log2(ratio)) / per_octave)

@@ -35,7 +35,17 @@ def parse(words: list[str]) -> tuple[str, argparse.Namespace, list[str]]:
         allow_abbrev=False,
     )
     {"solve": _solve, "converge": _converge, "fit": _fit, "plot": _plot}[command](parser)
-    return command, parser.parse_args(ours), petsc
+    if command == "solve" and len(ours) > 1 and ours[0].isalpha() and ours[1].endswith(".py"):
+        raise ProblemError(
+            f"There is no command {ours[0]!r}. Give just the file to solve it, or put one of these"
+            f" before it: {', '.join(COMMANDS)}."
+        )
+    arguments = parser.parse_args(ours)
+    for option in ("set", "vary"):
+        given = getattr(arguments, option, [])
+        for name in (name for name, value in given if value != dict(given)[name]):
+            raise ProblemError(f"--{option} gives {name} twice, differently. Keep one.")
+    return command, arguments, petsc
 
 
 def _apart(words: list[str]) -> tuple[list[str], list[str]]:

@@ -103,7 +103,12 @@ def _start_petsc(options: list[str]) -> None:
         import petsc4py
         from mpi4py import MPI  # noqa: F401
 
-        petsc4py.init([sys.argv[0], *options])
+        try:
+            petsc4py.init([sys.argv[0], *options])
+        except RuntimeError:
+            raise ProblemError(
+                f"PETSc cannot start with {' '.join(options)}. Check them."
+            ) from None
         import dolfinx  # noqa: F401
     except ImportError as error:
         raise ProblemError(
@@ -126,6 +131,7 @@ def _report_unused(words: list[str]) -> None:
                 AccuracyWarning,
                 stacklevel=1,
             )
+            del options[name[1:]]  # Or PETSc reports it again.
 
 
 def _show_warnings_once() -> None:

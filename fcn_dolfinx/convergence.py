@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from pathlib import Path
 from typing import NamedTuple
 
 from .errors import ProblemError, warn
@@ -13,10 +14,9 @@ from .model.options import Options, combine
 from .model.problem import Problem, equations_of
 from .model.shapes import Shape
 from .origin import Destination, Origin
-from .output.folder import write_atomically
+from .output.files import write_atomically
 from .output.series import csv_text
-from .parallel import on_root
-from .progress import say
+from .progress import speaker
 from .run import solve_with
 from .simulation import Result, communicator
 
@@ -55,10 +55,7 @@ def converge(
         finer = shape.with_cells(factor * shape.cells[0])
         return replace(problem, mesh=finer), replace(inner, cells=None)
 
-    def tell(text: str) -> None:
-        if comm.rank == 0 and not options.quiet:
-            say(text)
-
+    tell = speaker(comm.rank == 0 and not options.quiet)
     reference, finest = None, 2 ** (levels - 1)
     known = all(species.exact is not None for species in equations_of(problem).values())
     if not known:
@@ -72,11 +69,8 @@ def converge(
     for level in range(levels):
         result = solve_with(*refined(2**level), comm, Origin())
         error = distance(result, reference) if reference else result.l2_error or 0.0
-        order = (
-            math.log2(table[-1].l2_error / error)
-            if table and error and table[-1].l2_error
-            else None
-        )
+        earlier = table[-1].l2_error if table else 0
+        order = math.log2(earlier / error) if earlier and error else None
         cells = result.summary["cells"]
         if isinstance(shape, Shape):
             cells = shape.cells[0] * (2**level if refine == "space" else 1)
@@ -92,21 +86,16 @@ def converge(
         warn(f"The error has all but stopped falling. It may be mostly the error in {other}.")
 
     if destination.is_wanted:
-        with destination.claim() as folder:
-            destination.clear()
-
-            def write() -> None:
-                from .output.study_plots import plot_convergence
-
-                write_atomically(folder / "convergence.csv", csv_text(Level._fields, table))
-                counts = [row.steps if refine == "time" else row.cells for row in table]
-                plot_convergence(
-                    folder / "convergence.png", refine, counts, [row.l2_error for row in table]
-                )
-
-            on_root(comm, write)
-            tell(f"Results: {folder}")
+        tell(f"Results: {destination.replace_with(lambda folder: _write(folder, refine, table))}")
     return table
+
+
+def _write(folder: Path, refine: str, table: list[Level]) -> None:
+    from .output.study_plots import plot_convergence
+
+    write_atomically(folder / "convergence.csv", csv_text(Level._fields, table))
+    counts = [row.steps if refine == "time" else row.cells for row in table]
+    plot_convergence(folder / "convergence.png", refine, counts, [row.l2_error for row in table])
 
 
 def distance(coarse: Result, fine: Result) -> float:

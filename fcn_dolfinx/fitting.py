@@ -16,11 +16,11 @@ from .model.loading import build_problem, parameters_of
 from .model.measurements import Measurements, read_measurements
 from .model.options import Options
 from .model.problem import Problem, equations_of, orders_of
-from .numerics.estimation import Unknown, uncertainty
+from .numerics.parameters import Unknown, attainable_gain, uncertainty
 from .origin import Destination, Origin
-from .output.folder import FORMAT, write_json
-from .parallel import Comm, on_root, together
-from .progress import say
+from .output.files import FORMAT, write_json
+from .parallel import Comm, together
+from .progress import speaker
 from .trials import Trials
 
 type Bounds = tuple[float, float] | None
@@ -79,8 +79,6 @@ def fit_with(
     comm: Comm,
     origin: Origin,
 ) -> Fit:
-    from scipy.optimize import least_squares
-
     unknowns = [_unknown(function, parameters, name, bounds) for name, bounds in vary.items()]
     freedom = sum(len(curve.times) for curve in data.curves) - len(unknowns)
     if not unknowns or freedom < 1 or options.resume:
@@ -89,56 +87,31 @@ def fit_with(
         )
     destination = Destination("fit", options, origin, comm)
     trials = Trials(function, parameters, unknowns, data, options, comm)
+    tell = speaker(comm.rank == 0 and not options.quiet)
+    curves = ", ".join(f"{len(curve.times)} values of {curve.name}" for curve in data.curves)
+    tell(f"Fitting {curves}, with the times in {data.time_name!r}.")
 
-    def tell(text: str) -> None:
-        if comm.rank == 0 and not options.quiet:
-            say(text)
-
-    def jacobian(x: np.ndarray) -> np.ndarray:
-        values = "  ".join(f"{name} = {value:<11.6g}" for name, value in trials.values(x).items())
-        tell(f"misfit {np.sqrt(np.mean(trials.at(x).residuals ** 2)):.4e}  {values}".rstrip())
-        return trials.jacobian(x)
-
-    start = np.ones(len(unknowns))
-    try:
-        trials.at(start)
-    except SolveError as error:
-        raise SolveError(
-            f"The fit cannot start from these values; --set gives others. {error}"
-        ) from None
-    bounds = np.transpose([[u.coordinate(u.low), u.coordinate(u.high)] for u in unknowns])
-    # Stop when χ² would change by a few hundredths: far less than a standard error.
-    found = least_squares(
-        trials.residuals,
-        start,
-        jacobian,
-        bounds,
-        ftol=min(0.05 / freedom, 1e-3),
-        xtol=1e-5,
-        gtol=1e-14,
-        max_nfev=100,
-    )
+    found = _search(trials, freedom, tell)
     best = trials.solve(found.x)  # This time with the solver's warnings.
-
     chi_square = float(best.residuals @ best.residuals / freedom)
     errors, correlations = uncertainty(found.jac, 1.0 if data.have_uncertainties else chi_square)
-    errors *= [u.slope(x) for u, x in zip(unknowns, found.x, strict=True)]
-    names = list(vary)
+    errors *= [u.slope(x) for u, x in zip(trials.unknowns, found.x, strict=True)]
+
+    def by_name(values: Iterable[Any]) -> dict[str, Any]:
+        return dict(zip(vary, values, strict=True))
+
     result = Fit(
         parameters=trials.values(found.x),
-        standard_errors=dict(zip(names, errors.tolist(), strict=True)),
-        correlations={
-            a: dict(zip(names, row, strict=True))
-            for a, row in zip(names, correlations.tolist(), strict=True)
-        },
+        standard_errors=by_name(errors.tolist()),
+        correlations=by_name(map(by_name, correlations.tolist())),
         reduced_chi_square=chi_square,
         warnings=[],
         solves=trials.solves,
     )
-    result.warnings.extend(_doubts(result, unknowns))
+    result.warnings.extend(_doubts(result, trials.unknowns))
     if not found.success:
         result.warnings.append(
-            "The fit had not settled after 100 trials. Start it nearer, with --set."
+            "The fit had not settled after 100 trials. Start nearer, with --set."
         )
     if data.have_uncertainties and chi_square > 1 + 5 * math.sqrt(2 / freedom):
         result.warnings.append(
@@ -147,13 +120,41 @@ def fit_with(
         )
     tell(_report(result))
     if destination.is_wanted:
-        with destination.claim() as folder:
-            destination.clear()
-            on_root(comm, lambda: _write(folder, result, data, best.series, origin))
-            tell(f"Results: {folder}")
+        folder = destination.replace_with(lambda to: _write(to, result, data, best.series, origin))
+        tell(f"Results: {folder}")
     for message in result.warnings:
         warn(message)
     return result
+
+
+def _search(trials: Trials, freedom: int, tell: Callable[[str], None]) -> Any:
+    """SciPy's result, in the unknowns' coordinates."""
+    from scipy.optimize import least_squares
+
+    def jacobian(x: np.ndarray) -> np.ndarray:
+        values = "  ".join(f"{name} = {value:<11.6g}" for name, value in trials.values(x).items())
+        tell(f"misfit {np.sqrt(np.mean(trials.at(x).residuals ** 2)):.4e}  {values}".rstrip())
+        return trials.jacobian(x)
+
+    x = np.ones(len(trials.unknowns))
+    try:
+        trials.at(x)
+    except SolveError as error:
+        raise SolveError(
+            f"The fit cannot start from these values; --set gives others. {error}"
+        ) from None
+    trials.find_scales()
+    bounds = np.transpose([[u.coordinate(u.low), u.coordinate(u.high)] for u in trials.unknowns])
+    # Stop when χ² changes by a few hundredths, far less than a standard error; but far from the
+    # answer it may change as little, and then the search goes on with more patience.
+    for ftol in (min(0.05 / freedom, 1e-3), 1e-8):
+        found = least_squares(
+            trials.residuals, x, jacobian, bounds, ftol=ftol, xtol=1e-5, gtol=1e-14, max_nfev=100
+        )
+        x, free = found.x, np.all(abs(bounds - found.x) > 1e-3, axis=0)
+        if found.status != 2 or attainable_gain(found.jac[:, free], found.fun) < 1 / freedom:
+            break
+    return found
 
 
 def _unknown(
@@ -204,9 +205,8 @@ def _doubts(result: Fit, unknowns: list[Unknown]) -> list[str]:
         near = 1e-3 * unknown.slope(unknown.coordinate(value))
         # On a logarithmic scale, zero is only ever approached.
         vanished = unknown.logarithmic and value < 1e-3 * min(unknown.start, error)
-        if (
-            vanished and name not in tangled
-        ) or not unknown.low + near < value < unknown.high - near:
+        inside = unknown.low + near < value < unknown.high - near
+        if not inside or (vanished and name not in tangled):
             doubts.append(
                 f"{name} sits on its bound at {value:.4g}, so its standard error means little."
                 f" Widen the bounds with --vary {name}=LOW:HIGH, or fix it."

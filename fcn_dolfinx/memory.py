@@ -42,17 +42,19 @@ def _check(problem: Problem, method: Method, cells: int, dim: int, comm: Comm) -
     per_row = species * {1: 2 + degree, 2: 3 + 4 * degree, 3: 3 + 12 * degree}[dim]
     direct = unknowns <= MOST_DIRECT[dim] and dim > 1
     solver = 12 * per_row * (math.log2(max(unknowns, 2)) / 2 if direct else 3)
+    steps = method.steps_to(problem.t_end) or 0
     vectors = COMPRESSED_VECTORS * (2 if method.tol else 1)
-    if method.history == "full" and method.steps:
+    if method.history == "full" and steps:
         orders = [a for s in equations_of(problem).values() for a, _ in orders_of(s.alpha)]
-        vectors = method.steps if min(orders) < 1 else 0
+        vectors = steps if min(orders) < 1 else 0
+    in_space = cells * _BYTES_PER_CELL[dim] + unknowns * (48 * per_row + solver + 8 * _WORK_VECTORS)
+    cure = "use --history compressed" if vectors > 2 * COMPRESSED_VECTORS else "lower --cells"
     needs = {
-        "the mesh and matrices: lower --cells or --degree": cells * _BYTES_PER_CELL[dim]
-        + unknowns * (4 * 12 * per_row + solver + 8 * _WORK_VECTORS),
-        "the history: use --history compressed, or fewer --cells": 8.0 * unknowns * vectors,
+        "the mesh and matrices: lower --cells or --degree": in_space,
+        f"the history: {cure}": 8.0 * unknowns * vectors,
         "the series: use --tol, or fewer --steps": 16.0
         * len(columns_of(problem))
-        * (method.steps or 0)
+        * steps
         * comm.size,
     }
     available = _available(comm)

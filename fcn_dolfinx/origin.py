@@ -1,6 +1,6 @@
 """Where a problem came from, and where its results go."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -60,6 +60,13 @@ class Destination:
         finally:
             if self._folder:
                 self._folder.release()
+
+    def replace_with(self, write: Callable[[Path], None]) -> Path:
+        """Claim the folder, and let rank 0 `write` into it in place of any earlier results."""
+        with self.claim() as folder:
+            self.clear()
+            on_root(self._comm, lambda: write(folder))
+        return folder
 
     def clear(self) -> None:
         with together(self._comm):

@@ -4,6 +4,7 @@ import math
 import os
 import shutil
 import sys
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from time import monotonic
@@ -15,6 +16,10 @@ _BAR = 24
 def say(text: str) -> None:
     with suppress(OSError):  # A closed pipe must not end a run.
         print(text, flush=True)
+
+
+def speaker(talks: bool) -> Callable[[str], None]:
+    return say if talks else lambda _: None
 
 
 class Progress:
@@ -81,7 +86,6 @@ def _duration(seconds: float) -> str:
 def _on_terminal() -> bool:
     if "OMPI_COMM_WORLD_RANK" in os.environ:  # What matters is where mpirun's output goes.
         with suppress(OSError):
-            return str(Path(f"/proc/{os.getppid()}/fd/2").readlink()).startswith(
-                ("/dev/pts", "/dev/tty")
-            )
+            target = str(Path(f"/proc/{os.getppid()}/fd/2").readlink())
+            return target.startswith(("/dev/pts", "/dev/tty"))
     return sys.stderr.isatty()

@@ -1,7 +1,5 @@
 """Continue a run from its checkpoint, if it is the same run."""
 
-import json
-from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -10,16 +8,20 @@ import numpy as np
 
 from .errors import ProblemError, warn
 from .fem.fingerprint import differences, fingerprint
-from .model.options import Method, Options
+from .model.options import Method, Options, choose_history
 from .model.problem import Problem
 from .numerics.grids import FixedSteps
 from .numerics.schemes import SCHEMES
 from .output.checkpoint import DamagedCheckpoint, checkpoints_in, read_nodal, read_shared
-from .output.folder import plain
+from .output.files import plain
+from .output.folder import holds_work
 from .parallel import Comm, on_root
 from .simulation import Simulation
 
-INHERITED = ("steps", "tol", "scheme", "grading", "history", "t_end", "frames", "checkpoint_every")
+INHERITED = (
+    *("steps", "tol", "scheme", "grading", "history", "t_end"),
+    *("cells", "degree", "frames", "checkpoint_every"),
+)
 """The options that a resumed run need not repeat."""
 
 
@@ -42,16 +44,19 @@ class Resumption:
             if damage:
                 warn(f"{' '.join(damage)} Resuming from the one before it.")
             return found
-        stepped = on_root(comm, lambda: _has_stepped(folder))
-        if damage or stepped:
-            cause = " ".join(damage) or f"{folder} has no checkpoint."
-            raise ProblemError(f"{cause} The run cannot resume: start it again, with --overwrite.")
+        if damage or on_root(comm, lambda: holds_work(folder)):
+            cause = " ".join(damage) or f"{folder} holds results, but no checkpoint."
+            raise ProblemError(
+                f"{cause} The run cannot resume: start it again, with --overwrite or another --out."
+            )
         return None
 
-    def inherit(self, options: Options) -> Options:
+    def inherit(self, options: Options, stated_t_end: float) -> Options:
         earlier = {k: v for k, v in self.shared["options"].items() if getattr(options, k) is None}
         if options.steps or options.tol:
             earlier |= {"steps": options.steps, "tol": options.tol}
+        if stated_t_end != self.shared["stated_t_end"]:  # That is newer than an earlier --t-end.
+            earlier.pop("t_end", None)
         return replace(options, **earlier)
 
     def method_for(
@@ -60,8 +65,7 @@ class Resumption:
         """The stored method, once it is clear that nothing else is asked for."""
         stored, t = Method(**self.shared["method"]), self.shared["loop"]["t"]
         old, new = asdict(stored), asdict(replace(asked, span=stored.span))
-        if options.history in (None, "auto"):
-            new["history"] = stored.history
+        new["history"] = stored.history
         grid = None
         if stored.steps and stored.grading:  # A later end keeps the grid, and so adds steps.
             grid, before = (
@@ -72,7 +76,7 @@ class Resumption:
                 new["steps"] = stored.steps
         changed = _changes(old, new)
         # A parameter that sets the final time may change; the model is compared by itself.
-        ends = (self.shared["t_end"], problem.t_end)
+        ends = (self.shared["stated_t_end"], problem.t_end)
         changed += _changes(self.shared["parameters"], plain(parameters), ends)
         self._refuse(changed)
         if problem.t_end < t:
@@ -85,6 +89,10 @@ class Resumption:
                 f"{stored.scheme} must keep its step of {size:g}, so --t-end must be a multiple of"
                 f" it, such as {grid.total * size:.12g}."
             )
+        if stored.history == "full":  # A full past can still be compressed, but not the reverse.
+            steps = grid.total if grid else None
+            return replace(stored, history=choose_history(options.history, steps))
+        self._refuse(["history ('compressed', now 'full')"] * (options.history == "full"))
         return stored
 
     def restore(self, simulation: Simulation) -> None:
@@ -114,9 +122,3 @@ def _changes(
         for name in old
         if name in new and old[name] != new[name] and (old[name], new[name]) != allowed
     ]
-
-
-def _has_stepped(folder: Path) -> bool:
-    with suppress(OSError, ValueError, KeyError):
-        return bool(json.loads((folder / "summary.json").read_bytes())["steps"])
-    return False

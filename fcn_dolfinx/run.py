@@ -11,7 +11,8 @@ from .errors import ProblemError, SolveError
 from .model.options import Options, combine
 from .model.problem import Problem
 from .origin import Destination, Origin
-from .output.folder import latest, plain
+from .output.files import plain
+from .output.folder import latest
 from .parallel import Comm, largest, on_root
 from .progress import Progress, closing_summary, say
 from .resuming import INHERITED, Resumption
@@ -85,7 +86,7 @@ class Run:
             self._folder = stack.enter_context(destination.claim())
             resumption = Resumption.find(self._folder, comm)
         if resumption:
-            self._options = resumption.inherit(self._options)
+            self._options = resumption.inherit(self._options, self._given.t_end)
         problem, method = combine(self._given, self._options)
         if resumption:
             method = resumption.method_for(problem, method, self._options, self._origin.parameters)
@@ -124,6 +125,8 @@ class Run:
             if not self._resumed:
                 self._record(self._now)
                 self._save("interrupted")
+            elif self._recorder:
+                self._recorder.summarise(self._summary("interrupted"))
             yield self._now
             for self._now in loop.moments():
                 self._record(self._now)
@@ -165,7 +168,7 @@ class Run:
             self._save("interrupted")
             raise Interrupted(
                 f"Stopped at t = {self._now.t:g}. To go on, repeat the command with --resume"
-                f" --out {self._folder}"
+                f" --out {self._folder}" + ", and without --overwrite" * self._options.overwrite
             )
         if checkpoint or foreseen:
             self._stop.foreseen = False
@@ -187,6 +190,7 @@ class Run:
                     "parameters": plain(self._origin.parameters),
                     "method": asdict(simulation.method),
                     "t_end": simulation.problem.t_end,
+                    "stated_t_end": self._given.t_end,
                 }
                 with simulation.stopwatch("checkpoints"):
                     self._recorder.checkpoint(run)

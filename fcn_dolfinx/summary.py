@@ -10,11 +10,12 @@ from . import __version__
 from .model.options import Options
 from .model.problem import equations_of
 from .origin import Origin
-from .output.folder import FORMAT, plain
+from .output.files import FORMAT, plain
 from .simulation import Simulation
 from .stepping.loop import Moment
 
 _STEPPING = ("assembly", "solve", "history", "series", "loop")
+_INCIDENTAL = ("out", "overwrite", "resume", "quiet")
 
 
 def summarise(
@@ -34,6 +35,8 @@ def summarise(
     if loop.control and method.tol:
         stats["rejected_steps"] = loop.control.rejected
         stats["estimated_time_error"] = loop.control.worst * method.tol
+    # A run that was carried further repeats with all of its steps.
+    asked = asdict(options) | {"steps": method.steps_to(problem.t_end)}
     summary = {
         "program": "fcn_dolfinx",
         "format": FORMAT,
@@ -50,12 +53,13 @@ def summarise(
         "history": method.history,
         "degree": problem.degree,
         "cells": simulation.space.domain.cell_count,
-        "alpha": {name: species.alpha for name, species in equations_of(problem).items()},
-        "dimension": simulation.space.domain.gdim,
-        "exact": list(simulation.discrete.quantities.exact),
+        "species": list(equations_of(problem)),
+        "probes": list(problem.probes),
         "integrals": list(problem.integrals),
+        "exact": list(simulation.discrete.quantities.exact),
+        "dimension": simulation.space.domain.gdim,
         "stats": stats,
-        "options": {name: value for name, value in asdict(options).items() if value is not None},
+        "options": {k: v for k, v in asked.items() if v is not None and k not in _INCIDENTAL},
         "petsc_options": PETSc.Options().getAll(),
         "versions": {
             "fcn_dolfinx": __version__,

@@ -1,5 +1,6 @@
 """The misfit of a problem as a smooth function of its parameters."""
 
+import math
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -7,13 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .errors import AccuracyWarning, ProblemError, SolveError
+from .errors import AccuracyWarning, ProblemError, SolveError, warn
 from .model.loading import build_problem
 from .model.measurements import Measurements
-from .model.options import Options, combine
+from .model.options import Method, Options, combine
 from .model.problem import Problem
-from .numerics.estimation import Unknown
-from .numerics.schemes import Step
+from .numerics.parameters import Unknown
+from .numerics.schemes import SCHEMES, Step
 from .parallel import Comm, together
 from .simulation import Simulation, communicator
 
@@ -40,36 +41,26 @@ class Trials:
         options: Options,
         comm: Comm,
     ):
-        self._function, self._parameters, self._unknowns = function, parameters, unknowns
+        self._function, self._parameters, self.unknowns = function, parameters, unknowns
         self._data, self._options, self._comm = data, options, comm
         times = np.unique(np.concatenate([curve.times for curve in data.curves]))
-        self._last = float(times[-1])
+        self._first, self._last = times[times > 0].min(initial=np.inf), float(times[-1])
         self._landings = times[:: -(-len(times) // _MOST_LANDINGS)].tolist()
         if data.log and self._last > 0:  # Steps that tol allows are too long to follow a tail.
-            first = times[times > 0][0] / 2
-            self._landings += np.geomspace(
-                first, self._last, round(_PER_DECADE * np.log10(self._last / first)), endpoint=False
-            ).tolist()
+            count = round(_PER_DECADE * np.log10(2 * self._last / self._first))
+            self._landings += np.geomspace(self._first / 2, self._last, count + 1)[:-1].tolist()
         if self._last == 0 or self._last > (options.t_end or np.inf):
             raise ProblemError(f"The data ends at t = {self._last:g}; it must lie in (0, --t-end].")
         self._latest: tuple[list[float], Trial] | None = None
-        self.solves = self.failures = 0
+        self.solves = 0
 
     def values(self, x: np.ndarray) -> dict[str, float]:
-        return {u.name: u.value(at) for u, at in zip(self._unknowns, x.tolist(), strict=True)}
+        return {u.name: u.value(at) for u, at in zip(self.unknowns, x.tolist(), strict=True)}
 
     def solve(self, x: np.ndarray, replay: Sequence[Step] | None = None) -> Trial:
         with together(self._comm):
             problem = build_problem(self._function, self._parameters | self.values(x))
-        options = self._options
-        fixed = options.steps or (problem.steps and not options.tol)
-        if self._data.log and not (fixed or options.tol or problem.tol):
-            options = replace(options, tol=_LOG_TOL)
-        # Fixed steps keep the size that the problem gives them, if it runs long enough.
-        t_end = max(options.t_end or problem.t_end, self._last) if fixed else self._last
-        problem, method = combine(
-            replace(problem, times=self._landings), replace(options, t_end=t_end)
-        )
+        problem, method = self._timed(replace(problem, times=self._landings))
         self.solves += 1
         with Simulation(problem, method, communicator(problem, self._comm), replay) as simulation:
             loop = simulation.loop
@@ -83,6 +74,44 @@ class Trials:
             raise SolveError("A fitted series is NaN or infinite. Check its formula.")
         return Trial(residuals, series, loop.log)
 
+    def _timed(self, problem: Problem) -> tuple[Problem, Method]:
+        """The problem as it is run: to the data's end, and accurate at all of its times."""
+        stated, method = combine(problem, self._options)
+        changes: dict[str, Any] = {"t_end": self._last}
+        if method.steps:  # They keep their size, unless --steps says how many reach the data's end.
+            changes["t_end"] = t_end = max(stated.t_end, self._last)
+            changes["steps"] = self._options.steps or math.ceil(method.steps * t_end / stated.t_end)
+            if stated.scheme == "auto":
+                changes["scheme"] = "alikhanov"
+            elif SCHEMES[method.scheme].equal_steps and self._first < 4 * t_end / changes["steps"]:
+                warn(
+                    f"Data lies in the first steps of {method.scheme}, where it is least accurate,"
+                    " so the fit may be biased. Use --tol."
+                )
+        elif self._data.log and not stated.tol:
+            changes["tol"] = _LOG_TOL
+        return combine(problem, replace(self._options, **changes))
+
+    def find_scales(self) -> None:
+        """A parameter that starts at 0 has no size: take the change that matches the misfit."""
+        x = np.ones(len(self.unknowns))
+        for k, unknown in enumerate(self.unknowns):
+            if unknown.start != 0:
+                continue
+            steps = self.at(x).steps
+            base = self._quietly(x, steps).residuals
+            for _ in range(8):
+                try:
+                    response = np.linalg.norm(self._slope(x, k, base, steps))
+                    factor = np.clip(np.linalg.norm(base) / (response + 1e-300), 1e-6, 1e4)
+                except ProblemError:
+                    factor = 1e-4
+                if 0.1 < factor < 10 or (factor > 1 and unknown.slope(1) < unknown.scale):
+                    break
+                self.unknowns[k] = unknown = replace(
+                    unknown, scale=float(unknown.slope(1) * factor)
+                )
+
     def at(self, x: np.ndarray) -> Trial:
         if self._latest is None or self._latest[0] != x.tolist():
             self._latest = x.tolist(), self._quietly(x)
@@ -93,7 +122,6 @@ class Trials:
         try:
             return self.at(x).residuals
         except (SolveError, ProblemError):
-            self.failures += 1
             return np.full(sum(len(curve.times) for curve in self._data.curves), np.nan)
 
     def jacobian(self, x: np.ndarray) -> np.ndarray:
@@ -105,13 +133,12 @@ class Trials:
     def _slope(
         self, x: np.ndarray, k: int, base: np.ndarray, steps: Sequence[Step] | None
     ) -> np.ndarray:
-        unknown, failure = self._unknowns[k], None
+        unknown, failure = self.unknowns[k], None
         for shift in (_DIFFERENCE, -_DIFFERENCE):
             if unknown.coordinate(unknown.low) <= x[k] + shift <= unknown.coordinate(unknown.high):
                 try:
-                    return (
-                        self._quietly(x + shift * (np.arange(len(x)) == k), steps).residuals - base
-                    ) / shift
+                    shifted = self._quietly(x + shift * (np.arange(len(x)) == k), steps)
+                    return (shifted.residuals - base) / shift
                 except (SolveError, ProblemError) as error:
                     failure = error
         raise ProblemError(

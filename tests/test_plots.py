@@ -20,7 +20,9 @@ def test_the_command_draws_a_1d_run(tmp_path):
     assert Image.open(listed[-1]).n_frames == 6
     computed, exact = draw_fields(load(tmp_path), "u").axes[0].lines[-2:]
     np.testing.assert_allclose(exact.get_ydata(), np.sin(2 * np.pi * exact.get_xdata()), atol=1e-12)
-    np.testing.assert_allclose(computed.get_ydata(), exact.get_ydata(), atol=1e-3)
+    np.testing.assert_allclose(
+        computed.get_ydata(), np.sin(2 * np.pi * computed.get_xdata()), atol=1e-3
+    )
     assert "not a result folder" in command("plot", tmp_path / "fields", status=2)
 
 

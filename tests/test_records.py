@@ -19,6 +19,13 @@ VARIANTS = [
     b"t,u,\ns,mg/L,\n0,1.5,\n0.1,NaN,\n% paused\n0.25,-2e-3,\n1000.5,3,\n",
     b",t,u\n0,0,1.5\n1,0.25,-2e-3\n2,1000.5,3\n",
     b"0,1.5\n0.25,-2e-3\n1000.5,3\n",
+    b"hours,T\n0,1.5\n0.25,-2e-3\n1000.5,3\n",
+    "age,T (°C)\n0,1.5\n0.25,-2e-3\n1000.5,3\n".encode(),
+    b"conc,Sampling time (h)\n1.5,0\n-2e-3,0.25\n3,1000.5\n",
+    b"Range,0,100\nt,u\ns,1\n0,1.5\n0.25,-2e-3\n1000.5,3\n",
+    b"Date,3 May,Time,10:32\nhours,conc\n0,1.5\n0.25,-2e-3\n1000.5,3\n",
+    b"Run 3 of 12\nt u\n0 1.5\n0.25 -2e-3\n1000.5 3\n",
+    b"date,t,u\n2024-01-01,0,1.5\n2024-01-02,0.25,-2e-3\n2024-01-03,1000.5,3\n",
     b"well,t,u,note\nA7,0,1.5,\nA7,0.25,-2e-3,after rain\nA7,1000.5,3,ok\n",
 ]
 
@@ -51,6 +58,10 @@ def test_variants_read_as_the_clean_file(tmp_path, content):
         (b't,u\n0,1\n"1,000",2\n', "line 3.*thousands"),
         (b"t;u\n0;1\n1.000;2\n", "line 3.*thousands"),
         (b"t,a,b\n0,1,2\n1,2,3\n", "several columns.*'a', 'b'"),
+        (b"t,released,pH\n0,10%,7\n1,20%,7\n", "line 2: '10%'"),
+        (b"age,T\n0,20\n1,21\n", "time or a temperature"),
+        (b"t a b\n0 1 2\n1   3\n", "line 3: a cell is missing"),
+        (b"conc\n0,5\n1,25\n", "line 2: .*decimal commas"),
         (b"t,u\n2,0\n1,0\n1,5\n0,5\n", "out of order"),
     ],
 )

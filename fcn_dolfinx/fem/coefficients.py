@@ -34,7 +34,7 @@ class Coefficients:
         self._now: float | None = None
         self._followers: list[Callable[[float], None]] = []
         self.stated: dict[str, Expr] = {}
-        self.tables: list[Table] = []
+        self.tables: list[tuple[str, Table]] = []
         self.jumps: set[float] = set()
         """The times at which the data is seen to switch."""
 
@@ -137,7 +137,7 @@ class Coefficients:
             table(0.0), table(self._t_end)
         except ProblemError as error:
             raise ProblemError(f"{label}: {error}") from None
-        self.tables.append(table)
+        self.tables.append((label, table))
         self.jumps.update(table._jumps())
         return self._follower(table)
 

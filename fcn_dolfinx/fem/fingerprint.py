@@ -15,6 +15,7 @@ from ..parallel import total
 from .algebra import STATE, TIME
 from .discretisation import Discretisation
 from .lifting import digest, name_of
+from .points import sample
 from .space import Space
 
 type Fingerprint = dict[str, tuple[str, list[float]]]
@@ -47,11 +48,7 @@ def fingerprint(problem: Problem, discrete: Discretisation, t: float) -> Fingerp
                 _moments(space, own_nodes, on_side),
             )
         for k, (basis, _) in enumerate(equation.point_sources):
-            at = (
-                space.nodes[:, basis.nodes[0]] @ basis.weights[0]
-                if basis.weights.any()
-                else 0 * domain.lower
-            )
+            at = np.array([sample(basis, x)[0] for x in space.nodes])
             parts[f"{equation.prefix}PointSource {k}"] = ("", total(space.comm, at).tolist())
     for clock in (*discrete.clocks, discrete.quantities.data):
         formulas = {
@@ -64,6 +61,10 @@ def fingerprint(problem: Problem, discrete: Discretisation, t: float) -> Fingerp
                 for terminal in terminals:
                     if k == 0 or space.algebra.depends(terminal) & TIME:
                         parts[label][1].extend(_values(terminal, space))
+        for label, table in clock.tables:
+            rows = np.column_stack([table.times, table.values])[table.times < t]
+            text, numbers = parts.get(f"{label}'s Table", ("", []))
+            parts[f"{label}'s Table"] = digest(f"{text}{rows.tolist()}"), [*numbers, table(t)]
     return parts
 
 
@@ -106,13 +107,10 @@ def _cell_moments(space: Space) -> list[float]:
     """These change if the cells move, or are listed in another order."""
     cells = space.domain.own_cells
     numbers = np.asarray(space.mesh.topology.original_cell_index)[cells]
-    first_corners = space.mesh.geometry.x[
-        space.mesh.geometry.dofmaps[0][cells, 0], : space.domain.gdim
-    ]
-    weights = 1 + np.sin(numbers)
-    return _moments(space, space.domain.midpoints()[cells].T, weights) + _moments(
-        space, first_corners.T, weights
-    )
+    geometry, weights = space.mesh.geometry, 1 + np.sin(numbers)
+    corners = geometry.x[geometry.dofmaps[0][cells, 0], : space.domain.gdim]
+    midpoints = space.domain.midpoints()[cells]
+    return _moments(space, midpoints.T, weights) + _moments(space, corners.T, weights)
 
 
 def _moments(space: Space, x: np.ndarray, values: np.ndarray) -> list[float]:

@@ -131,7 +131,12 @@ class Newton:
         self._settled, self._last_size, self._setbacks, self._finite = False, 0.0, 0, True
         self._space.view(self._x.array)[:] = guess
         self._prescribed = guess[self._equations.fixed.where]
-        self._snes.solve(None, self._x)
+        try:
+            self._snes.solve(None, self._x)
+        except PETSc.Error as error:
+            if isinstance(error.__cause__, KeyboardInterrupt | MemoryError):  # In a callback.
+                raise error.__cause__ from None
+            raise
         self.iterations += self._snes.getIterationNumber()
         self.linear_iterations += self._snes.getLinearSolveIterations()
         reason = self._snes.getConvergedReason()

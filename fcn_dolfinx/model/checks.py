@@ -16,7 +16,7 @@ def is_number(value: Any) -> bool:
 
 
 def number(label: str, value: Any) -> float:
-    if not is_number(value) or not abs(value) < 1e308:
+    if not is_number(value) or not abs(value) < math.inf or abs(int(value)) > 1e308:
         raise ProblemError(f"{label} must be a finite number, not {value!r}.")
     return float(value)
 

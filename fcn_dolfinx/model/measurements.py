@@ -30,6 +30,7 @@ class Curve:
 class Measurements:
     curves: list[Curve]
     log: bool
+    time_name: str
 
     @property
     def have_uncertainties(self) -> bool:
@@ -70,12 +71,9 @@ def read_measurements(
         )
     curves, used = [], set(matched.values())
     for name, column in matched.items():
-        names = [f"{name}_{word}" for word in _UNCERTAINTIES] + list(_UNCERTAINTIES) * (
-            len(matched) == 1
-        )
-        errors = next(
-            (found for n in names if (found := record.find(n)) and found not in used), None
-        )
+        names = [f"{name}_{word}" for word in _UNCERTAINTIES]
+        names += _UNCERTAINTIES if len(matched) == 1 else []
+        errors = next((c for c in map(record.find, names) if c and c not in used), None)
         used.add(errors or column)
         curves.append(_curve(record, name, column, errors, sigma, log))
     if len({curve.sigma is None for curve in curves}) > 1:
@@ -84,14 +82,15 @@ def read_measurements(
         )
     if unused := [column for column in record.columns if column not in used]:
         warn(f"The fit leaves out these columns of {record.path}: {', '.join(unused)}.")
-    return Measurements(curves, log)
+    return Measurements(curves, log, record.time_name)
 
 
 def _curve(
     record: Record, name: str, column: str, errors: str | None, sigma: float | None, log: bool
 ) -> Curve:
     values = record.columns[column]
-    filled = ~np.isnan(values)
+    if not (filled := ~np.isnan(values)).any():
+        raise ProblemError(f"{record.path} has no values of {column}. Leave it out.")
     spread = None if sigma is None else np.full(len(values), checks.positive("--sigma", sigma))
     if errors:
         if sigma is not None:

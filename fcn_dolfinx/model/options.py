@@ -6,7 +6,8 @@ from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from ..errors import ProblemError
-from ..numerics.history import COMPRESSED_VECTORS
+from ..numerics.grids import FixedSteps
+from ..numerics.history import BLOCK, COMPRESSED_VECTORS
 from ..numerics.schemes import SCHEMES, Scheme
 from . import checks
 from .problem import Problem, equations_of, orders_of
@@ -72,6 +73,12 @@ class Method:
     span: float
     """The time that `steps` divides. A resumed run keeps its grid and may go past this."""
 
+    def steps_to(self, t_end: float) -> int | None:
+        """How many fixed steps reach `t_end`."""
+        if not self.steps or not self.grading:
+            return None
+        return FixedSteps(self.span, self.steps, self.grading, t_end).total
+
     def scheme_for(self, alpha: Any) -> Scheme:
         return SCHEMES[self.scheme](orders_of(alpha))
 
@@ -124,8 +131,12 @@ def _method(problem: Problem, options: Options) -> Method:
         best = max(SCHEMES[scheme](terms).best_grading() for terms in orders)
         grading = float(grading or min(best, steepest))
 
-    history = options.history or "auto"
-    if history == "auto":
-        history = "full" if steps and steps + 16 <= COMPRESSED_VECTORS else "compressed"
+    history = choose_history(options.history, steps)
     tol = None if steps else problem.tol or DEFAULT_TOL
     return Method(scheme, steps, tol, grading, history, problem.t_end)
+
+
+def choose_history(asked: str | None, steps: int | None) -> str:
+    if asked and asked != "auto":
+        return asked
+    return "full" if steps and steps + BLOCK <= COMPRESSED_VECTORS else "compressed"

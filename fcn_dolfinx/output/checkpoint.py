@@ -20,7 +20,8 @@ import numpy as np
 from ..errors import ProblemError
 from ..fem.space import Space
 from ..parallel import Comm, on_root, together
-from .folder import FORMAT, PARTIAL, check_format, own_files, remove
+from .files import FORMAT, PARTIAL, check_format
+from .folder import own_files, remove
 
 
 class DamagedCheckpoint(ProblemError):

@@ -1,7 +1,7 @@
 """Pictures of the fields: profiles in 1D, frames in 2D or on a surface, and a slice in 3D."""
 
 import io
-from collections.abc import Callable
+import itertools
 from pathlib import Path
 from typing import Any
 
@@ -10,60 +10,58 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
-from matplotlib.tri import Triangulation
 
-from .figures import panels, spans_decades, wrapped_panels
-from .folder import write_atomically
+from .figures import panels, wrapped_panels
+from .files import write_atomically
+from .painters import painter
 from .results import StoredRun
-
-type _Painter = Callable[[Axes, np.ndarray, Normalize], Any]
 
 _PANELS = 6
 _MOST_ANIMATED = 100
-_SLICE_PIXELS = 240
 
 
 def draw_fields(run: StoredRun, name: str) -> Figure:
-    numbers = _spread(len(run.times), _PANELS)
     if run.points.shape[1] == 1:
         figure, ((axes,),) = panels(1, 1, (6.5, 4))
+        numbers = _telling(run, name, _PANELS)
         for number, shade in zip(numbers, np.linspace(0, 0.9, len(numbers)), strict=True):
             _profile(axes, run, name, number, colormaps["viridis"](shade), number == numbers[-1])
         figure.legend(loc="outside right upper", fontsize=9)
         return figure
 
     exact = run._exact(-1, name)
-    numbers = numbers if exact is None else _spread(len(run.times), _PANELS - 2)
-    shown = {f"t = {run.times[k]:.4g}": run.frame(k, name) for k in numbers}
-    if exact is not None:
-        shown[f"exact, t = {run.times[-1]:.4g}"] = exact
-    paint, size = _painter(run)
-    figure, all_axes = wrapped_panels(len(shown) + (exact is not None), size)
-    all_axes = [_suited(run, axes) for axes in all_axes]
+    numbers = _telling(run, name, _PANELS if exact is None else _PANELS - 2)
+    titles, frames = [_title(run, k) for k in numbers], [run.frame(k, name) for k in numbers]
+    paint, size, visible, projection = painter(run, frames)
+    shown = list(map(visible, frames))
     # One colour scale, unless it would leave most frames blank.
-    spans = [np.ptp(values) for values in shown.values()]
+    spans = [np.ptp(_limits([values])) for values in shown]
     apart = exact is not None or np.median(spans) < 0.25 * max(spans)
-    for axes, (title, values) in zip(all_axes, shown.items(), strict=False):
-        image = paint(axes, values, _norm([values] if apart else list(shown.values())))
+    norms = [_norm([values] if apart else shown) for values in shown]
+    if exact is not None:
+        error = shown[-1] - visible(exact)
+        titles += [f"exact, {titles[-1]}", "computed − exact"]
+        shown += [visible(exact), error]
+        norms[-1:] = [*[_norm(shown[-3:-1])] * 2, _norm([error, -error])]
+    figure, all_axes = wrapped_panels(len(shown), size, projection)
+    for axes, title, values, norm in zip(all_axes, titles, shown, norms, strict=True):
+        image = paint(axes, values, norm)
         axes.set_title(title, fontsize=10)
         if apart:
             figure.colorbar(image, ax=axes, label=name, shrink=0.8)
+    if exact is not None:
+        image.set_cmap("RdBu_r")
     if not apart:
         figure.colorbar(image, ax=all_axes, label=name, shrink=0.8, aspect=30)
-    if exact is not None:
-        error = run.frame(-1, name) - exact
-        image = paint(all_axes[-1], error, _norm([error, -error]))
-        image.set_cmap("RdBu_r")
-        all_axes[-1].set_title("computed − exact", fontsize=10)
-        figure.colorbar(image, ax=all_axes[-1], shrink=0.8)
     return figure
 
 
-def draw_map(run: StoredRun, name: str) -> Figure:
+def draw_map(run: StoredRun, name: str, early: float | None) -> Figure:
+    """With `early`, time is logarithmic from there on."""
     figure, ((axes,),) = panels(1, 1, (6.5, 4))
     order = np.argsort(run.points[:, 0])
-    logarithmic = spans_decades(run.times)
-    rows = run.times > 0 if logarithmic else slice(None)
+    logarithmic = early and np.count_nonzero(run.times >= early) > 1
+    rows = run.times >= (early if logarithmic else 0)
     values = run[name][rows][:, order]
     image = axes.pcolormesh(
         run.points[order, 0], run.times[rows], values, shading="gouraud", rasterized=True
@@ -76,25 +74,25 @@ def draw_map(run: StoredRun, name: str) -> Figure:
 def animate(run: StoredRun, name: str, path: Path) -> Path:
     from PIL import Image
 
-    flat = run.points.shape[1] == 1
     numbers = _spread(len(run.times), _MOST_ANIMATED)
-    norm = _norm([run.frame(k, name) for k in numbers])
-    paint, (width, height) = (None, (3.8, 2.6)) if flat else _painter(run)
+    frames = [run.frame(k, name) for k in numbers]
+    brush = painter(run, frames) if run.points.shape[1] > 1 else None
+    frames = list(map(brush.visible, frames)) if brush else frames
+    norm, (width, height) = _norm(frames), brush.size if brush else (3.8, 2.6)
     images = []
-    for number in numbers:
-        figure, ((axes,),) = panels(1, 1, (1.3 * width + 1, 1.3 * height))
-        axes = _suited(run, axes)
-        if paint:
-            figure.colorbar(paint(axes, run.frame(number, name), norm), ax=axes, label=name)
+    for number, values in zip(numbers, frames, strict=True):
+        size = 1.3 * width + 1, 1.3 * height
+        figure, (axes,) = wrapped_panels(1, size, brush.projection if brush else None)
+        if brush:
+            figure.colorbar(brush.paint(axes, values, norm), ax=axes, label=name)
         else:
             _profile(axes, run, name, number, "C0", label_exact=False)
             axes.set_ylim(norm.inverse([-0.05, 1.05]))
-        axes.set_title(f"t = {run.times[number]:.4g}")
+        axes.set_title(_title(run, number))
         figure.savefig(buffer := io.BytesIO(), format="png", dpi=90)
         images.append(Image.open(buffer).convert("RGB"))
-    images[0].save(
-        film := io.BytesIO(), "gif", save_all=True, append_images=images[1:], duration=120, loop=0
-    )
+    film = io.BytesIO()
+    images[0].save(film, "gif", save_all=True, append_images=images[1:], duration=120, loop=0)
     write_atomically(path, film.getvalue())
     return path
 
@@ -104,76 +102,41 @@ def _profile(
 ) -> None:
     order = np.argsort(run.points[:, 0])
     x = run.points[order, 0]
-    axes.plot(x, run.frame(number, name)[order], color=colour, label=f"t = {run.times[number]:.4g}")
+    axes.plot(x, run.frame(number, name)[order], color=colour, label=_title(run, number))
     if (exact := run._exact(number, name)) is not None:
-        style: dict[str, Any] = {
-            "mfc": "none",
-            "ms": 4,
-            "mew": 0.7,
-            "markevery": max(len(x) // 25, 1),
-        }
-        axes.plot(x, exact[order], "ko", label="exact" if label_exact else None, **style)
+        marks = order[:: max(len(x) // 25, 1)]
+        label = "exact" if label_exact else None
+        axes.plot(run.points[marks, 0], exact[marks], "ko", mfc="none", ms=4, mew=0.7, label=label)
     axes.set(xlabel="x", ylabel=name)
 
 
-def _painter(run: StoredRun) -> tuple[_Painter, tuple[float, float]]:
-    """A function that draws nodal values, and the size of panel that suits it."""
-    points, cells = run.points, run.cells
-    lower, upper = points.min(axis=0), points.max(axis=0)
-
-    def flat(axes: Axes, values: np.ndarray, norm: Normalize) -> Any:
-        axes.set(
-            xlabel="x",
-            ylabel="y",
-            aspect=aspect,
-            xlim=(lower[0], upper[0]),
-            ylim=(lower[1], upper[1]),
-        )
-        return axes.tripcolor(triangles, values, shading="gouraud", norm=norm, rasterized=True)
-
-    def surface(axes: Any, values: np.ndarray, norm: Normalize) -> Any:
-        image = axes.plot_trisurf(*points.T, triangles=cells, cmap="viridis", antialiased=False)
-        image.set(array=values[cells].mean(axis=1), norm=norm, rasterized=True)
-        axes.set(xlabel="x", ylabel="y", zlabel="z", aspect="equal")
-        axes.locator_params(nbins=3)
-        return image
-
-    def sliced(axes: Axes, values: np.ndarray, norm: Normalize) -> Any:
-        axes.set(xlabel=f"x   (slice at z = {middle:.3g})", ylabel="y")
-        pixels = (values[nodes] * weights).sum(axis=1).reshape(_SLICE_PIXELS, -1)
-        extent = (lower[0], upper[0], lower[1], upper[1])
-        return axes.imshow(pixels, norm=norm, origin="lower", extent=extent, aspect=aspect)
-
-    if _is_surface(run):
-        return surface, (3.8, 3.4)
-    ratio = (upper[1] - lower[1]) / (upper[0] - lower[0])
-    aspect: Any = "equal" if 0.15 < ratio < 4 else "auto"
-    size = (3.6, 0.9 + 2.5 * min(max(ratio, 0.3), 1.5))
-    if points.shape[1] == 2:
-        triangles = Triangulation(points[:, 0], points[:, 1], cells)
-        return flat, size
-    middle, centres = (lower[2] + upper[2]) / 2, (np.arange(_SLICE_PIXELS) + 0.5) / _SLICE_PIXELS
-    x, y = np.meshgrid(*(lower[k] + centres * (upper[k] - lower[k]) for k in (0, 1)))
-    nodes, weights = run._basis(np.column_stack([x.ravel(), y.ravel(), np.full(x.size, middle)]))
-    return sliced, size
+def _title(run: StoredRun, number: int) -> str:
+    return f"t = {run.times[number]:.4g}"
 
 
-def _is_surface(run: StoredRun) -> bool:
-    return run.points.shape[1] == run.cells.shape[1] == 3
+def _telling(run: StoredRun, name: str, count: int) -> list[int]:
+    """The first frame, the last, and between them some that each show about as much change."""
+    if len(run.times) <= count:
+        return list(range(len(run.times)))
+    numbers = np.array(_spread(len(run.times), _MOST_ANIMATED))
+    frames = (run.frame(k, name) for k in numbers)
+    path = np.cumsum([0, *(abs(new - old).mean() for old, new in itertools.pairwise(frames))])
+    path = path / (path[-1] or 1) + 0.2 * run.times[numbers] / run.times[-1]
+    chosen = [0]
+    for left in range(count - 1, 0, -1):
+        aim = path[chosen[-1]] + (path[-1] - path[chosen[-1]]) / left
+        chosen.append(np.clip(abs(path - aim).argmin(), chosen[-1] + 1, len(path) - left))
+    return numbers[chosen].tolist()
 
 
-def _suited(run: StoredRun, axes: Any) -> Any:
-    """`axes`, or for a surface three-dimensional ones in their place."""
-    if not _is_surface(run):
-        return axes
-    figure, place = axes.figure, axes.get_subplotspec()
-    axes.remove()
-    return figure.add_subplot(place, projection="3d")
+def _limits(frames: list[np.ndarray]) -> tuple[float, float]:
+    seen = np.concatenate([values[np.isfinite(values)] for values in frames])
+    return (seen.min(), seen.max()) if len(seen) else (0, 0)
 
 
 def _norm(frames: list[np.ndarray]) -> Normalize:
-    low, high = np.nanmin(frames), np.nanmax(frames)
-    return Normalize(low, high) if low < high else Normalize(low, low + 1)
+    low, high = _limits(frames)
+    return Normalize(low, high if low < high else low + 1)
 
 
 def _spread(count: int, most: int) -> list[int]:

@@ -7,19 +7,22 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .folder import write_atomically
+from .files import write_atomically
 
 
 def panels(
-    rows: int, columns: int, size: tuple[float, float] = (4.2, 3.0)
+    rows: int, columns: int, size: tuple[float, float] = (4.2, 3.0), projection: str | None = None
 ) -> tuple[Figure, np.ndarray]:
     figure = Figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
-    return figure, figure.subplots(rows, columns, squeeze=False)
+    grid = figure.subplots(rows, columns, squeeze=False, subplot_kw={"projection": projection})
+    return figure, grid
 
 
-def wrapped_panels(count: int, size: tuple[float, float] = (4.2, 3.0)) -> tuple[Figure, list[Axes]]:
+def wrapped_panels(
+    count: int, size: tuple[float, float] = (4.2, 3.0), projection: str | None = None
+) -> tuple[Figure, list[Axes]]:
     columns = 2 if count == 4 else min(count, 3)
-    figure, grid = panels(-(-count // columns), columns, size)
+    figure, grid = panels(-(-count // columns), columns, size, projection)
     for spare in grid.flat[count:]:
         spare.remove()
     return figure, list(grid.flat[:count])
@@ -35,8 +38,3 @@ def save(figure: Figure, path: Path) -> Path:
 def literal(name: str) -> str:
     """A user's name, kept from being read as mathematics."""
     return name.replace("$", r"\$")
-
-
-def spans_decades(values: np.ndarray, decades: float = 3) -> bool:
-    positive = values[values > 0]
-    return len(positive) > 1 and positive.max() > 10**decades * positive.min()

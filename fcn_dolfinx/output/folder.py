@@ -1,10 +1,9 @@
-"""Who owns a result folder, and writing into it without ever leaving half a file."""
+"""Who owns a result folder, and which of its files are the solver's."""
 
 import errno
 import fcntl
 import itertools
 import json
-import math
 import os
 import re
 from contextlib import suppress
@@ -13,16 +12,12 @@ from typing import Any
 
 from ..errors import ProblemError
 
-FORMAT = 1
-"""Of a result folder, and of each file in it that carries a version."""
-PARTIAL = ".partial"
-
 _MARKER = ".fcn_dolfinx"
 _FILES = {
     # By the command that writes them.
     "solve": r"solution\.xdmf|series\.csv|summary\.json|fields/(mesh|frame)-\d+\.h5"
     r"|checkpoints/\d+(\.partial)?/(shared|rank-\d+)\.npz"
-    r"|plot-(series|steps|(fields|map|animation)-\w+)\.(png|pdf|svg|gif)",
+    r"|plot-(series|steps|(fields|map|animation)-(SPECIES))\.(png|pdf|svg|gif)",
     "converge": r"convergence\.(csv|png)",
     "fit": r"fit\.(json|png)",
 }
@@ -76,8 +71,11 @@ class Folder:
 
 def check_folder(path: Path, command: str, reuse: bool, locked: bool = False) -> None:
     """Refuse a folder that cannot be taken. With `reuse`, an earlier run may be in it."""
-    if path.exists() and not path.is_dir():
-        raise ProblemError(f"{path} is a file, not a folder. Choose another --out.")
+    nearest = next(part for part in (path, *path.absolute().parents) if os.access(part, os.F_OK))
+    if not nearest.is_dir():
+        raise ProblemError(f"{nearest} is a file, not a folder. Choose another --out.")
+    if not os.access(nearest, os.W_OK):
+        raise ProblemError(f"You may not write to {nearest}. Choose another --out.")
     if not locked:
         with suppress(OSError), (path / _MARKER).open("r+") as marker:
             _lock(marker, path)
@@ -95,15 +93,26 @@ def check_folder(path: Path, command: str, reuse: bool, locked: bool = False) ->
         )
 
 
+def holds_work(folder: Path) -> bool:
+    """Whether there is more in it than a solve that was killed before its first step."""
+    owner = _owner(folder)
+    if owner != "solve":
+        return bool(owner and _files_of(folder, owner))
+    with suppress(OSError), (folder / "series.csv").open("rb") as series:
+        if len(list(itertools.islice(series, 3))) == 3:
+            return True
+    return bool(_summary(folder).get("steps")) or len(own_files(folder, "fields/frame-*")) > 1
+
+
 def latest(stem: Path) -> Path:
-    """The last of stem, stem-2, … that holds a solve, or `stem` if none does."""
+    """The one of stem, stem-2, … whose solve started last, or `stem` if none holds one."""
     pattern = re.compile(rf"{re.escape(stem.name)}(?:-(\d+))?")
-    found = {
-        int(match[1] or 1): path
-        for path in stem.parent.glob("*")
-        if (match := pattern.fullmatch(path.name)) and _owner(path) == "solve"
-    }
-    return found[max(found)] if found else stem
+    found = []
+    for path in stem.parent.glob("*"):
+        if (match := pattern.fullmatch(path.name)) and _owner(path) == "solve":
+            started = (path / _MARKER).stat().st_mtime if (path / _MARKER).exists() else 0
+            found.append((started, int(match[1] or 1), path))
+    return max(found)[2] if found else stem
 
 
 def remove(folder: Path, files: list[Path]) -> None:
@@ -121,46 +130,6 @@ def own_files(folder: Path, pattern: str) -> list[Path]:
     return _files_of(folder, "solve", [pattern])
 
 
-def write_atomically(path: Path, content: str | bytes) -> None:
-    partial = path.with_name(path.name + PARTIAL)
-    try:
-        partial.write_bytes(content.encode() if isinstance(content, str) else content)
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
-
-
-def write_json(path: Path, content: dict[str, Any]) -> None:
-    write_atomically(path, json.dumps(plain(content), indent=2) + "\n")
-
-
-def plain(value: Any) -> Any:
-    """`value` as strict JSON can hold it."""
-    if hasattr(value, "tolist"):
-        value = value.tolist()
-    if isinstance(value, dict):
-        return {str(key): plain(part) for key, part in value.items()}
-    if isinstance(value, list | tuple):
-        return [plain(part) for part in value]
-    if isinstance(value, float) and not math.isfinite(value):
-        return None
-    if value is None or isinstance(value, str | int | float):
-        return value
-    if isinstance(value, os.PathLike):
-        return os.fspath(value)
-    return re.sub(
-        r" at 0x\w+", "", repr(sorted(value, key=repr) if isinstance(value, set) else value)
-    )
-
-
-def check_format(version: Any, what: Path) -> None:
-    if version != FORMAT:
-        raise ProblemError(
-            f"{what} has format {version!r}, but this release reads format {FORMAT}. Upgrade"
-            " fcn_dolfinx."
-        )
-
-
 def _lock(marker: Any, path: Path) -> None:
     try:
         fcntl.flock(marker, fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -176,17 +145,21 @@ def _owner(path: Path) -> str | None:
     with suppress(OSError, ValueError):
         if (command := (path / _MARKER).read_text()) in _FILES:
             return command
+    return "solve" if _summary(path) else None
+
+
+def _summary(folder: Path) -> dict[str, Any]:
+    """What summary.json holds, if this solver wrote it."""
     with suppress(OSError, ValueError, AttributeError):
-        if json.loads((path / "summary.json").read_bytes()).get("program") == "fcn_dolfinx":
-            return "solve"
-    return None
+        summary = json.loads((folder / "summary.json").read_bytes())
+        if summary.get("program") == "fcn_dolfinx":
+            return summary
+    return {}
 
 
 def _files_of(folder: Path, command: str, patterns: list[str] | None = None) -> list[Path]:
-    ours = re.compile(rf"({_FILES[command]})(\.partial)?")
-    found = (
-        p
-        for pattern in patterns or ["*", "fields/*", "checkpoints/*/*"]
-        for p in folder.glob(pattern)
-    )
+    species = "|".join(map(re.escape, _summary(folder).get("species", [])))
+    ours = re.compile(rf"({_FILES[command].replace('SPECIES', species)})(\.partial)?")
+    patterns = patterns or ["*", "fields/*", "checkpoints/*/*"]
+    found = (path for pattern in patterns for path in folder.glob(pattern))
     return [path for path in found if ours.fullmatch(path.relative_to(folder).as_posix())]

@@ -22,7 +22,7 @@ def plot(folder: Path, animated: bool = False, suffix: str = "png") -> list[Path
     for name in species:
         figures[f"fields-{name}"] = draw_fields(run, name)
         if run.points.shape[1] == 1 and len(run.times) > 1:
-            figures[f"map-{name}"] = draw_map(run, name)
+            figures[f"map-{name}"] = draw_map(run, name, early)
     paths = [save(figure, folder / f"plot-{name}.{suffix}") for name, figure in figures.items()]
     if animated:
         paths += [animate(run, name, folder / f"plot-animation-{name}.gif") for name in run.species]
@@ -34,16 +34,14 @@ def _early_time(run: StoredRun) -> float | None:
     t = run.series["t"]
     if len(t) < 3:
         return None
-    curves = np.nan_to_num(
-        [v for name, v in run.series.items() if name != "t" and "_flux_" not in name]
-    )
-    ranges = np.ptp(curves, axis=1)
-    moving = ranges > 1e-6 * abs(curves).max(axis=1)
-    moved = (
-        (abs(curves - curves[:, :1])[moving] / ranges[moving, None]).mean(axis=0)
-        if moving.any()
-        else 0 * t
-    )
+    amounts = [
+        values for name, values in run.series.items() if name != "t" and "_flux_" not in name
+    ]
+    curves = np.nan_to_num(amounts)
+    curves = curves[np.ptp(curves, axis=1) > 1e-6 * abs(curves).max(axis=1)]
+    if not len(curves):
+        return None
+    moved = (abs(curves - curves[:, :1]) / np.ptp(curves, axis=1, keepdims=True)).mean(axis=0)
     # Graded steps always span decades; what counts is whether the curves do.
     if moved[t <= 1e-3 * t[-1]].max() < 0.25:
         return None
@@ -73,12 +71,11 @@ def _quantity(run: StoredRun, column: str) -> str:
     if column in run.summary["integrals"]:
         return column
     u = max((name for name in run.species if column.startswith(name + "_")), key=len)
+    if column[len(u) + 1 :] in run.summary["probes"]:
+        return f"{u} at the probes"
     kind, _, side = column[len(u) + 1 :].partition("_")
-    if side:
-        labels = {"flux": f"inward flux of {u}: {side}", "inflow": f"{u} that has entered"}
-    else:
-        labels = {"integral": f"integral of {u}", "min": f"range of {u}", "max": f"range of {u}"}
-    return labels.get(kind, f"{u} at the probes")
+    labels = {"flux": f"inward flux of {u}: {side}", "inflow": f"{u} that has entered"}
+    return (labels | {"integral": f"integral of {u}"}).get(kind, f"range of {u}")
 
 
 def _leave_out_spikes(axes: Axes, t: np.ndarray, curves: np.ndarray, early: float | None) -> None:

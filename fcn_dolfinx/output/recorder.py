@@ -14,9 +14,10 @@ from ..parallel import on_root
 from ..simulation import Simulation
 from ..stepping.loop import Moment
 from .checkpoint import save_checkpoint
-from .folder import own_files, remove, write_json
+from .files import write_json
+from .folder import own_files, remove
 from .series import SeriesFile
-from .xdmf import Frame, Frames
+from .xdmf import Frame, Frames, frame_number
 
 DEFAULT_FRAMES = 51
 _CHECKPOINT_SECONDS = 30.0
@@ -36,6 +37,7 @@ class Recorder:
         self.folder, self._simulation, self._checkpoint = folder, simulation, checkpoint
         self._comm, self._interval = simulation.comm, options.checkpoint_every
         self._count = DEFAULT_FRAMES if options.frames is None else int(options.frames)
+        self._follows_start = options.frames is None and simulation.method.tol is not None
         self._frames = Frames(folder, simulation.space, frames)
         self._wanted = {0.0, *simulation.problem.times, simulation.problem.t_end}
         self._flush_at = 0.0
@@ -47,14 +49,9 @@ class Recorder:
         self._series = SeriesFile(self.folder / "series.csv", simulation.columns, simulation.rows)
         self._frames.publish()
         # A killed run may have got further than its checkpoint.
-        later = [
-            p
-            for p in own_files(self.folder, "fields/*")
-            if int(p.name.split("-")[1].split(".")[0]) >= len(self._frames.written)
-        ]
-        remove(
-            self.folder, later + ([] if self._frames.written else own_files(self.folder, "*.xdmf"))
-        )
+        count = len(self._frames.written)
+        later = [p for p in own_files(self.folder, "fields/*") if frame_number(p) >= count]
+        remove(self.folder, later + ([] if count else own_files(self.folder, "*.xdmf")))
 
     def due(self) -> tuple[bool, bool]:
         """Whether, by this rank's clock, it is time to flush and to make a checkpoint."""
@@ -66,12 +63,8 @@ class Recorder:
         written = self._frames.written
         if not self._count or (written and written[-1][0] >= moment.t):
             return
-        if (
-            last
-            or moment.t in self._wanted
-            or not written
-            or self._slot(moment.t) > self._slot(written[-1][0])
-        ):
+        due = not written or self._slot(moment.t) > self._slot(written[-1][0])
+        if last or due or moment.t in self._wanted:
             self._frames.write(moment.t, moment.fields, self._exact(moment))
 
     def flush(self) -> None:
@@ -105,8 +98,13 @@ class Recorder:
     def summarise(self, summary: dict[str, Any]) -> None:
         on_root(self._comm, lambda: write_json(self.folder / "summary.json", summary))
 
-    def _slot(self, t: float) -> int:
-        return math.floor(max(self._count - 1, 1) * t / self._simulation.problem.t_end + 1e-9)
+    def _slot(self, t: float) -> float:
+        """A number that rises wherever a frame is due."""
+        position = max(self._count - 1, 1) * t / self._simulation.problem.t_end
+        if position < 1 and self._follows_start:
+            # Most of a long run's story may lie before the first even frame: follow tᵅ, by thirds.
+            return math.floor(self._simulation.loop.alpha * math.log(max(position, 1e-300), 3))
+        return math.floor(position + 1e-9)
 
     def _exact(self, moment: Moment) -> dict[str, np.ndarray]:
         quantities = self._simulation.discrete.quantities

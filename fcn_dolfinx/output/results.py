@@ -12,7 +12,7 @@ import numpy as np
 
 from ..errors import ProblemError
 from ..model import checks
-from .folder import check_format
+from .files import check_format
 from .series import read_series
 
 # Simplices that fill each kind of cell, by its corners in VTK's order.
@@ -30,6 +30,10 @@ def load(folder: str | os.PathLike[str]) -> "StoredRun":
     return StoredRun(Path(folder))
 
 
+def _file(grid: ElementTree.Element, part: str) -> str:
+    return grid.findtext(f"{part}/DataItem", "").partition(":")[0]
+
+
 class StoredRun:
     """`run["u"]` has a row for each of `times` and a column for each of `points`."""
 
@@ -38,19 +42,13 @@ class StoredRun:
         try:
             self.summary: dict[str, Any] = json.loads((folder / "summary.json").read_bytes())
             check_format(self.summary["format"], folder)
-            self.species: list[str] = list(self.summary["alpha"])
+            self.species: list[str] = list(self.summary["species"])
             self._dim = int(self.summary["dimension"])
             xdmf = folder / "solution.xdmf"
             grids = ElementTree.parse(xdmf).findall(".//Grid/Grid") if xdmf.exists() else []
             self.times = np.array([float(g.findall("Time")[0].attrib["Value"]) for g in grids])
             self._kind = grids[0].findall("Topology")[0].attrib["TopologyType"] if grids else ""
-            self._files = [
-                [
-                    g.findtext(f"{part}/DataItem", "").partition(":")[0]
-                    for part in ("Geometry", "Attribute")
-                ]
-                for g in grids
-            ]
+            self._files = [(_file(g, "Geometry"), _file(g, "Attribute")) for g in grids]
         except ProblemError:
             raise
         except (OSError, ValueError, LookupError, TypeError, ElementTree.ParseError) as error:
@@ -119,9 +117,8 @@ class StoredRun:
         if mesh not in self._orders:  # The run was resumed, and may have numbered its nodes anew.
             from scipy.spatial import KDTree
 
-            self._orders[mesh] = KDTree(self._read(mesh, "points")[:, : self._dim]).query(
-                self.points
-            )[1]
+            tree = KDTree(self._read(mesh, "points")[:, : self._dim])
+            self._orders[mesh] = tree.query(self.points)[1]
         return self._read(frame, dataset)[self._orders[mesh]]
 
     def _mesh_file(self) -> str:

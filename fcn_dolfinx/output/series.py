@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import ProblemError
-from .folder import write_atomically
+from .files import write_atomically
 
 # A spreadsheet runs a cell that starts with one of these, unless an apostrophe leads it.
 _FORMULA_STARTS = ("=", "+", "-", "@", "'")

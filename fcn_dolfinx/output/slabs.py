@@ -12,7 +12,7 @@ import h5py
 import numpy as np
 
 from ..parallel import Comm, on_root, together
-from .folder import FORMAT, PARTIAL
+from .files import FORMAT, PARTIAL
 
 
 class SlabWriter:

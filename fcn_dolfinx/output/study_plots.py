@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from ..model.measurements import Measurements
-from .figures import literal, panels, save, spans_decades
+from .figures import literal, panels, save
 
 
 def plot_convergence(path: Path, refine: str, counts: list[int], errors: list[float]) -> None:
@@ -34,8 +34,9 @@ def plot_fit(
 ) -> None:
     figure, grid = panels(2, len(data.curves), (6, 2.6))
     for curve, (top, bottom) in zip(data.curves, grid.T, strict=True):
-        log_time = data.log or spans_decades(curve.times, 2.5)
-        first = curve.times[curve.times > 0].min(initial=np.inf) if log_time else 0
+        earliest = curve.times[curve.times > 0].min(initial=np.inf)
+        log_time = data.log or curve.times[-1] > 300 * earliest
+        first = earliest if log_time else 0
         shown = (series["t"] >= first) & (series["t"] <= curve.times[-1])
         top.errorbar(curve.times, curve.values, curve.sigma, fmt="o", ms=3, lw=0.8, label="data")
         top.plot(series["t"][shown], series[curve.name][shown], label="fit", zorder=3)
@@ -49,8 +50,14 @@ def plot_fit(
         bottom.axhline(0, color="gray", lw=0.8)
         bottom.plot(curve.times, misfit, "o", ms=3)
         bottom.set(xlabel="t", ylabel=label, xscale="log" if log_time else "linear")
-    title = ",  ".join(
-        f"{name} = {value:.4g} ± {errors[name]:.1g}" for name, value in values.items()
-    )
+    title = ",  ".join(f"{name} = {_with_error(values[name], errors[name])}" for name in values)
     figure.suptitle(title, fontsize=10, wrap=True)
     save(figure, path)
+
+
+def _with_error(value: float, error: float) -> str:
+    """The error to two digits, and the value to the same place."""
+    digits = 4
+    if value and 0 < error < np.inf:
+        digits = int(np.floor(np.log10(abs(value))) - np.floor(np.log10(error))) + 2
+    return f"{value:#.{min(max(digits, 2), 8)}g} ± {error:#.2g}"

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..fem.space import Space
 from ..parallel import on_root
-from .folder import write_atomically
+from .files import write_atomically
 from .slabs import SlabWriter
 
 _TOPOLOGIES = {"interval": "Polyline"}  # The others have the same name in XDMF.
@@ -18,6 +18,11 @@ _VTK_CORNERS = {2: _SQUARE, 3: [(*corner, z) for z in (0, 1) for corner in _SQUA
 
 type Frame = tuple[float, int]
 """Its time, and the number of its mesh file: on other ranks, nodes are numbered otherwise."""
+
+
+def frame_number(path: Path) -> int:
+    """The first frame that a file in fields/ serves."""
+    return int(path.name.split("-")[1].split(".")[0])
 
 
 class Frames:
@@ -56,9 +61,7 @@ class Frames:
         space = self._space
         local = space.scalar.dofmap.list[space.domain.own_cells][:, self._pieces]
         local = local.reshape(-1, self._pieces.shape[1])
-        if (
-            space.mesh.topology.cell_name() == "tetrahedron"
-        ):  # ParaView's integrals use signed volumes.
+        if space.mesh.topology.cell_name() == "tetrahedron":  # ParaView sums signed volumes.
             inverted = np.linalg.det(space.nodes.T[local[:, 1:]] - space.nodes.T[local[:, :1]]) < 0
             local[inverted] = local[inverted][:, [1, 0, 2, 3]]
         mesh = {

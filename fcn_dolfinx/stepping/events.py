@@ -26,7 +26,7 @@ class Timeline:
         self.events = {t for t in seen if 0 < t <= t_end}
         """The user's, and the jumps that show in the data."""
         self.times = [t for t in problem.times if 0 < t <= t_end]
-        self._tables = [table for clock in clocks for table in clock.tables]
+        self._tables = [table for clock in clocks for _, table in clock.tables]
         self.is_forced = any(clock.varies_in_time for clock in clocks)
 
     def data_time(self, step: Step, theta: float = 0.0) -> float:

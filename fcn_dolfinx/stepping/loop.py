@@ -60,7 +60,7 @@ class TimeLoop:
         self._problem = problem
         self._discrete, self._timed, self._method = discrete, stopwatch, method
         self._schemes = [method.scheme_for(s.alpha) for s in equations_of(problem).values()]
-        self._alpha = max(scheme.leading_order for scheme in self._schemes)
+        self.alpha = max(scheme.leading_order for scheme in self._schemes)
         least_alpha = min(scheme.leading_order for scheme in self._schemes)
         self.timeline = timeline = Timeline(problem, discrete.clocks)
         self.t, self.fields, self.step_count = 0.0, discrete.initial, 0
@@ -187,7 +187,7 @@ class TimeLoop:
         fixed = self._discrete.fixed
         guess[fixed.where] = fixed.values(self.timeline.data_time(step)) - self.fields[fixed.where]
         # The errors of (t/τ)ᵅ steps add up.
-        tolerance = max(self._tolerance * (step.size / step.age) ** self._alpha, 1e-14)
+        tolerance = max(self._tolerance * (step.size / step.age) ** self.alpha, 1e-14)
         with self._timed("solve"):
             return self._discrete.newton.solve(guess, tolerance, careful)
 

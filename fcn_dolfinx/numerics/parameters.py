@@ -15,11 +15,12 @@ class Unknown:
     low: float
     high: float
     logarithmic: bool
+    scale: float = 1.0
+    """A telling change, for a parameter that starts at 0."""
 
     @property
     def _unit(self) -> float:
-        width = self.high - self.low
-        return min(abs(self.start) or (width if width < math.inf else 1.0), width)
+        return min(abs(self.start) or self.scale, self.high - self.low)
 
     def value(self, x: float) -> float:
         if self.logarithmic:
@@ -44,3 +45,9 @@ def uncertainty(jacobian: np.ndarray, variance: float) -> tuple[np.ndarray, np.n
     with np.errstate(divide="ignore", invalid="ignore"):
         errors = np.where(lengths > 0, spread * math.sqrt(variance) / lengths, np.inf)
     return errors, covariance / np.outer(spread, spread)
+
+
+def attainable_gain(jacobian: np.ndarray, residuals: np.ndarray) -> float:
+    """The part of the sum of squares that a Gauss–Newton step expects to remove."""
+    removed = jacobian @ np.linalg.lstsq(jacobian, residuals, rcond=1e-6)[0]
+    return float(removed @ removed / max(residuals @ residuals, 1e-300))

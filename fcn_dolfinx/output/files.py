@@ -1,0 +1,53 @@
+"""The stored format's version, and writing without ever leaving half a file."""
+
+import json
+import math
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+from ..errors import ProblemError
+
+FORMAT = 1
+"""Of a result folder, and of each file in it that carries a version."""
+PARTIAL = ".partial"
+
+
+def write_atomically(path: Path, content: str | bytes) -> None:
+    partial = path.with_name(path.name + PARTIAL)
+    try:
+        partial.write_bytes(content.encode() if isinstance(content, str) else content)
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def write_json(path: Path, content: dict[str, Any]) -> None:
+    write_atomically(path, json.dumps(plain(content), indent=2) + "\n")
+
+
+def plain(value: Any) -> Any:
+    """`value` as strict JSON can hold it."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {str(key): plain(part) for key, part in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(part) for part in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    if value is None or isinstance(value, str | int | float):
+        return value
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    text = repr(sorted(value, key=repr) if isinstance(value, set) else value)
+    return re.sub(r" at 0x\w+", "", text)
+
+
+def check_format(version: Any, what: Path) -> None:
+    if version not in range(1, FORMAT + 1):
+        raise ProblemError(
+            f"{what} has format {version!r}, but this release reads formats up to {FORMAT}. Upgrade"
+            " fcn_dolfinx."
+        )

@@ -44,7 +44,8 @@ class Resumption:
             if damage:
                 warn(f"{' '.join(damage)} Resuming from the one before it.")
             return found
-        if damage or on_root(comm, lambda: holds_work(folder)):
+        worked = on_root(comm, lambda: holds_work(folder))
+        if damage or worked:
             cause = " ".join(damage) or f"{folder} holds results, but no checkpoint."
             raise ProblemError(
                 f"{cause} The run cannot resume: start it again, with --overwrite or another --out."

@@ -6,15 +6,18 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.classes import Condition, Expr, ScalarValue, Variable
-from ufl.corealg.traversal import unique_pre_traversal
+from ufl.classes import Expr, Variable
+from ufl.corealg.traversal import traverse_unique_terminals
 
 from ..errors import ProblemError
 from ..model import symbolic
 from ..model.data import Data, Field, Noise, PointSource, Table
+from ..numerics.roots import sign_changes
 from ..parallel import together
 from .algebra import SPACE, STATE, TIME
+from .evaluation import evaluator
 from .fields import NumpyField, on_this_mesh
+from .jumps import comparisons
 from .space import Space
 
 
@@ -35,12 +38,27 @@ class Coefficients:
         self._followers: list[Callable[[float], None]] = []
         self.stated: dict[str, Expr] = {}
         self.tables: list[tuple[str, Table]] = []
-        self.jumps: set[float] = set()
-        """The times at which the data is seen to switch."""
 
     @property
     def varies_in_time(self) -> bool:
         return any(self._algebra.depends(e) & TIME for e in self.stated.values())
+
+    def jumps(self) -> set[float]:
+        """The times at which a table jumps, or a test on t alone turns."""
+        found = {t for _, table in self.tables for t in table._jumps()}
+        values, now = self._algebra.values, self._algebra.values[self._t]
+        for test in comparisons(self.stated.values()):
+            symbols = {e for e in traverse_unique_terminals(test) if self._algebra.depends(e)}
+            if symbols == {self._t}:
+                left, right = (evaluator(side, values) for side in test.ufl_operands)
+
+                def gap(t: float, left: Any = left, right: Any = right) -> float:
+                    values[self._t] = t
+                    return left() - right()
+
+                found |= sign_changes(gap, self._t_end)
+        values[self._t] = now
+        return found
 
     def set_time(self, t: float) -> None:
         if t == self._now:
@@ -89,23 +107,21 @@ class Coefficients:
     def _symbolic(self, label: str, data: Data, may_use: int) -> Expr:
         if isinstance(data, Noise | PointSource):
             place = "initial" if isinstance(data, Noise) else "source"
-            raise ProblemError(
-                f"{label}: a {type(data).__name__} can only be the `{place}` itself."
-            )
+            raise ProblemError(f"{label}: {type(data).__name__} can only be the `{place}` itself.")
         if isinstance(data, Table):
             return self._table(label, data)
         if callable(data) and not isinstance(data, Expr):
             t = _Time(self._t)
             t.follow = lambda table: self._table(label, table)
-            state = self._state if may_use & STATE else {}
-            data = symbolic.call(label, data, {**state, "x": self._space.domain.x, "t": t})
+            offers = {STATE: self._state, SPACE: {"x": self._space.domain.x}, TIME: {"t": t}}
+            symbols = {
+                k: v for use, named in offers.items() if may_use & use for k, v in named.items()
+            }
+            data = symbolic.call(label, data, symbols)
         try:
             value = symbolic.simplify(symbolic.as_expression(data))
         except ProblemError as error:
             raise ProblemError(f"{label}: {error}") from None
-        for node in unique_pre_traversal(value):
-            if isinstance(node, Condition) and self._t in node.ufl_operands:
-                self.jumps |= {float(e) for e in node.ufl_operands if isinstance(e, ScalarValue)}
         return value
 
     def _checked(
@@ -115,6 +131,8 @@ class Coefficients:
             value = ufl.as_vector([value])
         if value.ufl_shape not in shapes:
             hint = " x is a vector: its first coordinate is x[0]." if shapes == ((),) else ""
+            if hint and not self._algebra.depends(value):
+                hint = " For values at points, give a Field that interpolates them."
             wanted = " or ".join(map(_shape_name, shapes))
             raise ProblemError(
                 f"{label} must be {wanted}, not {_shape_name(value.ufl_shape)}.{hint}"
@@ -138,14 +156,13 @@ class Coefficients:
         except ProblemError as error:
             raise ProblemError(f"{label}: {error}") from None
         self.tables.append((label, table))
-        self.jumps.update(table._jumps())
         return self._follower(table)
 
     def _field(
         self, label: str, function: Callable[..., Any], nodes: np.ndarray | None, extra_degree: int
     ) -> Expr:
         space = self._space
-        field = NumpyField(label, function, space, self._t_end)
+        field = NumpyField(label, function, space, 1e-6 * self._t_end)
         if field.asks == ["t"] and not field.shape:
             return self._follower(lambda t: field.values(np.zeros((1, 1)), t).item())
         target, x = space.scalar, space.nodes

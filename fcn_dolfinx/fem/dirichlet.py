@@ -1,10 +1,12 @@
 """The nodes whose values are prescribed."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from ..model.conditions import Dirichlet
+from ..model.data import Data
 from .algebra import SPACE, TIME
 from .coefficients import Coefficients
 from .equations import Equation
@@ -25,18 +27,15 @@ class FixedSide(NamedTuple):
 class FixedNodes:
     def __init__(self, space: Space, equations: list[Equation], t_end: float):
         self.data = Coefficients(space, t_end)
-        self._values: list[Nodal] = []
+        self._values: list[tuple[int, np.ndarray, Nodal]] = []
         meeting = np.zeros(space.shape)
         found = []
         for row, equation in enumerate(equations):
             for place, wall in enumerate(equation.walls):
                 if isinstance(wall.condition, Dirichlet):
                     nodes = space.nodes_on(*wall.side)
-                    value = self.data.convert(
-                        wall.label, wall.condition.value, SPACE | TIME, nodes=nodes
-                    )
+                    self._prescribe(space, row, wall.label, wall.condition.value, nodes)
                     nodes = nodes[nodes < space.size]
-                    self._values.append(Nodal(space, value, nodes))
                     meeting[row, nodes] += 1
                     found.append((row, place, nodes))
         self.sides = [FixedSide(r, place, n, 1 / meeting[r, n]) for r, place, n in found]
@@ -47,12 +46,26 @@ class FixedNodes:
         self._varies = self.data.varies_in_time
         self._latest: np.ndarray | None = None
 
+    def _prescribe(self, space: Space, row: int, label: str, data: Data, nodes: np.ndarray) -> None:
+        parts = [(label, data, nodes)]
+        if isinstance(data, Mapping):  # Region by region: a node between two has no one cell.
+            parts = [(label, 0.0, nodes)]
+            for key, part in data.items():
+                inside = space.nodes_on(
+                    space.domain.dim, space.domain.cells[space.domain.region(key)]
+                )
+                parts.append((f"{label}[{key!r}]", part, np.intersect1d(nodes, inside)))
+        for name, part, at in parts:
+            value = self.data.convert(name, part, SPACE | TIME, nodes=at)
+            own = at[at < space.size]
+            self._values.append((row, own, Nodal(space, value, own)))
+
     def values(self, t: float) -> np.ndarray:
-        """The values at `where`. Where sides meet, the one named last holds."""
+        """The values at `where`. Where sides or regions meet, the one named last holds."""
         if self._latest is None or self._varies:
             self.data.set_time(t)
-            for side, nodal in zip(self.sides, self._values, strict=True):
-                self._fields[side.row, side.nodes] = nodal.values()
+            for row, nodes, nodal in self._values:
+                self._fields[row, nodes] = nodal.values()
             self._latest = self._fields[self.where]
         return self._latest
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from ..errors import ProblemError
 from ..model.problem import Problem, equations_of
+from ..parallel import largest
 from ..stopwatch import Stopwatch
 from .dirichlet import FixedNodes
 from .domain import Domain
@@ -35,14 +36,16 @@ class Discretisation:
         """All the data that shapes the solution."""
 
         initial = [
-            initial_field(
-                equation.prefix + "initial", species[equation.name].initial, space, self.norms
-            )
-            for equation in equations
+            initial_field(e.prefix + "initial", species[e.name].initial, space, self.norms)
+            for e in equations
         ]
-        self.initial = np.array([field for field, _ in initial])
-        self.is_rough = any(rough for _, rough in initial)
+        stated = np.array([field for field, _ in initial])
+        self.initial = stated.copy()
         self.initial[self.fixed.where] = self.fixed.values(0.0)
+        both = abs(np.array([self.initial - stated, stated]))
+        clash, size = largest(space.comm, both.max(axis=2, initial=0))
+        self.is_rough = any(rough for _, rough in initial) or any(clash > 0.1 * size)
+        """Whether the initial state jumps, inside or at a Dirichlet side."""
         if space.comm.allreduce(int(np.sum(~np.isfinite(self.initial)))):
             raise ProblemError("A Dirichlet value is NaN or infinite at t = 0. Check `boundary`.")
         if fault := self.material_fault(0.0, self.initial, only_varying=False):
@@ -50,6 +53,9 @@ class Discretisation:
 
         with stopwatch("assembly"):
             self.operators.assemble()
+        added = (self.initial - stated) * self.operators.capacities()
+        self.overwritten = self.flows.reactions(self.fixed.fluxes(added))
+        """The amount that each Dirichlet side has added to the stated initial state."""
         self.step = StepEquations(self.operators, self.fixed, stopwatch)
         self.newton = Newton(self.step, space)
 

@@ -103,9 +103,12 @@ class Domain:
         to_cell = topology.connectivity(dim - 1, dim)
         cells = to_cell.array[to_cell.offsets[facets]]
         of_cell = topology.connectivity(dim, dim - 1).array.reshape(len(self.cells), -1)[cells]
-        return np.column_stack([cells, (of_cell == facets[:, None]).argmax(axis=1)]).astype(
-            np.int32
-        )
+        local = (of_cell == facets[:, None]).argmax(axis=1)
+        return np.column_stack([cells, local]).astype(np.int32)
+
+    def is_axis(self, x: np.ndarray) -> bool:
+        """Whether all the ranks' points x lie at radius 0 of a symmetry."""
+        return bool(self._problem.symmetry) and not self.comm.allreduce(sum(x[0] > self._slack[0]))
 
     def midpoints(self) -> np.ndarray:
         return self._points[self.mesh.geometry.dofmaps[0]].mean(axis=1)
@@ -163,6 +166,8 @@ class Domain:
         hint = suggest(key, dict.fromkeys(known))
         if any(key in (group.name, group.tag) for group in self._groups):
             hint = f"The group {key!r} has another dimension. {hint}"
+        elif self._groups and not any(group.tag for group in self._groups):
+            hint += " The file has no physical groups: in format 2.2, Mesh.SaveAll drops them."
         raise ProblemError(f"There is no {kind} {key!r}. {hint} `{kind}s=` can name new ones.")
 
     def _members(self, group: Group) -> np.ndarray:

@@ -1,20 +1,24 @@
 """Each species' equation, with its data as UFL."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import basix
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.classes import Expr
+from ufl.classes import Expr, Zero
 
 from ..errors import ProblemError
-from ..model.conditions import Condition, Dirichlet, Flux
+from ..model.checks import is_number
+from ..model.conditions import Condition, Dirichlet, Flux, Robin
 from ..model.data import PointSource
 from ..model.problem import Problem, Species, conditions_of, equations_of, orders_of
 from .algebra import SPACE, STATE, TIME
 from .coefficients import Coefficients
 from .domain import Side
+from .jumps import even_rule, switches
 from .points import Basis, basis_at_named
 from .space import Space
 
@@ -81,7 +85,8 @@ def _equation(
     convert, d = stage.data.convert, space.domain.gdim
     prefix = f"{name}'s " if len(space.names) > 1 else ""
     velocity = None
-    if species.velocity is not None:
+    at_rest = species.velocity is None or (is_number(species.velocity) and species.velocity == 0)
+    if not at_rest:
         velocity = convert(prefix + "velocity", species.velocity, shapes=((d,),))
     source, point_sources = ufl.zero(), []
     sources = species.source if isinstance(species.source, list | tuple) else [species.source]
@@ -119,10 +124,8 @@ def _walls(
     domain = space.domain
     walls: list[Wall] = []
     for key, condition in conditions_of(species).items():
-        label, side = (
-            prefix + ("boundary" if key is None else f"boundary[{key!r}]"),
-            domain.side(key),
-        )
+        label = prefix + ("boundary" if key is None else f"boundary[{key!r}]")
+        side = domain.side(key)
         for earlier in walls:
             shared = earlier.side.dim == side.dim and np.isin(side.entities, earlier.side.entities)
             if space.comm.allreduce(int(np.sum(shared))):
@@ -133,21 +136,50 @@ def _walls(
         if isinstance(condition, Dirichlet):
             walls.append(Wall(label, side, condition, None, None))
             continue
-        if side.dim < domain.dim - 1:
-            raise ProblemError(
-                f"{label} has no area, so nothing can flow through it. Use Dirichlet there, or a"
-                " PointSource."
-            )
-        nodes = space.nodes_on(*side)
-        if isinstance(condition, Flux):
-            inflow = data.convert(label, condition.inflow, nodes=nodes)
-        else:
-            transfer = data.convert(f"{label}'s transfer", condition.transfer, nodes=nodes)
-            ambient = data.convert(f"{label}'s ambient", condition.ambient, nodes=nodes)
-            if not space.algebra.depends(transfer) and space.algebra.evaluate(transfer) < 0:
-                raise ProblemError(f"{label}'s transfer cannot be negative. For a gain, use Flux.")
-            inflow = transfer * (ambient - u)
+        inflow = _inflow(label, side, condition, u, data, space)
         faces.append((len(faces) + 1, domain.faces(side.entities).ravel()))
-        ds = ufl.Measure("ds", space.mesh, subdomain_id=len(faces), subdomain_data=faces)
+        rule = side_rule(space, inflow)
+        ds = ufl.Measure("ds", space.mesh, len(faces), metadata=rule, subdomain_data=faces)
         walls.append(Wall(label, side, condition, inflow, ds))
     return walls
+
+
+def side_rule(space: Space, density: Expr) -> dict[str, Any]:
+    """One quadrature for all of a side's terms, so that its flux matches its load exactly."""
+    dim = space.domain.dim
+    if dim > 1 and switches(space, [density]):
+        return even_rule(basix.cell.subentity_types(space.mesh.basix_cell())[dim - 1][0])
+    return {"quadrature_degree": 2 * space.degree + 4}
+
+
+def _inflow(
+    label: str, side: Side, condition: Flux | Robin, u: Expr, data: Coefficients, space: Space
+) -> Expr:
+    domain = space.domain
+    if side.dim < domain.dim - 1:
+        raise ProblemError(
+            f"{label} has no area, so nothing can flow through it. Use Dirichlet there, or a"
+            " PointSource."
+        )
+    if any(isinstance(part, Mapping) for part in vars(condition).values()):
+        inner = np.setdiff1d(side.entities, domain.exterior_facets())
+        if space.comm.allreduce(len(domain.faces(inner))):
+            raise ProblemError(
+                f"{label} is given by region, but has faces inside the mesh, which may lie between"
+                " two. Give one value, or tag each part as a side of its own."
+            )
+    nodes = space.nodes_on(*side)
+    if isinstance(condition, Flux):
+        inflow = data.convert(label, condition.inflow, nodes=nodes)
+    else:
+        transfer = data.convert(f"{label}'s transfer", condition.transfer, nodes=nodes)
+        ambient = data.convert(f"{label}'s ambient", condition.ambient, nodes=nodes)
+        if not space.algebra.depends(transfer) and space.algebra.evaluate(transfer) < 0:
+            raise ProblemError(f"{label}'s transfer cannot be negative. For a gain, use Flux.")
+        inflow = transfer * (ambient - u)
+    if not isinstance(inflow, Zero) and domain.is_axis(space.nodes[:, nodes]):
+        raise ProblemError(
+            f"{label} is at radius 0, where nothing can flow in. Start the mesh at a radius above"
+            " 0, or use a PointSource."
+        )
+    return inflow

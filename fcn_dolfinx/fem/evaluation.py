@@ -38,7 +38,7 @@ def evaluator(expression: Expr, values: Mapping[Expr, float]) -> Callable[[], An
     """A function that gives the value for what `values` holds at the time of the call."""
     if expression in values:
         return lambda: values[expression]
-    if isinstance(expression, classes.ScalarValue):
+    if isinstance(expression, classes.RealValue):
         number = float(expression)
         return lambda: number
     if operation := _OPERATIONS.get(type(expression)):
@@ -47,7 +47,7 @@ def evaluator(expression: Expr, values: Mapping[Expr, float]) -> Callable[[], An
 
     def by_ufl() -> Any:
         try:
-            return expression.evaluate((), values, (), StackDict())
+            return float(expression.evaluate((), values, (), StackDict()))
         except (ArithmeticError, ValueError, TypeError):
             return math.nan
 

@@ -14,6 +14,8 @@ from .space import Space
 
 _CHUNK = 50_000
 _PROBES = 5  # Unlike 1, 2 or 3, this many points cannot be mistaken for a vector's length.
+_NOT_FOR_ARRAYS = ("truth value of an array", "to Python scalars", "to any UFL type")
+_ARRAYS = "Its x is a NumPy array: use np.sin, np.where and so on, not ufl, math or if."
 
 
 class NumpyField:
@@ -52,7 +54,9 @@ class NumpyField:
             return np.asarray(values, dtype=float)
         except Exception as error:
             when = f" at t = {t:g}" if "t" in self.asks else ""
-            raise ProblemError(f"{self._label}: the Field failed{when}. {explain(error)}") from None
+            cure = _ARRAYS if any(text in str(error) for text in _NOT_FOR_ARRAYS) else None
+            said = explain(error, cure)
+            raise ProblemError(f"{self._label}: the Field failed{when}. {said}") from None
 
 
 def on_this_mesh(label: str, function: fem.Function, space: Space) -> fem.Function:
@@ -65,10 +69,8 @@ def on_this_mesh(label: str, function: fem.Function, space: Space) -> fem.Functi
             space.mesh, ("Lagrange", space.degree, function.ufl_shape or None)
         )
         copy = fem.Function(target)
-        values, nodes = (
-            copy.x.array.reshape(-1, target.dofmap.bs),
-            target.tabulate_dof_coordinates(),
-        )
+        values = copy.x.array.reshape(-1, target.dofmap.bs)
+        nodes = target.tabulate_dof_coordinates()
         for rank in range(space.comm.size):
             found = _evaluate(label, function, space.comm.bcast(nodes, rank))
             if rank == space.comm.rank:

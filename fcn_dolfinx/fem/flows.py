@@ -5,7 +5,7 @@ import ufl
 
 from ..parallel import total
 from .dirichlet import FixedNodes
-from .equations import Equation, Wall
+from .equations import Equation, Wall, side_rule
 from .integrals import Integrals
 from .space import Space
 
@@ -51,7 +51,7 @@ class Flows:
         found = []
         for density, facets in parts:
             faces = [(1, domain.faces(facets).ravel())]
-            ds = ufl.Measure("ds", space.mesh, subdomain_id=1, subdomain_data=faces)
+            ds = ufl.Measure("ds", space.mesh, 1, side_rule(space, density), subdomain_data=faces)
             if not isinstance(density, ufl.classes.Zero):
                 found.append(Integrals.of(space, density * domain.weight * ds))
                 found[-1].compile()

@@ -15,6 +15,7 @@ def convert(source: str, target: str, legacy: bool) -> None:
     gmsh.option.setNumber("General.Terminal", 0)
     # Format 2 tags each element, but Gmsh tags whole entities: so make each tag an entity.
     gmsh.option.setNumber("Mesh.SwitchElementTags", legacy)
+    gmsh.option.setNumber("Mesh.PartitionConvertMsh2", 0)  # It would number them anew.
     gmsh.open(source)
     node_tags, coordinates, _ = gmsh.model.mesh.getNodes()
     order = np.argsort(node_tags)

@@ -13,7 +13,7 @@ from ..parallel import together
 from .algebra import SPACE, TIME
 from .coefficients import Coefficients
 from .integrals import Integrals
-from .jumps import switches
+from .jumps import comparisons
 from .norms import Norms
 from .pointwise import Nodal
 from .space import Space
@@ -26,7 +26,8 @@ def initial_field(label: str, data: Data, space: Space, norms: Norms) -> tuple[n
     coefficients = Coefficients(space, t_end=0.0)
     expression = coefficients.convert(label, data, SPACE | TIME)
     coefficients.set_time(0.0)
-    jumps = isinstance(data, Mapping) or bool(switches(space, [expression]))
+    tests = comparisons([expression])
+    jumps = isinstance(data, Mapping) or any(space.algebra.depends(test) & SPACE for test in tests)
     if jumps and not isinstance(expression, ufl.classes.Zero):
         values = _projected(expression, space, norms)
     else:
@@ -65,9 +66,8 @@ def _noise(noise: Noise, space: Space) -> np.ndarray:
     geometry = space.mesh.geometry
     linear = fem.Function(fem.functionspace(space.mesh, ("Lagrange", 1)))
     dofmap = linear.function_space.dofmap.list
-    bits = geometry.input_global_indices[geometry.dofmaps[0][:, : dofmap.shape[1]]].astype(
-        np.uint64
-    )
+    vertices = geometry.dofmaps[0][:, : dofmap.shape[1]]
+    bits = geometry.input_global_indices[vertices].astype(np.uint64)
     bits = bits * np.uint64(0x9E3779B97F4A7C15)
     bits += np.random.SeedSequence(int(noise.seed)).generate_state(1, np.uint64)
     for shift, multiplier in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):

@@ -23,20 +23,19 @@ class Integrals:
 
     def __init__(self, space: Space, pieces: Sequence[Piece]):
         self._space = space
-        lifted = Lifted([terms for _, terms in pieces], space.algebra, space.mesh)
+        smooth, cut = _by_smoothness(space, pieces)
+        lifted = Lifted([terms for _, terms in smooth + cut], space.algebra, space.mesh)
         self.refresh = lifted.refresh
-        factors = [factor for _, terms in pieces for term in terms for factor in term.factors]
         # A load that is assembled only once can afford finer quadrature.
-        once = not any(space.algebra.depends(factor) & ~SPACE for factor in factors)
+        once = not any(space.algebra.depends(factor) & ~SPACE for factor in _factors(pieces))
         once = once and all(len(extract_arguments(e)) < 2 for e in lifted.expressions)
         integrals = [
-            integral.reconstruct(
-                integrand, metadata={"quadrature_degree": self._degree(integral, integrand, once)}
-            )
-            for (integral, _), integrand in zip(pieces, lifted.expressions, strict=True)
+            integral.reconstruct(new, metadata=integral.metadata() or self._rule(new, terms, once))
+            for (integral, terms), new in zip(smooth + cut, lifted.expressions, strict=True)
         ]
-        if once and (tests := switches(space, factors)):
-            integrals = across_jumps(space, integrals, tests)
+        if cut:
+            tests = switches(space, _factors(cut))
+            integrals[len(smooth) :] = across_jumps(space, integrals[len(smooth) :], tests, once)
         self.ufl = ufl.Form(integrals)
         self._compiled: fem.Form | None = None
         self._vector: la.Vector | None = None
@@ -67,14 +66,29 @@ class Integrals:
             self._vector.scatter_reverse(la.InsertMode.add)
         return array[: self._space.size * self._vector.block_size]
 
-    def _degree(self, integral: ufl.Integral, integrand: Expr, once: bool) -> int:
-        """Exact for polynomials, up to a cap that keeps the elements' order."""
-        space, degree = self._space, self._space.degree
-        if integral.integral_type() != "cell":
-            return 2 * degree + 4  # One rule, so that a side's flux matches its load exactly.
-        if "quadrature_degree" in integral.metadata():
-            return integral.metadata()["quadrature_degree"]
-        cap = 2 * degree + {1: 8, 2: 4 if once else 2, 3: 2}[space.domain.dim]
-        cap += isinstance(space.domain.weight, Expr)
+    def _rule(self, integrand: Expr, terms: list[Term], once: bool) -> dict[str, int]:
+        """In the cells: exact for polynomials, up to a cap that keeps the elements' order."""
+        space = self._space
+        degree = 2 * space.degree + {1: 8, 2: 4 if once else 2, 3: 2}[space.domain.dim]
+        degree += isinstance(space.domain.weight, Expr)
+        if not switches(space, [factor for term in terms for factor in term.factors], moving=True):
+            degree = min(estimate_total_polynomial_degree(integrand), degree)
         curved = not space.mesh.ufl_domain().is_piecewise_linear_simplex_domain()
-        return min(estimate_total_polynomial_degree(integrand), cap) + curved
+        return {"quadrature_degree": degree + curved}
+
+
+def _factors(pieces: Sequence[Piece]) -> list[Expr]:
+    return [factor for _, terms in pieces for term in terms for factor in term.factors]
+
+
+def _by_smoothness(space: Space, pieces: Sequence[Piece]) -> tuple[list[Piece], list[Piece]]:
+    """The terms that suit Gauss's rules, and those that may jump inside a cell."""
+    smooth: list[Piece] = []
+    cut: list[Piece] = []
+    for integral, terms in pieces:
+        in_cells = integral.integral_type() == "cell"
+        jumps = [in_cells and bool(switches(space, term.factors)) for term in terms]
+        for jumping, found in ((False, smooth), (True, cut)):
+            if chosen := [term for term, j in zip(terms, jumps, strict=True) if j == jumping]:
+                found.append((integral, chosen))
+    return smooth, cut

@@ -1,56 +1,75 @@
 """Integrate data that jumps inside cells, where Gauss's rules are good to a few per cent only."""
 
 from collections.abc import Iterable
+from typing import Any
 
 import basix
 import numpy as np
 import ufl
-from ufl.classes import Conditional, Expr
+from dolfinx import fem
+from ufl.classes import GE, GT, LE, LT, Expr
 from ufl.corealg.traversal import unique_pre_traversal
 
 from .algebra import SPACE
 from .pointwise import Pointwise
 from .space import Space
 
-_POINTS = 2584  # A Fibonacci number, for which the lattice below is at its most even.
-_GENERATORS = (1, 1597, 733)
+# Lattices of a Fibonacci number of points, at which they are most even; the finer is for loads
+# that are assembled once.
+_FINE, _USUAL = (2584, (1, 1597, 733)), (610, (1, 377, 159))
 _SAMPLES = {1: 64, 2: 10, 3: 4}  # Along each edge, in the search for cut cells.
 _CHUNK = 100_000
 
 
-def switches(space: Space, expressions: Iterable[Expr]) -> list[Expr]:
-    """The tests on which the expressions switch between values, somewhere in space."""
+def comparisons(expressions: Iterable[Expr]) -> list[Expr]:
     nodes = (node for expression in expressions for node in unique_pre_traversal(expression))
-    tests = (node.ufl_operands[0] for node in nodes if isinstance(node, Conditional))
-    return [test for test in dict.fromkeys(tests) if space.algebra.depends(test) & SPACE]
+    return list(dict.fromkeys(node for node in nodes if isinstance(node, LT | LE | GT | GE)))
+
+
+def switches(space: Space, expressions: Iterable[Expr], moving: bool = False) -> list[Expr]:
+    """The tests that may change inside a cell: at fixed places, or else with t or u."""
+
+    def picks_cells(test: Expr) -> bool:
+        sides = test.ufl_operands
+        return any(isinstance(e, fem.Function) and e.is_cellwise_constant() for e in sides)
+
+    return [
+        test
+        for test in comparisons(expressions)
+        if (depends := space.algebra.depends(test)) & SPACE
+        and (depends != SPACE) == moving
+        and not picks_cells(test)
+    ]
+
+
+def even_rule(cell: basix.CellType, fine: bool = False) -> dict[str, Any]:
+    """The metadata for hundreds of equal weights, spread evenly."""
+    (count, generators), corners = _FINE if fine else _USUAL, basix.geometry(cell)
+    dim = corners.shape[1]
+    points = (np.arange(count)[:, None] * generators[:dim] % count + 0.5) / count
+    if len(corners) == dim + 1:
+        points = np.diff(np.sort(points), prepend=0)
+    weights = np.full(count, basix.cell.volume(cell) / count)
+    return {"quadrature_rule": "custom", "quadrature_points": points, "quadrature_weights": weights}
 
 
 def across_jumps(
-    space: Space, integrals: list[ufl.Integral], tests: list[Expr]
+    space: Space, integrals: list[ufl.Integral], tests: list[Expr], fine: bool
 ) -> list[ufl.Integral]:
-    """`integrals`, with thousands of even points in each cell in which a test changes."""
+    """`integrals`, with an even rule in each cell in which one of `tests` changes."""
     cells, cut = space.domain.own_cells, _is_cut(space, tests)
-    parts = [(1, cells[~cut]), (2, cells[cut])]
-    points = (
-        np.arange(_POINTS)[:, None] * _GENERATORS[: space.domain.dim] % _POINTS + 0.5
-    ) / _POINTS
-    if space.mesh.ufl_cell().is_simplex:
-        points = np.diff(np.sort(points), prepend=0)
-    weights = np.full(_POINTS, basix.cell.volume(space.mesh.basix_cell()) / _POINTS)
-    even = {"quadrature_rule": "custom", "quadrature_points": points, "quadrature_weights": weights}
-    result = [integral for integral in integrals if integral.integral_type() != "cell"]
-    for integral in integrals:
-        if integral.integral_type() == "cell":
-            result.append(integral.reconstruct(subdomain_id=1, subdomain_data=parts))
-            result.append(integral.reconstruct(subdomain_id=2, subdomain_data=parts, metadata=even))
-    return result
+    parts, even = [(1, cells[~cut]), (2, cells[cut])], even_rule(space.mesh.basix_cell(), fine)
+    return [
+        integral.reconstruct(subdomain_id=part, subdomain_data=parts, metadata=rule)
+        for integral in integrals
+        for part, rule in ((1, integral.metadata()), (2, even))
+    ]
 
 
 def _is_cut(space: Space, tests: list[Expr]) -> np.ndarray:
     cell, cells = space.mesh.basix_cell(), space.domain.own_cells
-    lattice = basix.create_lattice(
-        cell, _SAMPLES[space.domain.dim], basix.LatticeType.equispaced, True
-    )
+    samples = _SAMPLES[space.domain.dim]
+    lattice = basix.create_lattice(cell, samples, basix.LatticeType.equispaced, True)
     lattice += 1e-6 * (lattice.mean(axis=0) - lattice)  # A jump along a face cuts no cell.
     code = sum(ufl.conditional(test, (k + 2) ** 0.5, 0) for k, test in enumerate(tests))
     codes = Pointwise(space, code, lattice)

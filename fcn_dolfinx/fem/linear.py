@@ -32,9 +32,17 @@ class LinearSolver:
             self._ladder.insert(0, self._native())
         self.strengthen()
 
-    @property
-    def is_direct(self) -> bool:
-        return self._ksp.getType() == "preonly"
+    def has_failed(self) -> bool:
+        """Whether the last solve left the residual as it was, although GMRES's estimate fell."""
+        ksp = self._ksp
+        if self._settings["ksp_type"] != "gmres":
+            return False
+        residual = ksp.getRhs().duplicate()
+        ksp.getOperators()[0].mult(ksp.getSolution(), residual)
+        residual.axpy(-1, ksp.getRhs())
+        failed = not residual.norm() <= 0.9 * ksp.getRhs().norm()
+        residual.destroy()
+        return failed
 
     def describe(self) -> str:
         return f"{self._ksp.getType()} + {self._ksp.getPC().getType()}"
@@ -86,6 +94,8 @@ class LinearSolver:
         return {
             "ksp_type": "cg" if symmetric else "gmres",
             "ksp_rtol": 1e-3,
+            # Under strong advection a preconditioner can blow up, and its own norm means nothing.
+            "ksp_norm_type": "preconditioned" if symmetric else "unpreconditioned",
             "ksp_atol": 0,
             "ksp_max_it": 1000,
             "pc_type": preconditioner,
@@ -108,8 +118,6 @@ class LinearSolver:
         """Slower than multigrid, but it copes with strong advection."""
         return self._krylov("asm", symmetric=False) | {
             "ksp_gmres_restart": 60,
-            "ksp_pc_side": "right",
-            "ksp_norm_type": "unpreconditioned",
             "sub_pc_factor_levels": 1,
             "sub_pc_factor_zeropivot": 0,
         }

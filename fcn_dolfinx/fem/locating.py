@@ -40,11 +40,8 @@ def locate(mesh: Mesh, points: np.ndarray, slack: float) -> Location:
     reference = np.zeros((len(points), dim))
     order = np.lexsort([outside, point])
     best = order[np.unique(point[order], return_index=True)[1]]
-    miss[point[best]], cells[point[best]], reference[point[best]] = (
-        outside[best],
-        cell[best],
-        at[best],
-    )
+    miss[point[best]], cells[point[best]] = outside[best], cell[best]
+    reference[point[best]] = at[best]
     least = -largest(mesh.comm, -miss)
     owner = largest(mesh.comm, np.where(miss == least, mesh.comm.rank, -1))
     return Location(least <= slack, (owner == mesh.comm.rank) & (least <= slack), cells, reference)

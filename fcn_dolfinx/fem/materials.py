@@ -36,7 +36,10 @@ class Materials:
             least = np.linalg.eigvalsh(symmetric)[:, 0]
         extremes = [(-capacity).max(initial=-np.inf), np.nanmax(-least, initial=-np.inf)]
         extremes.append(np.nanmax(abs(diffusivity), initial=0))
-        least_capacity, least, size = -largest(self._space.comm, extremes)
+        extremes.append(not self.vary and not np.isfinite(diffusivity).all())
+        least_capacity, least, size, undefined = -largest(self._space.comm, extremes)
+        if undefined:
+            return f"{self._prefix}diffusivity is NaN or infinite in some cells. Check its formula."
         if least_capacity <= 0:
             return f"{self._prefix}capacity must be positive, but falls to {least_capacity:g}."
         if least < self._slack * size:

@@ -1,6 +1,7 @@
 """A mesh as a file gives it, tidied into what DOLFINx accepts."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -47,6 +48,12 @@ class MeshData:
     """Cell numbers, or for lower dimensions rows of node numbers, where -1 is in no cell."""
     is_skin: bool = False
     """Whether it seems to be all that was saved of a solid body."""
+
+    @cached_property
+    def twin_nodes(self) -> int:
+        """How many nodes lie on top of another."""
+        places = np.rint((self.points - self.points[0]) / np.ptp(self.points, axis=0).max() * 1e10)
+        return len(places) - len(np.unique(places + 0.0, axis=0))
 
 
 def tidy(points: np.ndarray, blocks: list[Block], names: dict[tuple[int, int], str]) -> MeshData:
@@ -106,7 +113,7 @@ def _flattened(points: np.ndarray, dim: int) -> np.ndarray:
         points = points[:, :-1]
     if dim == 1 and points.shape[1] > 1:
         raise ProblemError(
-            "it has only lines, and they leave the x axis. Once there are physical groups, Gmsh"
-            " saves only their elements: add a Physical Surface, or set Mesh.SaveAll = 1."
+            "it has only lines, and they leave the x axis. Lay a 1D mesh along x. For a 2D one, add"
+            " a Physical Surface: once there are groups, Gmsh saves only their elements."
         )
     return np.ascontiguousarray(points, dtype=float)

@@ -34,6 +34,11 @@ def build_mesh(source: Any, comm: Comm) -> tuple[meshes.Mesh, dict[Group, np.nda
             f"{source} holds only the surface of a solid, so the problem is solved on that surface."
             " For the solid, add a Physical Volume in Gmsh and mesh in 3D."
         )
+    if twins := comm.bcast(data and data.twin_nodes):
+        warn(
+            f"In {source}, {twins} nodes lie on top of others, so nothing flows between the parts"
+            " that meet there. To join them in Gmsh, use BooleanFragments or Coherence."
+        )
     cells = data.cells if data else np.empty((0, width), dtype=np.int64)
     points = data.points if data else np.empty((0, gdim))
     equispaced = basix.LagrangeVariant.equispaced

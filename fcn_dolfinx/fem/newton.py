@@ -97,9 +97,8 @@ class Newton:
         if self._kept is None:
             return None, {}
         shared, fields = self._equations.save()
-        return shared | {"trust": [self._remainder, self._fewest, self._waste]}, {
-            "jacobian": fields
-        }
+        trust = [self._remainder, self._fewest, self._waste]
+        return shared | {"trust": trust}, {"jacobian": fields}
 
     def restore(self, shared: dict[str, Any] | None, nodal: dict[str, np.ndarray]) -> None:
         if shared:
@@ -128,13 +127,14 @@ class Newton:
             self._snes.getLineSearch().setType(kind)
 
     def _iterate(self, guess: np.ndarray) -> str | None:
-        self._settled, self._last_size, self._setbacks, self._finite = False, 0.0, 0, True
+        self._settled, self._last_size, self._setbacks = False, 0.0, 0
+        self._failure: str | None = None
         self._space.view(self._x.array)[:] = guess
         self._prescribed = guess[self._equations.fixed.where]
         try:
             self._snes.solve(None, self._x)
         except PETSc.Error as error:
-            if isinstance(error.__cause__, KeyboardInterrupt | MemoryError):  # In a callback.
+            if error.__cause__:  # Such as Ctrl-C, in a callback.
                 raise error.__cause__ from None
             raise
         self.iterations += self._snes.getIterationNumber()
@@ -148,8 +148,8 @@ class Newton:
             return None
         if self._settled:
             return None
-        if not self._finite or not math.isfinite(self._f.norm()):
-            return NOT_FINITE
+        if self._failure or not math.isfinite(self._f.norm()):
+            return self._failure or NOT_FINITE
         return LINEAR_FAILURE if reason == _REASON.DIVERGED_LINEAR_SOLVE else NO_CONVERGENCE
 
     def _residual(self, snes: PETSc.SNES, x: PETSc.Vec, f: PETSc.Vec) -> None:
@@ -173,8 +173,8 @@ class Newton:
     def _renew(self) -> None:
         self._equations.linearise()
         matrix = self._equations.operators.jacobian
-        self._finite = math.isfinite(matrix.norm(PETSc.NormType.INFINITY))
-        if not self._finite:  # The solvers may crash on it; this way the iteration just ends.
+        if not math.isfinite(matrix.norm(PETSc.NormType.INFINITY)):
+            self._failure = NOT_FINITE  # The solvers may crash on it; so the iteration just ends.
             matrix.zeroEntries()
             matrix.shift(1.0)
         self.linear.set_up(matrix)
@@ -190,8 +190,10 @@ class Newton:
         reached = abs(self._equations.previous + self._answer).max(axis=1, initial=0)
         local = [abs(correction).max(axis=1, initial=0), np.maximum(reached, self._scale)]
         moved, scale = largest(self._space.comm, np.array(local)).tolist()
-        if not self._finite or math.inf in moved:
-            self._finite = False
+        if self.linear.has_failed():
+            self._failure = self._failure or LINEAR_FAILURE
+        if self._failure or math.inf in moved:
+            self._failure = self._failure or NOT_FINITE
             return False
         size = max(m / max(s, 1e-290) for m, s in zip(moved, scale, strict=True))
         rate = size / self._last_size if self._last_size else 0.0
@@ -214,4 +216,4 @@ class Newton:
         if self._settled:
             return _REASON.CONVERGED_SNORM_RELATIVE
         hopeless = not self._careful and (self._setbacks > 1 or iteration >= _QUICK_ITERATIONS)
-        return _REASON.DIVERGED_DTOL if hopeless or not self._finite else _REASON.ITERATING
+        return _REASON.DIVERGED_DTOL if hopeless or self._failure else _REASON.ITERATING

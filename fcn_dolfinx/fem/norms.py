@@ -23,8 +23,8 @@ class Norms:
         """∫φᵢ."""
         # Unlike ∫φᵢ, the diagonal is positive at any degree.
         diagonal = self.mass.getDiagonal(self._out).array_r
-        volume, trace = total(space.comm, [self.integral_weights.sum(), diagonal.sum()])
-        self._lumped = diagonal * (volume / trace)
+        self.volume, trace = total(space.comm, [self.integral_weights.sum(), diagonal.sum()])
+        self._lumped = diagonal * (self.volume / trace)
 
     def l2(self, fields: np.ndarray) -> float:
         """The exact L² norm over all species."""

@@ -9,7 +9,8 @@ from dolfinx.fem import petsc
 from petsc4py import PETSc
 from ufl.corealg.traversal import unique_pre_traversal
 
-from .algebra import RATE, SPACE
+from ..parallel import largest
+from .algebra import RATE, SPACE, TIME
 from .equations import Equation
 from .form import weak_form
 from .integrals import Integrals
@@ -19,6 +20,7 @@ from .space import Space
 from .splitting import split
 
 _SAME = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
+_MOST_STIFFNESS = 1e7  # Of Dτᵅ/h², at which rounding in the matrix K starts to make or lose mass.
 
 
 class Operators:
@@ -36,7 +38,8 @@ class Operators:
         parts = split(form, space.algebra)
         states = [stage.state for stage in self.stages]
         self._mass_form = self._derivative(Integrals(space, parts.mass), [rate])
-        self._linear_form = self._derivative(Integrals(space, parts.linear), states)
+        self._linear = Integrals(space, parts.linear)
+        self._linear_form = self._derivative(self._linear, states)
         self._separable = {a: Integrals(space, b) for a, b in parts.separable.items()}
         self._moving = Integrals(space, parts.moving) if parts.moving else None
         self._nonlinear = Integrals(space, parts.nonlinear) if parts.nonlinear else None
@@ -46,6 +49,7 @@ class Operators:
                 integrals.compile()
         self.is_linear = not parts.nonlinear
         factors = [f for _, terms in parts.nonlinear for term in terms for f in term.factors]
+        self._nonlinear_varies = any(space.algebra.depends(f) & TIME for f in factors)
         self._may_be_symmetric = len(equations) == 1 and not any(
             isinstance(node, ufl.classes.Grad) for f in factors for node in unique_pre_traversal(f)
         )
@@ -69,6 +73,9 @@ class Operators:
             for row, equation in enumerate(self._equations)
             for basis, rate in equation.point_sources
         ]
+        mass, stiffness = self.diagonals()
+        fastest = largest(space.comm, abs(stiffness / mass).max(axis=1, initial=0))
+        self._stiff_below = (fastest / _MOST_STIFFNESS).tolist()
         self.is_symmetric = self._may_be_symmetric and self._stiffness_is_symmetric()
 
     def set_times(self, times: list[float]) -> None:
@@ -83,17 +90,41 @@ class Operators:
         for row, nodes, weights, rate in self._point_sources:
             self.load[row, nodes] -= evaluate(rate) * weights
 
-    def residual(self, rate: np.ndarray, states: list[np.ndarray]) -> np.ndarray:
-        """The weak form for each test function, given ∂ₜᵅu and each stage's U*."""
+    def is_stiff(self, a0: np.ndarray) -> bool:
+        return any(a < least for (a,), least in zip(a0.tolist(), self._stiff_below, strict=True))
+
+    def residual(
+        self, rate: np.ndarray, states: list[np.ndarray], stiff: bool = False
+    ) -> np.ndarray:
+        """The weak form for each test function, given ∂ₜᵅu and each stage's U*.
+
+        If `stiff`, the linear terms are assembled too: cell by cell they conserve mass exactly.
+        """
         residual = self.load + self._apply(self._mass, rate)
         for stage, state in zip(self.stages, states, strict=True):
-            rows = stage.rows if len(self.stages) > 1 else slice(None)
-            residual[rows] += self._apply(self._stiffness, state)[rows]
-            if self._nonlinear:
+            if self._nonlinear or stiff:
                 stage.set_state(state)
+            if not stiff:
+                rows = stage.rows if len(self.stages) > 1 else slice(None)
+                residual[rows] += self._apply(self._stiffness, state)[rows]
+        if stiff:
+            residual += self._space.view(self._linear.vector())
         if self._nonlinear:
             residual += self._space.view(self._nonlinear.vector())
         return residual
+
+    def forcing(self, t: float, fields: np.ndarray) -> np.ndarray:
+        """The terms through which time itself acts."""
+        self.set_times([t] * len(self.stages))
+        if not (self._nonlinear and self._nonlinear_varies):
+            return self.load
+        for stage in self.stages:
+            stage.set_state(fields)
+        return self.load + self._space.view(self._nonlinear.vector())
+
+    def capacities(self) -> np.ndarray:
+        """∫cφᵢ."""
+        return self._apply(self._mass, np.ones(self._space.shape)).copy()
 
     def linearise(self, a0: np.ndarray, theta: np.ndarray) -> None:
         """Set `jacobian` to a₀M + (1−θ)(K + N′) at the state of the latest residual."""

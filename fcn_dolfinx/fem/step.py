@@ -26,7 +26,7 @@ class StepEquations:
     ) -> None:
         """`a0` and `theta` have shape (species, 1); `times` holds each stage's t*."""
         self.previous, self.a0, self.theta, self._history = previous, a0, theta, history
-        self._times = times
+        self._times, self._stiff = times, self.operators.is_stiff(a0)
         self._stage_thetas = [theta[stage.rows[0], 0] for stage in self.operators.stages]
         with self._timed("assembly"):
             self.operators.set_times(times)
@@ -40,7 +40,7 @@ class StepEquations:
     def residual(self, change: np.ndarray) -> np.ndarray:
         with self._timed("assembly"):
             rate = discrete_rate(self.a0, change, self._history)
-            residual = self.operators.residual(rate, self.states(change))
+            residual = self.operators.residual(rate, self.states(change), self._stiff)
         self._evaluated_at, self._reactions = change, self.fixed.fluxes(residual)
         return self.without_fixed(residual)
 
@@ -51,7 +51,7 @@ class StepEquations:
         with self._timed("assembly"):
             rate = discrete_rate(self.a0, change, self._history) + rate_shift
             states = [u + shift for u, shift in zip(self.states(change), state_shifts, strict=True)]
-            residual = self.operators.residual(rate, states)
+            residual = self.operators.residual(rate, states, self._stiff)
         return self.without_fixed(residual)
 
     def without_fixed(self, fields: np.ndarray) -> np.ndarray:
@@ -96,9 +96,5 @@ class StepEquations:
         correction is added through the Jacobian, to save an assembly.
         """
         new, old = change.ravel(), self._evaluated_at.ravel()
-        return [
-            reaction + gradient @ (new[entries] - old[entries])
-            for reaction, (entries, gradient) in zip(
-                self._reactions, self._sensitivities, strict=True
-            )
-        ]
+        sides = zip(self._reactions, self._sensitivities, strict=True)
+        return [reaction + gradient @ (new[at] - old[at]) for reaction, (at, gradient) in sides]

@@ -108,15 +108,16 @@ class Table:
         return self.times[1:][np.diff(self.times) == 0].tolist()
 
     def _corners(self, tolerance: float) -> list[float]:
-        """The times of the rows that shape the curve, to `tolerance` of its size."""
+        """The times of the rows that shape the curve, to `tolerance` of its size and area."""
         t, values, allowed = self.times, self.values, tolerance * abs(self.values).max()
+        lost = tolerance * np.trapezoid(abs(values), t)
         jumps = np.flatnonzero(np.diff(t) == 0)
         spans = list(zip([0, *(jumps + 1)], [*jumps, len(t) - 1], strict=True))
         corners = []
         while spans:  # Douglas–Peucker.
             a, b = spans.pop()
             miss = abs(values[a:b] - np.interp(t[a:b], t[[a, b]], values[[a, b]]))
-            if b - a > 1 and miss.max() > allowed:
+            if b - a > 1 and miss.max() > min(allowed, lost / (t[b] - t[a])):
                 worst = a + int(miss.argmax())
                 corners.append(float(t[worst]))
                 spans += [(a, worst), (worst, b)]

@@ -22,7 +22,8 @@ def manufactured(problem: Problem, solution: Powers | Mapping[str, Powers]) -> P
     """`problem` with the source, initial state and `exact` of u = Σ tᵖ φₚ(x).
 
     `solution` is `{p: φₚ}`, where φₚ is a number or a UFL callable of x; for a system it is
-    `{species: {p: φₚ}}`. If the problem states no `boundary`, u gets its exact values there.
+    `{species: {p: φₚ}}`. If the problem states no `boundary`, u gets its exact values there;
+    a stated one must suit u.
     """
     equations = equations_of(problem)
     powers: Any = solution if problem.species else {"u": solution}
@@ -31,10 +32,8 @@ def manufactured(problem: Problem, solution: Powers | Mapping[str, Powers]) -> P
             "manufactured needs {power of t: function of x}, for a system in a dict by species."
         )
     for terms in powers.values():
-        if (
-            not isinstance(terms, Mapping)
-            or min(checks.numbers("the powers", terms), default=-1) < 0
-        ):
+        listed = checks.numbers("the powers", terms) if isinstance(terms, Mapping) else ()
+        if min(listed, default=-1) < 0:
             raise ProblemError("manufactured needs {power of t: function of x}, with powers ≥ 0.")
     derived = {name: _derive(name, s, powers, problem.symmetry) for name, s in equations.items()}
     if not problem.species:
@@ -52,6 +51,8 @@ def _derive(
         return value(name, x, t)
 
     def source(x: Any, t: Any) -> Any:
+        if ufl.domain.extract_unique_domain(x).topological_dimension < len(x):
+            raise ProblemError("manufactured cannot differentiate along a curved surface.")
         known = {other: value(other, x, t) for other in powers} | {"x": x, "t": t}
         caputo = sum(
             c * math.gamma(p + 1) / math.gamma(p + 1 - a) * t ** (p - a) * _at("u", shape, x=x)

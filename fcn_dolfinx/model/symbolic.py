@@ -15,7 +15,12 @@ from ufl.classes import (
     Derivative,
     Expr,
     IndexSum,
+    IntValue,
+    MaxValue,
+    Power,
+    Sqrt,
     Variable,
+    Zero,
 )
 from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.traversal import unique_pre_traversal
@@ -29,15 +34,24 @@ _NO_BRANCHES = (
     " ufl.conditional(t < 1, a, b), ufl.eq, ufl.And, ufl.min_value or ufl.max_value."
 )
 _NO_NUMPY = (
-    "NumPy and math functions cannot take a symbolic value. Use ufl.sin, ufl.exp, ufl.sqrt and so"
-    " on, or wrap a NumPy function of x and t in Field(...)."
+    "NumPy and math functions, % and // cannot take a symbolic value. Use ufl.sin, ufl.exp,"
+    " ufl.conditional and so on, or wrap a NumPy function of x and t in Field(...)."
 )
+_NO_CARET = "In Python a power is written u**2, not u^2."
 _NO_VECTOR = "x is a vector, even in 1D. Write x[0] for the first coordinate."
 
 # What UFL and NumPy say, and what it means here.
 _CURES = {
     "cannot be evaluated as bool": _NO_BRANCHES,
     "ufunc": _NO_NUMPY,
+    "setting an array element": _NO_NUMPY,
+    "object too deep": _NO_NUMPY,
+    "Cannot cast array": _NO_NUMPY,
+    "attribute 'shape'": _NO_NUMPY,
+    "type(s) for %": _NO_NUMPY,
+    "__floordiv__": _NO_NUMPY,
+    "type(s) for ^": _NO_CARET,
+    "A^indices": _NO_CARET,
     "Expecting scalar": _NO_VECTOR,
     "non-scalar": _NO_VECTOR,
     "different shapes": _NO_VECTOR,
@@ -90,13 +104,23 @@ def simplify(expression: Expr) -> Expr:
         raise ProblemError("a comparison is not a value. Write ufl.conditional(test, 1, 0).")
     compound = (Derivative, IndexSum, ComponentTensor)
     if any(isinstance(n, compound) or (n.ufl_operands and n.ufl_shape) for n in nodes):
-        return expand_indices(map_expr_dag(_without_variables, expand_derivatives(expression)))
-    return map_expr_dag(_without_variables, expression)
+        return expand_indices(map_expr_dag(_tidied, expand_derivatives(expression)))
+    return map_expr_dag(_tidied, expression)
 
 
-def _without_variables(node: Expr, *operands: Expr) -> Expr:
+def _tidied(node: Expr, *operands: Expr) -> Expr:
     if isinstance(node, Variable):
         return operands[0]
+    is_root = isinstance(node, Power) and not isinstance(operands[1], IntValue)
+    if is_root or isinstance(node, Sqrt):
+        operands = (map_expr_dag(_off_zero, operands[0]), *operands[1:])
+    return node._ufl_expr_reconstruct_(*operands) if operands else node
+
+
+def _off_zero(node: Expr, *operands: Expr) -> Expr:
+    """Under a root, max(u, 0) must stay above 0: there its derivative would be 0 × ∞."""
+    if isinstance(node, MaxValue):
+        operands = tuple(ufl.as_ufl(1e-300) if isinstance(e, Zero) else e for e in operands)
     return node._ufl_expr_reconstruct_(*operands) if operands else node
 
 

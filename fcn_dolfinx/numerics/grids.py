@@ -36,6 +36,10 @@ class FixedSteps:
         position = self._position(t)
         return round(position) > 0 and abs(position - round(position)) < _ON_GRID
 
+    def lands_on(self, t: float) -> bool:
+        """Whether a step ends at this wanted time, and not at another that is very near."""
+        return self.has(t) and math.isclose(self._exact[round(self._position(t))], t, rel_tol=1e-14)
+
     def propose(self) -> Step | None:
         return self._after(self._last, self._taken + 1) if self._taken < self.total else None
 

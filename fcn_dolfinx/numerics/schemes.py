@@ -54,6 +54,10 @@ class Scheme(ABC):
         """The derivatives that depend on the past."""
         return tuple(term for term in self.orders if term[0] < 1)
 
+    def kernel(self, t: float) -> float:
+        """The derivative, a time t later, of a jump by 1."""
+        return sum(c * t**-alpha / math.gamma(1 - alpha) for alpha, c in self.remembered)
+
     def best_grading(self) -> float:
         return 1.0
 

@@ -87,7 +87,7 @@ def animate(run: StoredRun, name: str, path: Path) -> Path:
             figure.colorbar(brush.paint(axes, values, norm), ax=axes, label=name)
         else:
             _profile(axes, run, name, number, "C0", label_exact=False)
-            axes.set_ylim(norm.inverse([-0.05, 1.05]))
+            axes.set_ylim(*np.asarray(norm.inverse([-0.05, 1.05])))
         axes.set_title(_title(run, number))
         figure.savefig(buffer := io.BytesIO(), format="png", dpi=90)
         images.append(Image.open(buffer).convert("RGB"))

@@ -16,6 +16,8 @@ from ..fem.discretisation import Discretisation
 from ..numerics.controller import AdaptiveSteps
 from ..numerics.schemes import Scheme, Step
 from ..numerics.trend import Trend
+from ..parallel import total
+from .estimate import error_change
 from .events import Timeline, just_after, just_before
 from .past import Derivatives
 
@@ -26,6 +28,12 @@ PROMISE = 3.0
 _LOOSEST, _TIGHTEST = 2.0, 5e-4
 _FROM_ZERO = 1e-3  # A species that starts from zero counts as this part of what it will reach.
 _SCOUTS = 12
+_SURVEYED = (0.93, 0.55, 0.04)  # Parts of a step, back from its end.
+_MOST_SETBACKS = 500  # Rejected steps, before a run that is getting nowhere doubles its age.
+_NO_STEP = (
+    "no step is small enough to meet tol. The solution may blow up, or the reaction may switch back"
+    " and forth: smooth it, as u / (K + u) does for a switch at u = 0, or raise --tol."
+)
 
 
 class ErrorControl:
@@ -54,8 +62,8 @@ class ErrorControl:
             [*timeline.times, *timeline.corners(tol)],
             timeline.events,
             float(self._alphas.min()),
-            # A step sees the data at one time only, and must not leap over what it does.
-            longest=t_end / 32 if timeline.is_forced else math.inf,
+            # A step must not leap over what the data does, nor fall in with a round period of it.
+            longest=t_end / (11 * math.pi) if timeline.is_forced else math.inf,
         )
         self._error, self._error_change = np.zeros((2, *discrete.space.shape))
         self._size = discrete.norms.lumped(discrete.initial)[0]
@@ -64,7 +72,12 @@ class ErrorControl:
         self._calm_size, self._stalled_at = self._size, -1.0
         self._used = self.worst = 0.0
         """The estimated error over tol: now, and at its worst."""
+        self._surveys = any(stage.data.varies_in_time for stage in discrete.stages)
+        self._shortest_surveyed, self._unseen = 1e-5 * t_end, 0.0
+        self._capacities = discrete.operators.capacities()
         self.rejected = 0
+        self._milestone, self._setbacks = 0.0, 0
+        """An age, and the rejections since then."""
         self._failure: str | None = None
 
     def allow_for(self, growth: float) -> None:
@@ -81,6 +94,24 @@ class ErrorControl:
         self.steps.restart(t, jump, scouts)
         self._error_change[:] = 0
 
+    def survey(self, step: Step, fields: np.ndarray, a0: np.ndarray) -> None:
+        """Look at the data inside a step that is about to be posed, and will see it only once.
+
+        It must be nearly straight there, or too weak to matter even if all steps missed as much.
+        """
+        self._unseen = 0.0
+        if not (self._surveys and step.since_start and step.size > self._shortest_surveyed):
+            return
+        operators, time = self._discrete.operators, self._timeline.data_time
+        early, middle, late = (operators.forcing(time(step, back), fields) for back in _SURVEYED)
+        share = (_SURVEYED[0] - _SURVEYED[1]) / (_SURVEYED[0] - _SURVEYED[2])
+        parts = [middle - early - share * (late - early), abs(early) + abs(late), self._capacities]
+        bend, size, capacity = total(self._discrete.space.comm, abs(np.array(parts)).sum(axis=2))
+        effect = bend / (a0[:, 0] * capacity) * (step.age / step.size) ** self._alphas[:, 0]
+        mean_u = np.maximum(self._size, self._floor) / math.sqrt(self._discrete.norms.volume)
+        excess = np.fmin(bend / (0.15 * self.tol**0.5 * size), effect / (self.tol * mean_u))
+        self._unseen = float(np.nan_to_num(excess, posinf=0).max())
+
     def accepts(self, step: Step, change: np.ndarray | str, trend: Trend) -> bool:
         """Judge an attempt, which is a change or the reason why none was found."""
         self._failure = change if isinstance(change, str) else None
@@ -94,6 +125,12 @@ class ErrorControl:
             self._warn(
                 "α is too small for the first steps to meet tol; the later ones do. Raise --tol."
             )
+        if accepted and not self._milestone <= step.age < 2 * self._milestone:
+            self._milestone, self._setbacks = step.age, 0
+        self._setbacks += not accepted and step.since_start > 0
+        if self._setbacks > _MOST_SETBACKS and self.steps.remaining() > 1e6:
+            self._refuse_blow_up()
+            raise SolveError(_NO_STEP)
         if self.steps.stalled and not accepted:
             self._overcome_stall(step)
         return accepted
@@ -120,7 +157,8 @@ class ErrorControl:
         scale = np.maximum.reduce([self._size, self._reached, self._floor])
         scale = np.maximum(scale, 1e-290)
         speed_up = (slope / np.maximum(old_slope, 1e-12 * scale)).max()
-        return _rounded((error / scale).max() / self._allowed(), 16), _rounded(speed_up, 64)
+        excess = max((error / scale).max() / self._allowed(), self._unseen)
+        return _rounded(excess, 16), _rounded(speed_up, 64)
 
     def _allowed(self) -> float:
         allowed = self.tol * (self.bound or _LOOSEST)
@@ -133,27 +171,18 @@ class ErrorControl:
             warn(message)
 
     def advance(self, step: Step, change: np.ndarray, derivatives: Derivatives) -> np.ndarray:
-        """Carry the error over an accepted step, and return its change.
-
-        The true solution U − e solves the scheme once the truncation errors are taken out of the
-        derivative and of U*. A Newton correction or two is enough for an estimate.
-        """
-        discrete = self._discrete
-        truncation = self._p * self._second + self._q * self._third
-        thetas = [derivatives.theta[stage.rows[0], 0] for stage in discrete.stages]
-        # One correction lags behind an error that grows, and must be damped to stay stable.
-        grows = self._rehearsal or (self.bound or 0) < 1
-        for relaxation in (1.0, 1.0) if grows else (0.7,):
-            guess = self._error_change
-            residual = discrete.step.perturbed_residual(
-                change,
-                -(derivatives.a0 * (guess + truncation) + derivatives.error),
-                [
-                    -(self._error + (1 - theta) * (guess + theta / 2 * self._second))
-                    for theta in thetas
-                ],
-            )
-            self._error_change = guess - relaxation * discrete.newton.correction(residual)
+        """Carry the error over an accepted step, and return its change."""
+        discrete, guess = self._discrete, self._error_change
+        self._error_change = error_change(
+            discrete,
+            change,
+            derivatives,
+            self._error,
+            guess,
+            curvature=self._second,
+            truncation=self._p * self._second + self._q * self._third,
+            grows=self._rehearsal or (self.bound or 0) < 1,
+        )
         error = discrete.norms.lumped(self._error + self._error_change)[0]
         self._size = np.maximum(self._size, self._reached)
         scale = np.maximum.reduce([self._size, self._floor, np.full_like(error, 1e-290)])
@@ -174,21 +203,22 @@ class ErrorControl:
 
     def _overcome_stall(self, step: Step) -> None:
         """Steps have shrunk to nothing: fail, unless this is a jump that nobody announced."""
-        if np.any(self._size > 1.5 * self._calm_size) and step.since_start:
-            raise SolveError(
-                "the solution blows up. End the run earlier with --t-end, or weaken the reaction."
-            )
+        if step.since_start:
+            self._refuse_blow_up()
         if self._failure:
             raise SolveError(self._failure)
         if not step.since_start or step.end - self._stalled_at < 1e-6 * step.end:
-            raise SolveError(
-                "no step is small enough to meet tol. The solution may blow up, or the reaction"
-                " may switch back and forth: smooth it, raise --tol, or use --steps."
-            )
+            raise SolveError(_NO_STEP)
         self._stalled_at = step.end
         self._warn(f"The data seems to jump at t = {step.end:.9g}. Add that time to `events`.")
         self.steps.restart(step.end, jump=True, scouts=1)
         self._discrete.newton.forget()
+
+    def _refuse_blow_up(self) -> None:
+        if np.any(self._size > 1.5 * self._calm_size):
+            raise SolveError(
+                "the solution blows up. End the run earlier with --t-end, or weaken the reaction."
+            )
 
     def save(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         sizes = [array.tolist() for array in (self._size, self._floor, self._calm_size)]

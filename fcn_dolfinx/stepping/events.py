@@ -6,6 +6,7 @@ import numpy as np
 
 from ..errors import warn
 from ..fem.coefficients import Coefficients
+from ..model.data import Table
 from ..model.problem import Problem
 from ..numerics.grids import FixedSteps
 from ..numerics.schemes import Step
@@ -22,7 +23,7 @@ def just_before(t: float) -> float:
 class Timeline:
     def __init__(self, problem: Problem, clocks: list[Coefficients]):
         t_end = self._t_end = problem.t_end
-        seen = set(problem.events).union(*(clock.jumps for clock in clocks))
+        seen = set(problem.events).union(*(clock.jumps() for clock in clocks))
         self.events = {t for t in seen if 0 < t <= t_end}
         """The user's, and the jumps that show in the data."""
         self.times = [t for t in problem.times if 0 < t <= t_end]
@@ -41,19 +42,23 @@ class Timeline:
         return [t for table in self._tables for t in table._corners(tolerance) if t > 0]
 
     def warn_of_what_is_missed(self, grid: FixedSteps) -> None:
-        if missed := sorted(t for t in self.events if t < self._t_end and not grid.has(t)):
+        if missed := sorted(t for t in self.events if t < self._t_end and not grid.lands_on(t)):
             listed = ", ".join(f"{t:g}" for t in missed[:4]) + ", …" * (len(missed) > 4)
             warn(
                 f"The event at t = {listed} is not on the time grid, so a jump there is misplaced"
                 " and a short pulse may be lost. Use --tol, or equal --steps that land on it."
             )
-        for table in self._tables:
-            rows = table.times <= self._t_end
-            if not table._jumps() and grid.total < 10**6:
-                ends = [0.0, *(step.end for step in grid.upcoming(grid.total))]
-                seen = np.interp(
-                    table.times[rows], ends, np.interp(ends, table.times, table.values)
-                )
-                miss = abs(seen - table.values[rows])[table.times[rows] >= 0].max(initial=0)
-                if miss > 0.25 * np.ptp(table.values) > 0:
-                    warn("The steps are too long to follow a Table. Use --tol, or more --steps.")
+        if self._tables and grid.total < 10**6:
+            ends = np.array([0.0, *(step.end for step in grid.upcoming(grid.total))])
+            if any(self._slips_between(table, ends) for table in self._tables):
+                warn("The steps are too long to follow a Table. Use --tol, or more --steps.")
+
+    def _slips_between(self, table: Table, ends: np.ndarray) -> bool:
+        """Whether a row lies far off the line between its step's ends. Jumps are events."""
+        times, values = table.times, table.values
+        rows = (times > 0) & (times < self._t_end) & ~np.isin(times, table._jumps())
+        after = ends.searchsorted(times[rows])
+        a, b = ends[after - 1], ends[after]
+        first, last = np.interp([np.nextafter(a, b), np.nextafter(b, a)], times, values)
+        seen = first + (last - first) * (times[rows] - a) / (b - a)
+        return bool(abs(seen - values[rows]).max(initial=0) > 0.25 * np.ptp(values) > 0)

@@ -5,13 +5,14 @@ from typing import Any
 import numpy as np
 
 from ..fem.discretisation import Discretisation
-from ..numerics.schemes import Step
+from ..numerics.schemes import Scheme, Step
 from .past import Derivatives
 from .start import Imbalance
 
 
 class Ledger:
-    def __init__(self, discrete: Discretisation, start: Imbalance):
+    def __init__(self, discrete: Discretisation, start: Imbalance, schemes: list[Scheme]):
+        self._schemes = schemes if discrete.overwritten.any() else []
         self._discrete, self._flows = discrete, discrete.flows
         self.flux = start.stated + start.reactions
         self.inflow = np.zeros(self._flows.shape)
@@ -37,10 +38,8 @@ class Ledger:
             at_offset = at_offset + flows.stated()
         if correction:
             share, start = correction
-            at_offset, reactions = (
-                at_offset + share * start.stated,
-                reactions - share * start.reactions,
-            )
+            at_offset = at_offset + share * start.stated
+            reactions = reactions - share * start.reactions
         # ∂ₜᵅ inflow = flux, by the scheme's own derivative: so the mass balance closes exactly.
         entered = (at_offset - derivatives.inflow) / derivatives.a0
         self.inflow = self.inflow + entered
@@ -51,6 +50,9 @@ class Ledger:
             reach = lag / (self._lag + step.size - lag)
             self.flux = reactions + (reactions - self._reactions) * reach
         self._reactions, self._lag = reactions, lag
+        if self._schemes:  # What the initial state took from the sides came in a jump at t = 0.
+            kernels = [[scheme.kernel(step.start + step.age)] for scheme in self._schemes]
+            self.flux = self.flux + discrete.overwritten * kernels
         if flows.needs_state:
             discrete.set_stages(t, discrete.step.previous + change)
             self.flux = self.flux + flows.stated()

@@ -88,7 +88,8 @@ class TimeLoop:
         self._correction: Imbalance | None = None
         if self._schemes[0].equal_steps:
             self._correction = checked_start(discrete, method.scheme, least_alpha)
-        self._ledger = Ledger(discrete, imbalance(discrete, just_after(0.0), self.fields))
+        start = imbalance(discrete, just_after(0.0), self.fields)
+        self._ledger = Ledger(discrete, start, self._schemes)
         self._trend = Trend(discrete.space.shape, least_alpha)
         self.past = Past(
             self._schemes,
@@ -156,6 +157,9 @@ class TimeLoop:
         with self._timed("history"):
             derivatives = self.past.derivatives(step, None if self.control else self.steps.upcoming)
         correction = self._start_correction(step)
+        if self.control:
+            with self._timed("assembly"):
+                self.control.survey(step, self.fields, derivatives.a0)
         discrete.step.pose(
             self.fields,
             derivatives.a0,

@@ -1,0 +1,43 @@
+"""Where a function of time changes sign, to the last bit."""
+
+import itertools
+from collections.abc import Callable
+
+import numpy as np
+
+_SAMPLES, _MOST_SAMPLES = 257, 70_000
+
+
+def sign_changes(function: Callable[[float], float], t_end: float) -> set[float]:
+    """Those in (0, t_end]. Two between the same samples are found if the function dips there."""
+    count = _SAMPLES
+    while True:  # The samples are uneven, so that no period hides between them.
+        times = (t_end * np.linspace(0, 1, count) ** 1.1).tolist()
+        values = np.array([function(t) for t in times], dtype=float)
+        if np.count_nonzero(np.diff(values > 0)) < count / 8 or count > _MOST_SAMPLES:
+            break
+        count *= 4
+    sizes = np.pad(abs(values), 1, constant_values=np.inf)
+    dips = np.flatnonzero((sizes[1:-1] < sizes[:-2]) & (sizes[1:-1] <= sizes[2:]))
+    signs = dict(zip(times, values > 0, strict=True))
+    for k in dips:
+        t = _farthest(function, times[max(k - 1, 0)], times[min(k + 1, count - 1)], values[k] > 0)
+        signs[t] = function(t) > 0
+    pairs = itertools.pairwise(sorted(signs))
+    found = {_bisected(function, a, b) for a, b in pairs if signs[a] != signs[b]}
+    return {t for t in found | ({t_end} if values[-1] == 0 else set()) if t > 1e-30 * t_end}
+
+
+def _farthest(function: Callable[[float], float], a: float, b: float, positive: bool) -> float:
+    """The time between a and b at which the function goes farthest towards its other sign."""
+    for _ in range(60):
+        left, right = (2 * a + b) / 3, (a + 2 * b) / 3
+        a, b = (a, right) if (function(left) < function(right)) == positive else (left, b)
+    return (a + b) / 2
+
+
+def _bisected(function: Callable[[float], float], a: float, b: float) -> float:
+    before = function(a) > 0
+    while a < (middle := (a + b) / 2) < b and b > 1e-250:
+        a, b = (middle, b) if (function(middle) > 0) == before else (a, middle)
+    return min(a, b, key=lambda t: (abs(function(t)), len(repr(t))))

@@ -172,3 +172,44 @@ def test_nan_in_the_data_ends_the_run_there():
     with pytest.raises(SolveError, match="NaN") as caught:
         solve(problem)
     assert caught.value.result.t == pytest.approx(1, abs=1e-3)
+
+
+def amount(source, t_end, **fields):
+    problem = Problem(mesh=Interval(0, 1, 1), alpha=1, t_end=t_end, source=source, **fields)
+    return solve(problem, tol=1e-3).series["u_max"][-1]
+
+
+@pytest.mark.parametrize(
+    "daily",
+    [
+        lambda t: 0.1 * (1 - ufl.cos(2 * np.pi * t)),
+        Field(lambda t: 0.1 * (1 - np.cos(2 * np.pi * t))),
+    ],
+)
+def test_a_weak_daily_cycle_is_not_aliased(daily):
+    assert amount(daily, 32, initial=20) == pytest.approx(23.2, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("source", "expected"),
+    [
+        (lambda t: ufl.conditional(abs(t - 0.503) < 1e-5, 1, 0), 2e-5),
+        (lambda t: ufl.conditional(ufl.And(7 * t > 2, 7 * t < 2.007), 1, 0), 1e-3),
+        (lambda t: ufl.conditional(ufl.sin(20 * np.pi * t) > 0.5, 1, 0), 1 / 3),
+        (Table([0, 1e-6, 2e-6, 0.5, 0.501, 0.502, 1], [0, 1e6, 0, 0, 500, 0, 0]), 1.5),
+    ],
+)
+def test_pulses_that_show_in_the_data_need_no_events(source, expected):
+    assert amount(source, 1) == pytest.approx(expected, rel=3e-3)
+
+
+def test_a_reaction_that_chatters_ends_the_run():
+    problem = Problem(
+        mesh=Interval(0, 1, 2),
+        alpha=0.7,
+        t_end=1,
+        initial=0.1,
+        reaction=lambda u: ufl.conditional(u > 0, -10, 0),
+    )
+    with pytest.raises(SolveError, match=r"switch back and forth|did not converge"):
+        solve(problem, tol=1e-2)

@@ -97,6 +97,7 @@ def test_help_and_reading_results_do_not_load_dolfinx():
         (FISHER, ["--set", "alfa=0.5"], "Did you mean 'alpha'"),
         (FISHER, ["--set", "alpha=1.5"], "alpha must lie in (0, 1]"),
         (FISHER, ["--set", "alpha"], "NAME=VALUE"),
+        (FISHER, ["--set", "alpha=0.5", "--set", "alpha=0.6"], "alpha twice"),
         (FISHER, ["--t-end", "-1"], "t_end must be positive"),
         (FISHER, ["--steps", "0"], "steps must be a whole number"),
         (FISHER, ["--steps", "4", "--tol", "1e-3"], "not both"),
@@ -136,12 +137,12 @@ def test_overwrite_touches_only_the_solvers_files(tmp_path):
     solve(problem, out=tmp_path)
     mine = [
         tmp_path / name
-        for name in ("notes.txt", "fit.json", "fields/mine.h5", "checkpoints/000002/a")
+        for name in ("notes.txt", "fit.json", "plot-map-final.png", "fields/mine.h5", "checkpoints/000002/a")
     ]
     for path in mine:
         path.write_text("mine")
     solve(problem, out=tmp_path, overwrite=True, frames=0)
-    assert [path.read_text() for path in mine] == ["mine"] * 4
+    assert [path.read_text() for path in mine] == ["mine"] * 5
     assert not (tmp_path / "solution.xdmf").exists() and not list(tmp_path.glob("fields/frame*"))
 
     (foreign := tmp_path / "foreign").mkdir()

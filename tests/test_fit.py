@@ -197,3 +197,22 @@ def test_many_solves_leak_neither_memory_nor_communicators():
     (memory, communicator), (later_memory, later_communicator) = after(100), after(400)
     assert later_communicator <= communicator
     assert later_memory - memory < 400 * 5_000
+
+
+def test_a_tiny_rate_is_found_from_zero():
+    t = np.geomspace(1e4, 1e8, 20)
+    data = {"t": t, "u_max": relaxation(0.9, 4e-7 * t**0.9)}
+    assert fit(decay, data, "k", parameters={"k": 0}).parameters["k"] == pytest.approx(4e-7, 1e-3)
+
+
+def test_fixed_steps_keep_their_size_and_serve_early_data():
+    t = np.geomspace(0.01, 10, 20)
+    data = {"t": t, "u_max": relaxation(0.55, 0.3 * t**0.55)}
+
+    def stepped(alpha=0.9, k=1.0):
+        return replace(decay(alpha, k), steps=10)
+
+    found = fit(stepped, data, ["alpha", "k"])
+    assert found.parameters == pytest.approx({"alpha": 0.55, "k": 0.3}, rel=2e-3)
+    with pytest.warns(AccuracyWarning, match="Data lies in the first steps"):
+        fit(stepped, data, "k", scheme="fcn-corrected")

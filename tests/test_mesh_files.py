@@ -108,6 +108,16 @@ def test_interior_faces_take_conditions_also_under_mpi(tmp_path):
     )
     held = steady(tmp_path / "blocks.msh", boundary={"interface": Dirichlet(1), 2: Dirichlet(0)})
     assert held["u_integral"] == pytest.approx(1.5)
+    with pytest.raises(ProblemError, match="given by region, but has faces inside"):
+        steady(tmp_path / "blocks.msh", boundary={"interface": Flux({2: 1})})
+
+
+def test_parts_that_touch_but_are_not_joined_get_a_warning(tmp_path):
+    with meshed(tmp_path / "apart.msh", 2) as occ:
+        for x in (0, 1):
+            occ.addRectangle(x, 0, 0, 1, 1)
+    with pytest.warns(AccuracyWarning, match="nodes lie on top of others"):
+        steady(tmp_path / "apart.msh")
 
 
 LEGACY = """$MeshFormat\n2.2 0 8\n$EndMeshFormat

@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 import ufl
 from mpi4py import MPI
-from scipy.special import gamma, j0, jn_zeros
+from scipy.integrate import quad
+from scipy.special import gamma, gammaincc, j0, jn_zeros
 from truth import invert_laplace, order, relaxation
 from ufl import cos, exp, pi, sin
 
@@ -352,15 +353,89 @@ def test_a_table_inside_a_callable():
     assert final(solve(problem), "u_integral") == pytest.approx(3 / 2, rel=3e-4)
 
 
-def test_strong_advection_warns_and_still_converges():
+@pytest.mark.parametrize(("diffusivity", "steps"), [(1e-3, 6), (1e-4, 3)])
+def test_strong_advection_warns_and_still_converges(diffusivity, steps):
     problem = Problem(
         mesh=Box((0, 0, 0), (1, 1, 1), 19),
         alpha=1,
-        t_end=2,
-        diffusivity=1e-3,
-        velocity=Field(lambda x: [1 + 0 * x[0], 0.3 + 0 * x[0], 0 * x[0]]),
-        boundary={"xmin": Dirichlet(1), "ymin": Dirichlet(1)},
+        t_end=steps / 3,
+        diffusivity=diffusivity,
+        velocity=Field(lambda x: [1 + 0 * x[0], 0.5 + 0 * x[0], 0 * x[0]]),
+        boundary={"xmin": Dirichlet(1), "xmax": Flux(0), "ymin": Flux(0), "ymax": Flux(0)},
     )
     with pytest.warns(AccuracyWarning, match="too coarse for the velocity"):
-        result = solve(problem, steps=6, scheme="l1")
-    assert final(result, "u_integral") == pytest.approx(1, abs=0.03)
+        series = solve(problem, steps=steps, scheme="l1").series
+    # Implicit Euler delays the front by a gamma-distributed distance.
+    filled = quad(lambda x: gammaincc(steps, 3 * x), 0, 1)[0]
+    assert series["u_integral"][-1] == pytest.approx(filled, abs=0.02)
+    entered = sum(values[-1] for name, values in series.items() if "_inflow_" in name)
+    assert series["u_integral"][-1] - series["u_integral"][0] == pytest.approx(entered, abs=1e-6)
+
+
+def window(x, inside, k=0):
+    return ufl.conditional(abs(x[k] - 0.5) < 0.015, inside, 0)
+
+
+@pytest.mark.parametrize(
+    ("fields", "column", "expected"),
+    [
+        ({"source": lambda x, t: window(x, ufl.conditional(t < 0.5, 1, 0))}, "u_integral", 0.015),
+        ({"initial": 1, "integrals": {"w": lambda x, u: window(x, u)}}, "w", 0.03),
+        (
+            {"initial": 1, "diffusivity": 1e4, "reaction": lambda x, u: window(x, -10 * u)},
+            "u_integral",
+            np.exp(-0.3),
+        ),
+        (
+            {"mesh": SQUARE, "boundary": {"xmin": Flux(lambda x: window(x, 1, k=1))}},
+            "u_integral",
+            0.03,
+        ),
+    ],
+)
+def test_a_window_narrower_than_a_cell_counts_wherever_it_stands(fields, column, expected):
+    problem = Problem(**{"mesh": Interval(0, 1, 20), "alpha": 1, "t_end": 1} | fields)
+    assert final(solve(problem, steps=20), column) == pytest.approx(expected, rel=0.005)
+
+
+def test_a_dirichlet_flux_counts_the_initial_jump():
+    problem = Problem(mesh=Interval(0, 1, 10), alpha=0.5, t_end=1, boundary={"xmin": Dirichlet(1)})
+    exact = invert_laplace(lambda s: s**0.25 * mp.tanh(s**0.25) / s, 1)
+    flux = final(solve(problem, scheme="alikhanov", steps=200), "u_flux_xmin")
+    assert flux == pytest.approx(exact, rel=1e-3)
+
+
+def test_where_regions_meet_the_last_dirichlet_value_holds():
+    for values in ({"left": 1, "right": 2}, {"right": 2, "left": 1}):
+        boundary = {"ymin": Dirichlet(values)}
+        problem = Problem(mesh=SQUARE, alpha=1, t_end=1, regions=HALVES, boundary=boundary)
+        found = solve(problem, steps=1, scheme="l1").sample([(0.25, 0), (0.75, 0), (0.5, 0)])
+        assert found == pytest.approx([1, 2, [*values.values()][-1]])
+
+
+@pytest.mark.parametrize("options", [{"tol": 1e-3}, {"steps": 30, "scheme": "l1"}])
+def test_a_well_stirred_bath_keeps_its_mass(options):
+    problem = Problem(
+        mesh=LINE,
+        alpha=0.8,
+        t_end=1e6,
+        regions=HALVES,
+        diffusivity={"left": 1, "right": 1e4},
+        initial={"left": 1},
+    )
+    result = solve(problem, **options)
+    assert result.steps < 200
+    np.testing.assert_allclose(result.series["u_integral"], 0.5, rtol=1e-6)
+
+
+def test_a_guarded_root_reaches_its_dead_core():
+    # u″ = 48 √u has the steady state (1 − 2x)⁴ up to x = 1/2, and is 0 beyond.
+    problem = Problem(
+        mesh=Interval(0, 1, 100),
+        alpha=1,
+        t_end=1,
+        reaction=lambda u: -48 * ufl.sqrt(ufl.max_value(u, 0)),
+        boundary={"xmin": Dirichlet(1)},
+    )
+    result = solve(problem, steps=200, scheme="l1", grading=2)
+    assert result.sample([0.25, 0.75]) == pytest.approx([1 / 16, 0], abs=1e-3)

@@ -7,7 +7,7 @@ import pytest
 from launching import command, example
 from PIL import Image
 
-from fcn_dolfinx import ProblemError, load, solve
+from fcn_dolfinx import Box, Dirichlet, Problem, ProblemError, load, solve
 from fcn_dolfinx.output import plots
 from fcn_dolfinx.output.field_plots import draw_fields
 
@@ -68,3 +68,16 @@ def test_the_tablet_releases_what_it_loses(tmp_path):
 def test_a_pattern_forms(tmp_path):
     series = showcase("pattern2d", tmp_path, cells=32)
     assert series["u_max"][-1] > 3 and series["u_min"][-1] < 0.5
+
+
+def test_frames_and_panels_follow_a_run_over_many_decades(tmp_path):
+    solve(example("slab1d")(), t_end=1e9, tol=1e-2, out=tmp_path)
+    centre = [line.get_ydata()[0] for line in draw_fields(load(tmp_path), "u").axes[0].lines]
+    assert centre[0] == 1 and centre[-1] < 1e-3 and abs(np.diff(centre)).max() < 0.6
+
+
+def test_the_slice_goes_where_something_happens(tmp_path):
+    boundary = {"zmax": Dirichlet(1)}
+    problem = Problem(mesh=Box((0, 0, 0), (1, 1, 1), 6), alpha=1, t_end=1e-2, boundary=boundary)
+    solve(problem, steps=2, scheme="l1", out=tmp_path)
+    assert draw_fields(load(tmp_path), "u").axes[0].get_ylabel() == "z"

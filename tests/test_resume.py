@@ -192,6 +192,12 @@ def test_a_finished_run_is_carried_further(tmp_path, first, whole, tolerance):
         ({"reaction": lambda u: 2.001 * u * (1 - u)}, {}, "differs: reaction"),
         ({"initial": lambda x: ufl.sin(x[0])}, {}, "differs: initial"),
         ({"source": Table([0, 0.5, 0.5, 9], [0, 0, 2, 2])}, {}, "differs: source"),
+        (
+            {"source": Table([0, 0.5, 0.5, 0.6, 0.61, 0.62, 9], [0, 0, 1, 1, 5, 1, 1])},
+            {},
+            "differs: source's Table",
+        ),
+        ({}, {"t_end": 1e12}, "needs about"),
         ({"diffusivity": Field(lambda x: 1 + x[0])}, {}, "differs: diffusivity"),
         ({"boundary": {"xmax": Dirichlet(0)}}, {}, r"boundary\['xmax'\]"),
         ({}, {"steps": 7}, r"steps \(4, now 7\)"),
@@ -206,6 +212,28 @@ def test_another_model_is_refused_and_nothing_changes(tmp_path, fields, options,
     with pytest.raises(ProblemError, match=message):
         solve(growth(**fields), out=tmp_path, resume=True, **options)
     assert before == {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()}
+
+
+def test_resume_never_clears_what_it_cannot_continue(tmp_path, model):
+    solve(growth(), steps=4, out=tmp_path / "bare")
+    shutil.rmtree(tmp_path / "bare/checkpoints")
+    (tmp_path / "bare/summary.json").unlink()
+    command("converge", model, "--in", "time", "--steps", 1, "--levels", 2, "--out", tmp_path / "c")
+    for kept in ("bare/series.csv", "c/convergence.csv"):
+        with pytest.raises(ProblemError, match="holds results, but no checkpoint"):
+            solve(growth(), out=(tmp_path / kept).parent, resume=True)
+        assert (tmp_path / kept).exists()
+
+
+def test_an_extension_says_that_it_runs_and_bounds_its_history(tmp_path):
+    solve(growth(), steps=10, cells=6, t_end=0.5, out=tmp_path)
+    states = march(growth(t_end=9), out=tmp_path, resume=True)
+    assert next(states).t == 0.5 and summary_of(tmp_path)["status"] == "interrupted"
+    assert [state.t for state in states][-1] == 9
+    summary = summary_of(tmp_path)
+    assert summary["stats"]["history_vectors"] < 100 < summary["steps"]
+    repeated = solve(growth(t_end=9), **summary["options"])
+    assert repeated.l2_norm == pytest.approx(summary["l2_norm"], rel=1e-7)
 
 
 def test_another_parameter_is_named(tmp_path, model):

@@ -146,3 +146,20 @@ def test_a_failed_newton_step_carries_the_result_so_far():
 def test_bad_options(fields, options, message):
     with pytest.raises(ProblemError, match=message):
         solve(uniform(**fields), **options)
+
+
+def test_a_jump_at_a_dirichlet_side_is_rough_too():
+    with pytest.warns(AccuracyWarning, match="rough initial data"):
+        solve(uniform(mesh=Interval(0, 1, 8), initial=1, boundary=Dirichlet(0)), steps=4)
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        Table([0, 0.2, 0.2, 0.52, 0.53, 0.54, 1], [1, 1, 0, 0, 100, 0, 0]),
+        Table([0, 0.5, 0.5, 0.5 + 1e-9, 0.5 + 1e-9, 1], [0, 0, 1e9, 1e9, 0, 0]),
+    ],
+)
+def test_a_table_that_slips_between_fixed_steps_gets_a_warning(source):
+    with pytest.warns(AccuracyWarning, match="Use --tol"):
+        solve(uniform(source=source), steps=10)

@@ -60,7 +60,7 @@ def checked_start(discrete: Discretisation, scheme: str, alpha: float) -> Imbala
         return None
     if discrete.is_rough:
         warn(
-            "On rough initial data (a jump, inside or at a Dirichlet side), fcn-corrected overshoots"
-            " in its first two steps: for early times, use --scheme alikhanov or --tol."
+            "On rough initial data (a jump, inside or at a Dirichlet side), fcn-corrected"
+            " overshoots in its first two steps: for early times, use --scheme alikhanov or --tol."
         )
     return start

@@ -37,7 +37,7 @@ def march(problem: Problem, *, comm: Comm | None = None, **options: Any) -> Iter
     def states() -> Iterator[State]:
         with run:
             for moment in run.moments():
-                yield run.simulation.state(moment.t)
+                yield run.simulation.state(moment)
 
     return states()
 
@@ -95,11 +95,8 @@ class Run:
             resumption.restore(self.simulation)
         self._resumed, self._now = bool(resumption), self.simulation.loop.now()
         if self._talks and self._options.resume:
-            say(
-                f"Resuming from t = {self._now.t:g}."
-                if resumption
-                else "Nothing to resume: starting anew."
-            )
+            said = f"Resuming from t = {self._now.t:g}."
+            say(said if resumption else "Nothing to resume: starting anew.")
         if destination.is_wanted:
             from .output.recorder import Recorder  # It loads HDF5.
 
@@ -108,12 +105,9 @@ class Run:
             try:
                 if not resumption:
                     destination.clear()
+                last = resumption.path if resumption else None
                 self._recorder = Recorder(
-                    self._folder,
-                    self.simulation,
-                    self._options,
-                    frames,
-                    resumption.path if resumption else None,
+                    self._folder, self.simulation, self._options, frames, last
                 )
             except OSError as error:
                 raise self._write_failure(error) from None
@@ -131,9 +125,8 @@ class Run:
             for self._now in loop.moments():
                 self._record(self._now)
                 if progress.is_due():
-                    progress.show(
-                        f"t = {loop.t:<10.4g} step {loop.step_count}", loop.steps.remaining()
-                    )
+                    status = f"t = {loop.t:<10.4g} step {loop.step_count}"
+                    progress.show(status, loop.steps.remaining())
                 if self._recorder and self._now.ends_step:
                     self._attend(self._recorder)
                 yield self._now
@@ -198,14 +191,13 @@ class Run:
 
     def _finish(self, status: str, message: str | None = None) -> None:
         simulation, now = self.simulation, self._now
-        simulation.discrete.quantities.show(now.fields)
-        summary = self._summary(status)
+        state, summary = simulation.state(now), self._summary(status)
         if message:
             summary["message"] = message
         if (l2_error := simulation.discrete.quantities.l2_error(now.t)) is not None:
             summary["l2_error"] = l2_error
         self.result = Result(
-            **vars(simulation.state(now.t)),
+            **vars(state),
             steps=summary["steps"],
             l2_norm=summary["l2_norm"],
             l2_error=l2_error,

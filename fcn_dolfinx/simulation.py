@@ -49,9 +49,8 @@ class State:
         """The values at `points`, of shape (n, d); NaN outside the mesh. All ranks must call it."""
         basis = basis_at(self._space, checks.points(points, self._space.domain.gdim))
         function = self.u if species is None else self[species]
-        return np.where(
-            basis.found, total(self._space.comm, sample(basis, function.x.array)), np.nan
-        )
+        values = total(self._space.comm, sample(basis, function.x.array))
+        return np.where(basis.found, values, np.nan)
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,8 +131,9 @@ class Simulation:
     def record(self, moment: Moment) -> None:
         self.rows.extend(moment.row)
 
-    def state(self, t: float) -> State:
-        return State(t, self.discrete.quantities.functions, self.space)
+    def state(self, moment: Moment) -> State:
+        self.discrete.quantities.show(moment.fields)
+        return State(moment.t, self.discrete.quantities.functions, self.space)
 
     def series(self) -> dict[str, np.ndarray]:
         table = np.array(self.rows).reshape(-1, len(self.columns))

@@ -137,7 +137,13 @@ def test_overwrite_touches_only_the_solvers_files(tmp_path):
     solve(problem, out=tmp_path)
     mine = [
         tmp_path / name
-        for name in ("notes.txt", "fit.json", "plot-map-final.png", "fields/mine.h5", "checkpoints/000002/a")
+        for name in (
+            "notes.txt",
+            "fit.json",
+            "plot-map-final.png",
+            "fields/mine.h5",
+            "checkpoints/000002/a",
+        )
     ]
     for path in mine:
         path.write_text("mine")

@@ -13,7 +13,7 @@ from launching import ROOT, command, problem_file, table_of
 from mpi4py import MPI
 from truth import relaxation
 
-from fcn_dolfinx import Dirichlet, Flux, Problem, ProblemError, load, solve
+from fcn_dolfinx import AccuracyWarning, Dirichlet, Flux, Problem, ProblemError, load, solve
 
 
 @contextmanager

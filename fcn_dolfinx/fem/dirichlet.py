@@ -43,7 +43,7 @@ class FixedNodes:
         """An index into arrays of fields."""
         self.matrix_rows = (self.where[1] * len(equations) + self.where[0]).astype(np.int32)
         self._fields = np.zeros(space.shape)
-        self._varies = self.data.varies_in_time
+        self.vary = self.data.varies_in_time
         self._latest: np.ndarray | None = None
 
     def _prescribe(self, space: Space, row: int, label: str, data: Data, nodes: np.ndarray) -> None:
@@ -62,7 +62,7 @@ class FixedNodes:
 
     def values(self, t: float) -> np.ndarray:
         """The values at `where`. Where sides or regions meet, the one named last holds."""
-        if self._latest is None or self._varies:
+        if self._latest is None or self.vary:
             self.data.set_time(t)
             for row, nodes, nodal in self._values:
                 self._fields[row, nodes] = nodal.values()

@@ -53,7 +53,9 @@ class Discretisation:
 
         with stopwatch("assembly"):
             self.operators.assemble()
-        added = (self.initial - stated) * self.operators.capacities()
+        added = (
+            (self.initial - stated) * self.operators.capacities() * (clash > 1e-12 * size)[:, None]
+        )
         self.overwritten = self.flows.reactions(self.fixed.fluxes(added))
         """The amount that each Dirichlet side has added to the stated initial state."""
         self.step = StepEquations(self.operators, self.fixed, stopwatch)

@@ -55,6 +55,7 @@ class LinearSolver:
         self._ksp.getPC().setType("none")
         self._with_settings(self._ksp.setFromOptions)
         self._set_up = False
+        self.is_direct = self._ksp.getPC().getType() in ("lu", "cholesky")
         return True
 
     def set_up(self, matrix: PETSc.Mat) -> None:

@@ -5,6 +5,7 @@ which they shrink, is small beside the solution. That depends on neither the mes
 """
 
 import math
+import operator
 from typing import Any
 
 import numpy as np
@@ -35,6 +36,8 @@ class Newton:
         self._watched = any(name.startswith("snes_") for name in given)
         self._users_line_search = "snes_linesearch_type" in given
         self._x, self._f = operators.jacobian.createVecs()
+        self._views: dict[tuple[int, bool], np.ndarray] = {}
+        self._sizes = np.empty((3, *space.shape))
         self._snes = snes = PETSc.SNES().create(space.comm)
         snes.setFunction(self._residual, self._f)
         snes.setJacobian(self._jacobian, operators.jacobian)
@@ -56,12 +59,11 @@ class Newton:
 
     def forget(self) -> None:
         """Renew the Jacobian at the next iteration."""
-        self._kept: np.ndarray | None = None
+        self._kept: list[float] | None = None
 
     def solve(self, guess: np.ndarray, tolerance: float, careful: bool = False) -> np.ndarray | str:
         """The change, or why none was found. `careful` is full Newton with a line search."""
         self._tolerance, self._careful, self._renewed = tolerance, careful, False
-        self._scale = abs(self._equations.previous).max(axis=1, initial=0)
         self._decide_on_reuse()
         self._switch_line_search("bt")
         while (failure := self._iterate(guess)) == LINEAR_FAILURE and self.linear.strengthen():
@@ -77,9 +79,9 @@ class Newton:
 
     def correction(self, residual: np.ndarray) -> np.ndarray:
         """−J⁻¹ residual, with the Jacobian at hand."""
-        self._space.view(self._f.array)[:] = -residual
+        self._write(self._f, -residual)
         self._snes.getKSP().solve(self._f, self._x)
-        return self._equations.without_fixed(self._space.view(self._x.array_r).copy())
+        return self._equations.without_fixed(self._view(self._x).copy())
 
     def found_fold(self, change: np.ndarray) -> bool:
         """Whether a Jacobian made in the last solve is negative along `change`.
@@ -110,13 +112,24 @@ class Newton:
         for thing in (self._snes, self._x, self._f):
             thing.destroy()
 
-    def _coefficients(self) -> np.ndarray:
-        return np.concatenate([self._equations.a0, 1 - self._equations.theta])
+    def _view(self, vector: PETSc.Vec, readonly: bool = True) -> np.ndarray:
+        """The values of one of SNES's vectors. Asking PETSc each time is slow on small meshes."""
+        if (key := (vector.id, readonly)) not in self._views:
+            self._views[key] = self._space.view(vector.getArray(readonly))
+        return self._views[key]
+
+    def _write(self, vector: PETSc.Vec, values: np.ndarray) -> None:
+        self._view(vector, readonly=False)[:] = values
+        vector.stateIncrease()
+
+    def _coefficients(self) -> list[float]:
+        equations = self._equations
+        return [*equations.a0[:, 0].tolist(), *(1 - theta for theta in equations.stage_thetas)]
 
     def _decide_on_reuse(self) -> None:
         if self._kept is None:
             return
-        drift = abs(self._coefficients() / self._kept - 1).max()
+        drift = max(abs(a / b - 1) for a, b in zip(self._coefficients(), self._kept, strict=True))
         if self._careful or drift > _SLOW or self._waste > self._price:
             self.forget()
         else:  # A rate that was not measured again is trusted less with each step.
@@ -129,8 +142,8 @@ class Newton:
     def _iterate(self, guess: np.ndarray) -> str | None:
         self._settled, self._last_size, self._setbacks = False, 0.0, 0
         self._failure: str | None = None
-        self._space.view(self._x.array)[:] = guess
-        self._prescribed = guess[self._equations.fixed.where]
+        self._guess = guess
+        self._write(self._x, guess)
         try:
             self._snes.solve(None, self._x)
         except PETSc.Error as error:
@@ -141,7 +154,7 @@ class Newton:
         self.linear_iterations += self._snes.getLinearSolveIterations()
         reason = self._snes.getConvergedReason()
         if self._users_test and reason > 0:
-            self._answer = self._pinned(self._space.view(self._x.array_r).copy())
+            self._answer = self._pinned(self._view(self._x).copy())
             self._equations.residual(self._answer)
             if self._kept is None:
                 self._renew()
@@ -156,12 +169,13 @@ class Newton:
         if self._settled and not self._watched:
             f.zeroEntries()  # SNES asks once more after the last correction; nobody reads it.
         else:
-            view = self._space.view
-            view(f.array)[:] = self._equations.residual(self._pinned(view(x.array_r).copy()))
+            self._write(f, self._equations.residual(self._pinned(self._view(x).copy())))
 
     def _pinned(self, change: np.ndarray) -> np.ndarray:
         """Some preconditioners leak corrections into the Dirichlet nodes: take them back."""
-        change[self._equations.fixed.where] = self._prescribed
+        if not self.linear.is_direct:
+            fixed = self._equations.fixed.where
+            change[fixed] = self._guess[fixed]
         return change
 
     def _jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, *matrices: PETSc.Mat) -> None:
@@ -184,12 +198,12 @@ class Newton:
 
     def _judge(self, x: PETSc.Vec, y: PETSc.Vec) -> bool:
         """Look at the correction −y before SNES applies it."""
-        view = self._space.view
-        correction = view(y.array_r)
-        self._answer = self._pinned(view(x.array_r) - correction)
-        reached = abs(self._equations.previous + self._answer).max(axis=1, initial=0)
-        local = [abs(correction).max(axis=1, initial=0), np.maximum(reached, self._scale)]
-        moved, scale = largest(self._space.comm, np.array(local)).tolist()
+        correction, previous, sizes = self._view(y), self._equations.previous, self._sizes
+        self._answer = self._pinned(self._view(x) - correction)
+        sizes[0], sizes[1], sizes[2] = correction, previous, previous + self._answer
+        local = np.abs(sizes, out=sizes).max(axis=2, initial=0)
+        moved, before, after = largest(self._space.comm, local).tolist()
+        scale = list(map(max, before, after))
         if self.linear.has_failed():
             self._failure = self._failure or LINEAR_FAILURE
         if self._failure or math.inf in moved:
@@ -201,10 +215,8 @@ class Newton:
             self._remainder = max(rate / (1 - rate), 1e-16) if rate < 1 else math.inf
         self._last_size = size
         # A species may be nothing but the others' rounding errors.
-        noise = all(
-            m <= max(_ROUNDING * s, 1e-15 * max(scale)) for m, s in zip(moved, scale, strict=True)
-        )
-        stagnant = self._fresh and rate > _SLOW and noise
+        noise = (max(_ROUNDING * s, 1e-15 * max(scale)) for s in scale)
+        stagnant = self._fresh and rate > _SLOW and all(map(operator.le, moved, noise))
         self._settled = size < 1e-15 or self._remainder * size <= self._tolerance or stagnant
         if not self._settled:
             self._setbacks += rate >= 1 and self._fresh

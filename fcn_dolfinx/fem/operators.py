@@ -1,6 +1,7 @@
 """The weak form's residual and Jacobian, with all that does not change assembled once."""
 
 import math
+import operator
 
 import numpy as np
 import ufl
@@ -68,6 +69,7 @@ class Operators:
         self._amplitudes = list(self._separable)
         self._loads = np.array(loads).reshape(len(loads), math.prod(space.shape))
         self._separable.clear()
+        self._steady_load: np.ndarray | None = None
         self._point_sources = [
             (row, *self._own_share(basis), rate)
             for row, equation in enumerate(self._equations)
@@ -83,15 +85,20 @@ class Operators:
         space, evaluate = self._space, self._space.algebra.evaluate
         for stage, t in zip(self.stages, times, strict=True):
             stage.data.set_time(t)
+        if self._steady_load is not None:
+            self.load = self._steady_load
+            return
         amplitudes = [math.prod(map(evaluate, factors)) for factors in self._amplitudes]
         self.load = np.dot(amplitudes, self._loads).reshape(space.shape)
         if self._moving:
             self.load += space.view(self._moving.vector())
         for row, nodes, weights, rate in self._point_sources:
             self.load[row, nodes] -= evaluate(rate) * weights
+        if not (any(self._amplitudes) or self._moving or self._point_sources):
+            self._steady_load = self.load
 
     def is_stiff(self, a0: np.ndarray) -> bool:
-        return any(a < least for (a,), least in zip(a0.tolist(), self._stiff_below, strict=True))
+        return any(map(operator.lt, a0.flat, self._stiff_below))
 
     def residual(
         self, rate: np.ndarray, states: list[np.ndarray], stiff: bool = False

@@ -27,12 +27,11 @@ class Quantities:
         self._probes = basis_at_named(space, probes) if probes else None
 
         self.data = Coefficients(space, problem.t_end, self.functions)
+        integrands = [
+            self.data.convert(f"integrals[{n!r}]", d) for n, d in problem.integrals.items()
+        ]
         self._integrals = [
-            Integrals.of(
-                space,
-                self.data.convert(f"integrals[{name!r}]", data) * space.domain.weight * space.dx,
-            )
-            for name, data in problem.integrals.items()
+            Integrals.of(space, f * space.domain.weight * space.dx) for f in integrands
         ]
         self._truth = Coefficients(space, problem.t_end)
         self.exact = {
@@ -43,16 +42,16 @@ class Quantities:
         self._exact_at_nodes: dict[str, Nodal] = {}
 
     def show(self, fields: np.ndarray) -> None:
-        for function, array, field in zip(
-            self.functions.values(), self._arrays, fields, strict=True
-        ):
+        for array, field in zip(self._arrays, fields, strict=True):
             array[: len(field)] = field
-            if self._space.comm.size > 1:
+        if self._space.comm.size > 1:
+            for function in self.functions.values():
                 function.x.scatter_forward()
 
     def row(self, t: float, fields: np.ndarray, flows: list[list[float]]) -> list[float]:
-        """Show `fields`, and give their row of the series, with each species' `flows`."""
-        self.show(fields)
+        """The row of the series, with each species' `flows`."""
+        if self._probes or self._integrals:
+            self.show(fields)
         count, comm = len(fields), self._space.comm
         sums = (fields @ self._norms.integral_weights).tolist()
         if self._probes:

@@ -27,15 +27,15 @@ class StepEquations:
         """`a0` and `theta` have shape (species, 1); `times` holds each stage's t*."""
         self.previous, self.a0, self.theta, self._history = previous, a0, theta, history
         self._times, self._stiff = times, self.operators.is_stiff(a0)
-        self._stage_thetas = [theta[stage.rows[0], 0] for stage in self.operators.stages]
+        self.stage_thetas = [theta.item(stage.rows[0]) for stage in self.operators.stages]
         with self._timed("assembly"):
             self.operators.set_times(times)
         if extra_load is not None:
-            self.operators.load += extra_load
+            self.operators.load = self.operators.load + extra_load
 
     def states(self, change: np.ndarray) -> list[np.ndarray]:
         """Each stage's U*."""
-        return [averaged_state(theta, change, self.previous) for theta in self._stage_thetas]
+        return [averaged_state(theta, change, self.previous) for theta in self.stage_thetas]
 
     def residual(self, change: np.ndarray) -> np.ndarray:
         with self._timed("assembly"):

@@ -57,7 +57,7 @@ class History:
         _, theta, weights = self._block[self._taken]
         past = weights[:-1] @ self._rows[self._count - self._taken : self._count]
         past += self._block_sums[self._taken]
-        return Derivative(weights[-1], theta, past)
+        return Derivative(weights.item(-1), theta, past)
 
     def append(self, step: Step, change: np.ndarray) -> None:
         """Record the step that `derivative` was last asked for."""

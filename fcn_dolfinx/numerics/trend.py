@@ -76,8 +76,11 @@ class Trend:
         nodes = [(age / step.age) ** self._alpha - 1 for age in ages]
         if len(set(nodes)) < len(nodes):
             return [0.0] * degree
-        lagrange = [math.prod(x / (x - node) for x in nodes if x != node) for node in nodes]
-        return [-sum(lagrange[j:]) for j in range(1, degree + 1)]
+        weights, tail = [], 0.0  # Each change counts with the Lagrange weights of all older states.
+        for node in nodes[:0:-1]:
+            tail -= math.prod([x / (x - node) for x in nodes if x != node])
+            weights.append(tail)
+        return weights[::-1]
 
     def save(self) -> tuple[dict[str, Any], np.ndarray]:
         """What is the same on all ranks, and this rank's rows."""

@@ -21,7 +21,7 @@ def error_change(
     The true solution U − e solves the scheme once the truncation errors are taken out of the
     derivative and of U*. A Newton correction or two from `guess` is enough for an estimate.
     """
-    thetas = [derivatives.theta[stage.rows[0], 0] for stage in discrete.stages]
+    thetas = discrete.step.stage_thetas
     # One correction lags behind an error that grows, and must be damped to stay stable.
     for relaxation in (1.0, 1.0) if grows else (0.7,):
         residual = discrete.step.perturbed_residual(

@@ -114,7 +114,8 @@ class TimeLoop:
                     before = self.t, self.fields, self._ledger.columns()
                     taken = self._try(step)
                 if taken and step.shown:
-                    yield from self._wanted_between(*before)
+                    if self.timeline.times:
+                        yield from self._wanted_between(*before)
                     yield self.now()
         except SolveError as error:
             cause = f"{error}. {_ADVICE[str(error)]}" if str(error) in _ADVICE else str(error)
@@ -124,13 +125,8 @@ class TimeLoop:
         """How many times a local error grows, from the same run on coarse steps."""
         for coarse in _REHEARSAL_TOLS:
             method = replace(self._method, tol=coarse, history="compressed")
-            run = TimeLoop(
-                replace(self._problem, times=()),
-                method,
-                self._discrete,
-                self._timed,
-                rehearsal=True,
-            )
+            problem = replace(self._problem, times=())
+            run = TimeLoop(problem, method, self._discrete, self._timed, rehearsal=True)
             try:
                 with self._timed("loop"), np.errstate(all="ignore"):
                     while step := run.steps.propose():
@@ -151,26 +147,18 @@ class TimeLoop:
             newton.forget()
             if self._method.scheme == "fcn-corrected":
                 after = imbalance(discrete, just_after(step.start), self.fields)
-                self._correction = after.minus(
-                    imbalance(discrete, just_before(step.start), self.fields)
-                )
+                before = imbalance(discrete, just_before(step.start), self.fields)
+                self._correction = after.minus(before)
         with self._timed("history"):
             derivatives = self.past.derivatives(step, None if self.control else self.steps.upcoming)
         correction = self._start_correction(step)
         if self.control:
             with self._timed("assembly"):
                 self.control.survey(step, self.fields, derivatives.a0)
-        discrete.step.pose(
-            self.fields,
-            derivatives.a0,
-            derivatives.theta,
-            derivatives.fields,
-            [
-                self.timeline.data_time(step, derivatives.theta[s.rows[0], 0])
-                for s in discrete.stages
-            ],
-            extra_load=correction and correction[0] * correction[1].residual,
-        )
+        a0, theta = derivatives.a0, derivatives.theta
+        times = [self.timeline.data_time(step, theta.item(s.rows[0])) for s in discrete.stages]
+        extra_load = correction and correction[0] * correction[1].residual
+        discrete.step.pose(self.fields, a0, theta, derivatives.fields, times, extra_load)
         change = self._solve(step, self._trend.predict(step))
         if self.control and not self.control.accepts(step, change, self._trend):
             return False
@@ -189,7 +177,9 @@ class TimeLoop:
 
     def _solve(self, step: Step, guess: np.ndarray, careful: bool = False) -> np.ndarray | str:
         fixed = self._discrete.fixed
-        guess[fixed.where] = fixed.values(self.timeline.data_time(step)) - self.fields[fixed.where]
+        if fixed.vary:  # Otherwise they never change, so the guess is 0 there already.
+            values = fixed.values(self.timeline.data_time(step))
+            guess[fixed.where] = values - self.fields[fixed.where]
         # The errors of (t/τ)ᵅ steps add up.
         tolerance = max(self._tolerance * (step.size / step.age) ** self.alpha, 1e-14)
         with self._timed("solve"):

@@ -24,10 +24,8 @@ TOLS = (1e-2, 1e-3, 1e-4, 1e-5)
 
 
 def orders():
-    alphas, makers = (
-        (0.2, 0.4, 0.6, 0.9),
-        {"Example 3": example("quartic1d"), "A step": errors.step_shaped},
-    )
+    alphas = (0.2, 0.4, 0.6, 0.9)
+    makers = {"Example 3": example("quartic1d"), "A step": errors.step_shaped}
     rows = [[name, *(errors.final_order(make(a)) for a in alphas)] for name, make in makers.items()]
     table("Order of `alikhanov` at T," + ",".join(f"α = {a}" for a in alphas), rows)
 

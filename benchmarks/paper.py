@@ -8,6 +8,8 @@ import warnings
 from functools import cache
 from pathlib import Path
 
+from cases import table
+
 from fcn_dolfinx import AccuracyWarning, solve
 from fcn_dolfinx.convergence import distance
 from fcn_dolfinx.model.loading import load_function
@@ -42,8 +44,10 @@ def error(example, alpha, cells, steps):
 
 
 if __name__ == "__main__":
-    print("| Example | Study | α | Cells | Steps | Paper | Here | Ratio |\n" + "|---" * 8 + "|")
+    rows = {}
     for example, study, alpha, cells, steps, paper in entries():
         ours = error(example, alpha, cells, steps)
-        row = (example, study, alpha, cells, steps, f"{paper:.4e}", f"{ours:.4e}")
-        print("|", *(f"{cell} |" for cell in row), f"{ours / paper:.4f} |", flush=True)
+        row = rows.setdefault((example, study, cells, steps), [example, study, cells, steps])
+        row += [f"{paper:.4e}", f"{ours:.4e}", f"{ours / paper:.4f}"]
+    both = "Paper (α = 0.4),Here,Ratio,Paper (α = 0.6),Here,Ratio"
+    table(f"Example,Study,Cells,Steps,{both}", rows.values())

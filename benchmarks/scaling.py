@@ -6,6 +6,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -26,17 +27,8 @@ def measure(path, *options, ranks=1, preload=None):
     launcher = ["mpirun", "-n", ranks] if ranks > 1 else []
     launcher += ["env", f"LD_PRELOAD={preload}"] if preload else []
     with tempfile.TemporaryDirectory() as folder:
-        words = [
-            *launcher,
-            sys.executable,
-            "-c",
-            COMMAND,
-            path,
-            *options,
-            "--quiet",
-            "--out",
-            folder,
-        ]
+        words = [*launcher, sys.executable, "-c", COMMAND, path, *options]
+        words += ["--quiet", "--out", folder]
         started = time.perf_counter()
         run = subprocess.run(
             map(str, words), env=ENVIRONMENT, capture_output=True, text=True, check=True
@@ -51,40 +43,40 @@ def fisher(dim, cells, steps, **keywords):
 
 
 def cost(*case, **keywords):
-    """Stepping seconds and peak megabytes, each the least of two runs."""
-    runs = [fisher(*case, **keywords) for _ in range(2)]
-    return np.min(
-        [[s["stats"]["seconds"]["stepping"], int(out[1]) / 1e3] for s, _, out in runs], axis=0
-    )
+    """Stepping seconds and peak megabytes."""
+    summary, _, out = fisher(*case, **keywords)
+    return np.array([summary["stats"]["seconds"]["stepping"], int(out[1]) / 1e3])
 
 
-def growth():
-    steps = cost(2, 64, 2000) / cost(2, 64, 200)
-    small, large = cost(3, 21, 20), cost(3, 46, 20)
-    start_up = np.median([measure(HERE.parent / "problems/fisher1d.py")[1] for _ in range(5)])
-    table(
-        "Change,Measured,Goal",
-        [
-            ["Time for 10 times the steps (2D; 200 to 2,000)", steps[0], "at most 11"],
-            ["Memory for 10 times the steps", steps[1], "at most 1.2"],
-            [
-                "Time for 10 times the unknowns (2D; 4,225 to 42,025)",
-                cost(2, 204, 200)[0] / cost(2, 64, 200)[0],
-                "at most 15",
-            ],
-            [
-                "Time for 10 times the unknowns (3D; 10,648 to 103,823)",
-                large[0] / small[0],
-                "at most 15",
-            ],
-            [
-                "Speed of two ranks over one (3D; 103,823 unknowns)",
-                large[0] / cost(3, 46, 20, ranks=2)[0],
-                "at least 1.7",
-            ],
-            ["Seconds from command to exit for `fisher1d.py`", start_up, "at most 1.5"],
-        ],
-    )
+def twins(*case):
+    """The seconds per run of two at once: no parallel run can beat that on this machine."""
+    with ThreadPoolExecutor(2) as pool:
+        return max(run[0] for run in pool.map(lambda _: cost(*case), range(2))) / 2
+
+
+def growth(rounds=5):
+    """Each ratio comes from neighbouring runs, and is the median of some rounds."""
+    goals = {
+        "Time for 10 times the steps (2D; 200 to 2,000)": "at most 11",
+        "Memory for 10 times the steps": "at most 1.2",
+        "Time for 10 times the unknowns (2D; 4,225 to 42,025)": "at most 15",
+        "Time for 10 times the unknowns (3D; 10,648 to 103,823)": "at most 15",
+        "Speed of two ranks over one (3D; 103,823 unknowns)": "at least 1.7",
+        "The same for two separate runs at once": "the machine's limit",
+        "Seconds from command to exit for `fisher1d.py`": "at most 1.5",
+    }
+    found = []
+    for _ in range(rounds):
+        long, short, wide = cost(2, 64, 2000), cost(2, 64, 200), cost(2, 204, 200)
+        small, large = cost(3, 21, 20)[0], cost(3, 46, 20)[0]
+        speed_ups = large / cost(3, 46, 20, ranks=2)[0], large / twins(3, 46, 20)
+        start_up = measure(HERE.parent / "problems/fisher1d.py")[1]
+        found.append([*(long / short), wide[0] / short[0], large / small, *speed_ups, start_up])
+    rows = [
+        [name, np.median(values), f"{min(values):.3g} to {max(values):.3g}", goal]
+        for (name, goal), values in zip(goals.items(), np.transpose(found), strict=True)
+    ]
+    table("Change,Measured,Range,Goal", rows)
 
 
 def messages():
@@ -97,23 +89,13 @@ def messages():
     counts = []
     for summary, _, out in runs:
         stats, at = summary["stats"], out.index("counted")
-        counts.append(
-            [
-                stats["newton_iterations"],
-                stats["linear_iterations"],
-                *map(int, out[at + 1 : at + 4]),
-            ]
-        )
-    small, large = (fisher(3, cells, 200) for cells in (21, 46))
-    memory = (int(large[2][1]) - int(small[2][1])) / (large[0]["dofs"] - small[0]["dofs"])
+        iterations = [stats["newton_iterations"], stats["linear_iterations"]]
+        counts.append([*iterations, *map(int, out[at + 1 : at + 4])])
     table(
-        "Newton iterations,Krylov iterations,Reductions,Broadcasts,Messages per neighbour,"
-        "kB per unknown,MB at rest",
-        [
-            [
-                *(np.diff(counts, axis=0)[0] / 100),
-                memory,
-                (int(small[2][1]) - memory * small[0]["dofs"]) / 1e3,
-            ]
-        ],
+        "Newton iterations,Krylov iterations,Reductions,Broadcasts,Messages per neighbour",
+        [np.diff(counts, axis=0)[0] / 100],
     )
+    small, large = (cost(3, cells, 200)[1] for cells in (21, 46))
+    per_unknown = (large - small) / (47**3 - 22**3)
+    print()
+    table("kB per unknown,MB at rest", [[1e3 * per_unknown, small - per_unknown * 22**3]])

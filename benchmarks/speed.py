@@ -2,7 +2,7 @@
 
     python benchmarks/speed.py [ratios] [limit] [accuracy] [growth] [models] [messages]
 
-With no names it does all, in about ten minutes. `accuracy` needs `pip install pycaputo`.
+With no names it does all, in about twenty minutes. `accuracy` needs `pip install pycaputo`.
 """
 
 import os
@@ -12,6 +12,7 @@ os.environ["OMP_NUM_THREADS"] = "1"  # Before NumPy loads: one rank means one co
 import sys
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -60,12 +61,10 @@ def ratios():
         if (gap := difference(theirs, result)) > 1e-6:
             sys.exit(f"{model} {dim}D: the answers differ by {gap:.1e}")
         ratio, name = plain_seconds / seconds["stepping"], f"{model} {dim}D"
-        shares[f"{name}: {ratio:.0f} times faster"] = [
-            seconds[p] / seconds["stepping"] for p in PARTS
-        ]
-        rows.append(
-            [name, cells, steps, f"{gap:.0e}", plain_seconds, seconds["stepping"], ratio, goal]
-        )
+        parts = np.array([seconds[part] for part in PARTS]) / seconds["stepping"]
+        shares[f"{name}: {ratio:.0f} times faster"] = parts
+        times = [plain_seconds, seconds["stepping"]]
+        rows.append([name, cells, steps, f"{gap:.0e}", *times, ratio, goal])
     table("Problem,Cells,Steps,Difference,Plain (s),Here (s),Ratio,Goal", rows)
 
     figure = Figure(figsize=(7.5, 2.8), layout="constrained")
@@ -90,7 +89,7 @@ def limit(cells=128, steps=200):
     factor = PETSc.PC().create(space.mesh.comm)
     factor.setOperators(matrix)
     factor.setType("cholesky")
-    factor.setFactorOrdering("nd")
+    factor.setFactorOrdering("amd")
     factor.setUp()
     solution, load = matrix.createVecs()
 
@@ -132,54 +131,29 @@ def accuracy(cells=64, target=1e-5):
     runs = {"Here, `auto`": (steps, result.u, seconds["stepping"])}
     steps = fewest_steps(by("fcn"))  # The plain code's scheme, so its steps.
     runs["Plain FEniCSx"] = (steps, *plain.run("fisher", 2, cells, steps))
-    for method, grading in [
-        ("Trapezoidal", 1),
-        ("Trapezoidal", 1.5),
-        ("Trapezoidal", 2),
-        ("L1", 4),
-    ]:
-        steps = fewest_steps(
-            lambda n, m=method, r=grading: with_pycaputo.run(m, cells, n, r)[0], 128
-        )
-        if steps:
-            runs[f"pycaputo {method}, grading {grading}"] = (
-                steps,
-                *with_pycaputo.run(method, cells, steps, grading),
-            )
-    table(
-        "Solver,Steps,Error,Seconds,Ratio",
-        [
-            [name, n, f"{difference(u, truth):.1e}", s, s / seconds["stepping"]]
-            for name, (n, u, s) in runs.items()
-        ],
-    )
+    for method, grading in with_pycaputo.CANDIDATES:
+        run = partial(with_pycaputo.run, method, cells, grading)
+        if steps := fewest_steps(lambda n, run=run: run(n)[0], most=128):
+            runs[f"pycaputo {method}, grading {grading}"] = (steps, *run(steps))
+    rows = [
+        [name, n, f"{difference(u, truth):.1e}", s, s / seconds["stepping"]]
+        for name, (n, u, s) in runs.items()
+    ]
+    table("Solver,Steps,Error,Seconds,Ratio", rows)
 
 
 def models():
     """The paths that real models take, with their output."""
     rows = []
-    for name, path in [
-        *(
-            (n, ROOT / f"problems/{n}.py")
-            for n in ("tracer2d", "frap2d", "release3d", "pattern2d", "fisher3d")
-        ),
-        ("nonlinear D", ROOT / "benchmarks/infiltration.py"),
-    ]:
+    names = ("tracer2d", "frap2d", "release3d", "pattern2d", "fisher3d")
+    for path in [*(ROOT / f"problems/{n}.py" for n in names), ROOT / "benchmarks/infiltration.py"]:
         solve(load_function(path)(), steps=1, scheme="l1", t_end=1e-3)  # Compiles the forms.
         summary, _, _ = scaling.measure(path)
         stats, seconds = summary["stats"], summary["stats"]["seconds"]
         counts = [summary["dofs"], summary["steps"], stats["newton_iterations"], stats["jacobians"]]
+        parts = [seconds[part] for part in ("start_up", *PARTS[:3])]
         output = seconds["output"] + seconds["checkpoints"]
-        rows.append(
-            [
-                name,
-                *counts,
-                seconds["start_up"],
-                *(seconds[p] for p in PARTS[:3]),
-                output,
-                seconds["total"],
-            ]
-        )
+        rows.append([f"`{path.stem}`", *counts, *parts, output, seconds["total"]])
     table(
         "Problem,Unknowns,Steps,Iterations,Jacobians,"
         "Start-up,Assembly,Solve,History,Output,Total (s)",

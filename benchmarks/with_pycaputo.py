@@ -17,9 +17,11 @@ from scipy.sparse.linalg import splu
 
 # Its explicit methods are unstable on this stiff problem, and Euler's are first order.
 METHODS = {"Trapezoidal": caputo.Trapezoidal, "L1": caputo.L1}
+CANDIDATES = [("Trapezoidal", 1), ("Trapezoidal", 1.5), ("Trapezoidal", 2), ("L1", 4)]
+"""Each with its grading."""
 
 
-def run(method, cells, steps, grading):
+def run(method, cells, grading, steps):
     """The final state, and the seconds spent stepping."""
     model = MODELS["fisher"]
     space, u, boundary = plain.discretise("fisher", 2, cells)

@@ -428,14 +428,12 @@ def test_a_well_stirred_bath_keeps_its_mass(options):
     np.testing.assert_allclose(result.series["u_integral"], 0.5, rtol=1e-6)
 
 
-def test_a_guarded_root_reaches_its_dead_core():
-    # u″ = 48 √u has the steady state (1 − 2x)⁴ up to x = 1/2, and is 0 beyond.
+def test_a_guarded_root_can_start_from_zero():
+    # u′ = 1 − √u reaches 1/4 at t = 2 ln 2 − 1.
     problem = Problem(
-        mesh=Interval(0, 1, 100),
+        mesh=Interval(0, 1, 2),
         alpha=1,
-        t_end=1,
-        reaction=lambda u: -48 * ufl.sqrt(ufl.max_value(u, 0)),
-        boundary={"xmin": Dirichlet(1)},
+        t_end=2 * np.log(2) - 1,
+        reaction=lambda u: 1 - ufl.sqrt(ufl.max_value(u, 0)),
     )
-    result = solve(problem, steps=200, scheme="l1", grading=2)
-    assert result.sample([0.25, 0.75]) == pytest.approx([1 / 16, 0], abs=1e-3)
+    assert final(solve(problem), "u_max") == pytest.approx(1 / 4, rel=3e-4)

@@ -193,7 +193,7 @@ def test_a_finished_run_is_carried_further(tmp_path, first, whole, tolerance):
         ({"initial": lambda x: ufl.sin(x[0])}, {}, "differs: initial"),
         ({"source": Table([0, 0.5, 0.5, 9], [0, 0, 2, 2])}, {}, "differs: source"),
         (
-            {"source": Table([0, 0.5, 0.5, 0.6, 0.61, 0.62, 9], [0, 0, 1, 1, 5, 1, 1])},
+            {"source": Table([0, 0.5, 0.5, 0.6, 0.61, 0.62, 9], [0, 0, 1, 1, 1.1, 1, 1])},
             {},
             "differs: source's Table",
         ),

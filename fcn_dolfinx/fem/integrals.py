@@ -1,6 +1,7 @@
 """Integrals of users' expressions, ready to assemble."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cached_property
 
 import numpy as np
 import ufl
@@ -9,6 +10,7 @@ from ufl.algorithms import estimate_total_polynomial_degree, extract_arguments
 from ufl.classes import Expr
 
 from .algebra import SPACE, Term
+from .cell_loop import cell_loop
 from .jit import compile_form
 from .jumps import across_jumps, switches
 from .lifting import Lifted
@@ -38,7 +40,7 @@ class Integrals:
             integrals[len(smooth) :] = across_jumps(space, integrals[len(smooth) :], tests, once)
         self.ufl = ufl.Form(integrals)
         self._compiled: fem.Form | None = None
-        self._vector: la.Vector | None = None
+        self._add: Callable[[], None] | None = None
 
     @classmethod
     def of(cls, space: Space, form: ufl.Form) -> "Integrals":
@@ -54,14 +56,27 @@ class Integrals:
         self.refresh()
         return 0.0 if self.ufl.empty() else fem.assemble_scalar(self.compile())
 
+    def prepare(self) -> None:
+        """Compile a linear form, for the quickest loop that suits it."""
+        self._add = cell_loop(self._space, self.ufl, self.compile(), self._array)
+
+    @cached_property
+    def _vector(self) -> la.Vector:
+        return fem.create_vector(self.ufl.arguments()[0].ufl_function_space())
+
+    @cached_property
+    def _array(self) -> np.ndarray:
+        return self._vector.array
+
     def vector(self) -> np.ndarray:
         """A linear form's own entries, in DOLFINx's order. The array is reused."""
         self.refresh()
-        if self._vector is None:
-            self._vector = fem.create_vector(self.ufl.arguments()[0].ufl_function_space())
-        array = self._vector.array
+        array = self._array
         array[:] = 0
-        fem.assemble_vector(array, self.compile())
+        if self._add:
+            self._add()
+        else:
+            fem.assemble_vector(array, self.compile())
         if self._space.comm.size > 1:
             self._vector.scatter_reverse(la.InsertMode.add)
         return array[: self._space.size * self._vector.block_size]

@@ -1,6 +1,13 @@
 """Compile forms into a cache that killed runs cannot spoil and simultaneous runs can share."""
 
+import ctypes
 import fcntl
+import hashlib
+import os
+import shlex
+import subprocess
+import sysconfig
+import uuid
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from pathlib import Path
@@ -12,7 +19,7 @@ from dolfinx import fem, jit
 from ffcx.naming import compute_signature
 
 from ..errors import ProblemError
-from ..parallel import Comm, together
+from ..parallel import Comm, on_root, together
 
 # No -march=native: unlike processors may share a cache, and these kernels gain little from it.
 # No -ffast-math: NaN must stay NaN. Its reordering of sums is kept.
@@ -36,6 +43,32 @@ def compile_expression(expression: Any, points: np.ndarray, comm: Comm) -> fem.E
         comm,
         lambda options: fem.Expression(expression, points, comm, jit_options=options),
     )
+
+
+def compile_library(source: Path, macros: dict[str, int], comm: Comm) -> ctypes.CDLL:
+    """A C file of our own, compiled with the forms' compiler."""
+    flags = ["-O3", "-shared", "-fPIC", *(f"-D{name}={value}" for name, value in macros.items())]
+
+    def build(options: dict[str, Any]) -> ctypes.CDLL:
+        library = options["cache_dir"] / "library.so"
+
+        def make() -> None:
+            if not library.exists():
+                library.parent.mkdir(parents=True, exist_ok=True)
+                partial = library.with_suffix(f".{uuid.uuid4().hex}")
+                compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC"))
+                command = [*compiler, *flags, str(source), "-o", str(partial)]
+                if subprocess.run(command, capture_output=True).returncode:
+                    raise OSError(f"{compiler[0]} failed")
+                partial.replace(library)
+
+        on_root(comm, make)
+        with together(comm):
+            make()  # In case this node has a cache of its own.
+            return ctypes.CDLL(str(library))
+
+    identity = source.read_bytes() + f"{flags} {sysconfig.get_platform()}".encode()
+    return _compile(hashlib.sha256(identity).hexdigest(), comm, build)
 
 
 def _compile[T](signature: str, comm: Comm, build: Callable[[dict[str, Any]], T]) -> T:

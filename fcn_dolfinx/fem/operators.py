@@ -47,7 +47,7 @@ class Operators:
         self._nonlinear_form = self._nonlinear and self._derivative(self._nonlinear, states)
         for integrals in (*self._separable.values(), self._moving, self._nonlinear):
             if integrals:
-                integrals.compile()
+                integrals.prepare()
         self.is_linear = not parts.nonlinear
         factors = [f for _, terms in parts.nonlinear for term in terms for f in term.factors]
         self._nonlinear_varies = any(space.algebra.depends(f) & TIME for f in factors)

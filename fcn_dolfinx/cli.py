@@ -104,7 +104,7 @@ def _start_petsc(options: list[str]) -> None:
         from mpi4py import MPI  # noqa: F401
 
         try:
-            petsc4py.init([sys.argv[0], *options])
+            petsc4py.init(["fcn-dolfinx", *options])
         except RuntimeError:
             raise ProblemError(
                 f"PETSc cannot start with {' '.join(options)}. Check them."

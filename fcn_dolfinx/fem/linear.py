@@ -20,7 +20,9 @@ class LinearSolver:
         options, dim = PETSc.Options(), space.domain.dim
         self._ladder = [self._mumps()]
         chosen = options.getString("pc_type", "")
-        if chosen in ("lu", "cholesky") or options.hasName("pc_factor_mat_solver_type"):
+        if options.hasName("pc_factor_mat_solver_type"):
+            self._ladder = [self._direct()]
+        elif chosen in ("lu", "cholesky"):
             self._ladder = [self._mumps() if space.comm.size > 1 else self._native()]
         elif chosen:
             self._ladder = [self._krylov(chosen, symmetric=False)]

@@ -26,6 +26,8 @@ from matplotlib.figure import Figure
 from petsc4py import PETSc
 
 from fcn_dolfinx import AccuracyWarning, solve
+from fcn_dolfinx.fem.cell_loop import cell_loop
+from fcn_dolfinx.fem.jit import compile_form
 from fcn_dolfinx.model.loading import load_function
 
 ROOT = Path(__file__).parents[1]
@@ -40,11 +42,11 @@ CASES = [
 ]
 
 
-def ours(model, dim, cells, **options):
-    """The median of three runs."""
-    runs = [solve(problem(model, dim, cells), **options) for _ in range(3)]
-    result = sorted(runs, key=lambda run: run.summary["stats"]["seconds"]["stepping"])[1]
-    return result, result.summary["stats"]["seconds"]
+def ours(model, dim, cells, earlier=(), **options):
+    """The median of three runs, and any `earlier` ones."""
+    runs = [*earlier, *(solve(problem(model, dim, cells), **options) for _ in range(3))]
+    runs.sort(key=lambda run: run.summary["stats"]["seconds"]["stepping"])
+    return runs[len(runs) // 2], runs[len(runs) // 2].summary["stats"]["seconds"]
 
 
 def difference(function, result):
@@ -56,8 +58,10 @@ def difference(function, result):
 def ratios():
     rows, shares = [], {}
     for model, dim, cells, steps, goal in CASES:
+        # Runs on both sides of the long plain one even out a machine's changing speed.
+        before = [solve(problem(model, dim, cells), steps=steps, scheme="fcn") for _ in range(2)]
         theirs, plain_seconds = plain.run(model, dim, cells, steps)
-        result, seconds = ours(model, dim, cells, steps=steps, scheme="fcn")
+        result, seconds = ours(model, dim, cells, before, steps=steps, scheme="fcn")
         if (gap := difference(theirs, result)) > 1e-6:
             sys.exit(f"{model} {dim}D: the answers differ by {gap:.1e}")
         ratio, name = plain_seconds / seconds["stepping"], f"{model} {dim}D"
@@ -82,7 +86,8 @@ def limit(cells=128, steps=200):
     model = MODELS["fisher"]
     space, u, _ = plain.discretise("fisher", 2, cells)
     v, w = ufl.TestFunction(space), ufl.TrialFunction(space)
-    reaction = fem.form(model["reaction"](u) * v * ufl.dx)
+    form = model["reaction"](u) * v * ufl.dx
+    reaction = compile_form(form, space.mesh.comm)
     step = steps**ALPHA * w * v + model["diffusivity"] * ufl.dot(ufl.grad(w), ufl.grad(v))
     matrix = petsc.assemble_matrix(fem.form(step * ufl.dx))
     matrix.assemble()
@@ -92,21 +97,33 @@ def limit(cells=128, steps=200):
     factor.setFactorOrdering("amd")
     factor.setUp()
     solution, load = matrix.createVecs()
+    lean = cell_loop(space.mesh, form, reaction, load.array)
 
-    def bare():
+    def bare(assemble):
         started = time.perf_counter()
         for _ in range(steps):
-            fem.assemble_vector(load.array, reaction)
+            assemble()
             factor.apply(load, solution)
         return time.perf_counter() - started
 
-    least = np.median([bare() for _ in range(3)])
-    seconds = ours("fisher", 2, cells, steps=steps, scheme="fcn")[1]["stepping"]
-    table("Limit (s),Here (s),Ratio,Goal", [[least, seconds, seconds / least, "at most 2"]])
+    loops = {
+        "DOLFINx's assembler": lambda: fem.assemble_vector(load.array, reaction),
+        "this solver's own cell loop": lean,
+    }
+    rows = []
+    for name, assemble in loops.items():
+        least = np.median([bare(assemble) for _ in range(3)])
+        seconds = ours("fisher", 2, cells, steps=steps, scheme="fcn")[1]["stepping"]
+        rows.append([name, least, seconds, seconds / least, "at most 2"])
+    table("Assembly by,Limit (s),Here (s),Ratio,Goal", rows)
 
 
 def accuracy(cells=64, target=1e-5):
-    import with_pycaputo
+    try:
+        import with_pycaputo
+    except ImportError:
+        print("Left out: it needs `pip install pycaputo`.")
+        return
 
     truth = solve(problem("fisher", 2, cells), scheme="alikhanov", steps=2048)
 
@@ -135,6 +152,8 @@ def accuracy(cells=64, target=1e-5):
         run = partial(with_pycaputo.run, method, cells, grading)
         if steps := fewest_steps(lambda n, run=run: run(n)[0], most=128):
             runs[f"pycaputo {method}, grading {grading}"] = (steps, *run(steps))
+        else:
+            print(f"pycaputo {method}, grading {grading}, needs more than 128 steps.\n")
     rows = [
         [name, n, f"{difference(u, truth):.1e}", s, s / seconds["stepping"]]
         for name, (n, u, s) in runs.items()
@@ -153,10 +172,11 @@ def models():
         counts = [summary["dofs"], summary["steps"], stats["newton_iterations"], stats["jacobians"]]
         parts = [seconds[part] for part in ("start_up", *PARTS[:3])]
         output = seconds["output"] + seconds["checkpoints"]
-        rows.append([f"`{path.stem}`", *counts, *parts, output, seconds["total"]])
+        rest = seconds["total"] - sum(parts) - output
+        rows.append([f"`{path.stem}`", *counts, *parts, output, rest, seconds["total"]])
     table(
         "Problem,Unknowns,Steps,Iterations,Jacobians,"
-        "Start-up,Assembly,Solve,History,Output,Total (s)",
+        "Start-up,Assembly,Solve,History,Output,Rest,Total (s)",
         rows,
     )
 

@@ -78,9 +78,10 @@ class Trials:
         """The problem as it is run: to the data's end, and accurate at all of its times."""
         stated, method = combine(problem, self._options)
         changes: dict[str, Any] = {"t_end": self._last}
-        if method.steps:  # They keep their size, unless --steps says how many reach the data's end.
-            changes["t_end"] = t_end = max(stated.t_end, self._last)
-            changes["steps"] = self._options.steps or math.ceil(method.steps * t_end / stated.t_end)
+        if method.steps:  # The file's own grow in number with the run, so that none gets longer.
+            changes["t_end"] = t_end = self._options.t_end or self._last
+            longer = max(t_end / stated.t_end, 1)
+            changes["steps"] = self._options.steps or math.ceil(method.steps * longer)
             if stated.scheme == "auto":
                 changes["scheme"] = "alikhanov"
             elif SCHEMES[method.scheme].equal_steps and self._first < 4 * t_end / changes["steps"]:

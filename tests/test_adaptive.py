@@ -196,6 +196,7 @@ def test_a_weak_daily_cycle_is_not_aliased(daily):
         (lambda t: ufl.conditional(abs(t - 0.503) < 1e-5, 1, 0), 2e-5),
         (lambda t: ufl.conditional(ufl.And(7 * t > 2, 7 * t < 2.007), 1, 0), 1e-3),
         (lambda t: ufl.conditional(ufl.sin(20 * np.pi * t) > 0.5, 1, 0), 1 / 3),
+        (lambda t: ufl.conditional(-ufl.cos(400 * np.pi * t) > np.cos(np.pi / 24), 24, 0), 1),
         (Table([0, 1e-6, 2e-6, 0.5, 0.501, 0.502, 1], [0, 1e6, 0, 0, 500, 0, 0]), 1.5),
     ],
 )
@@ -214,3 +215,10 @@ def test_a_reaction_that_chatters_ends_the_run():
     )
     with pytest.raises(SolveError, match=r"switch back and forth|did not converge"):
         solve(problem, tol=1e-2)
+
+
+def test_narrow_tides_on_a_dirichlet_side_are_not_aliased():
+    tide = Dirichlet(lambda t: 1 + 0.5 * ufl.sin(35 * np.pi * t) ** 20)
+    problem = Problem(mesh=Interval(0, 1, 20), alpha=1, t_end=1, initial=1, boundary={"xmin": tide})
+    truth = solve(problem, scheme="fcn-corrected", steps=2000).series["u_integral"][-1]
+    assert solve(problem, tol=1e-2).series["u_integral"][-1] == pytest.approx(truth, rel=1e-2)

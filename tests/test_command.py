@@ -101,6 +101,7 @@ def test_help_and_reading_results_do_not_load_dolfinx():
         (FISHER, ["--t-end", "-1"], "t_end must be positive"),
         (FISHER, ["--steps", "0"], "steps must be a whole number"),
         (FISHER, ["--steps", "4", "--tol", "1e-3"], "not both"),
+        (FISHER, ["-snes_fd"], "Leave out -snes_fd"),
         (FISHER, ["-pc_type", "nonsense"], "nonsense"),
         (FISHER, ["--steps", "1e8", "--history", "full"], "--history compressed"),
         (PROBLEMS / "fisher3d.py", ["--cells", "100000"], "GB"),

@@ -214,5 +214,7 @@ def test_fixed_steps_keep_their_size_and_serve_early_data():
 
     found = fit(stepped, data, ["alpha", "k"])
     assert found.parameters == pytest.approx({"alpha": 0.55, "k": 0.3}, rel=2e-3)
+    found = fit(lambda k=1.0: replace(decay(0.55, k), t_end=1e4), data, "k", steps=100)
+    assert found.parameters["k"] == pytest.approx(0.3, rel=1e-3)
     with pytest.warns(AccuracyWarning, match="Data lies in the first steps"):
         fit(stepped, data, "k", scheme="fcn-corrected")

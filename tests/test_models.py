@@ -382,6 +382,11 @@ def window(x, inside, k=0):
     ("fields", "column", "expected"),
     [
         ({"source": lambda x, t: window(x, ufl.conditional(t < 0.5, 1, 0))}, "u_integral", 0.015),
+        (
+            {"initial": lambda x, t: ufl.conditional(x[0] < 0.32 + t, 1, 0), "scheme": "l1"},
+            "u_integral",
+            0.32,
+        ),
         ({"initial": 1, "integrals": {"w": lambda x, u: window(x, u)}}, "w", 0.03),
         (
             {"initial": 1, "diffusivity": 1e4, "reaction": lambda x, u: window(x, -10 * u)},

@@ -11,13 +11,13 @@ from pathlib import Path
 import numpy as np
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 
 from .jit import compile_library
-from .space import Space
 
 
 def cell_loop(
-    space: Space, form: ufl.Form, compiled: fem.Form, result: np.ndarray
+    mesh: Mesh, form: ufl.Form, compiled: fem.Form, result: np.ndarray
 ) -> Callable[[], None] | None:
     """A function that adds the form to `result`, or None if the form needs DOLFINx's assembler."""
     ufcx, ffi = compiled.ufcx_form, compiled.module.ffi
@@ -29,18 +29,18 @@ def cell_loop(
     if any(f.function_space.element.needs_dof_transformations for f in functions):
         return None
 
-    geometry, test = space.mesh.geometry, form.arguments()[0].ufl_function_space().dofmap
+    geometry, test = mesh.geometry, form.arguments()[0].ufl_function_space().dofmap
     dofmaps = [function.function_space.dofmap for function in functions]
     arrays = [(result, test.list, test.bs), (geometry.x, geometry.dofmaps[0], 3)]
     arrays += [(f.x.array, d.list, d.bs) for f, d in zip(functions, dofmaps, strict=True)]
     if any(values.dtype != np.float64 for values, _, _ in arrays):
         return None
     shape = {"CORNERS": geometry.cmaps[0].dim, "NODES": test.dof_layout.num_dofs, "BLOCK": test.bs}
-    add_cells = compile_library(Path(__file__).with_suffix(".c"), shape, space.comm).add_cells
+    add_cells = compile_library(Path(__file__).with_suffix(".c"), shape, mesh.comm).add_cells
     nodal = np.array([(v.ctypes.data, d.ctypes.data, d.shape[1], bs) for v, d, bs in arrays])
     kernel = int(ffi.cast("uintptr_t", ufcx.form_integrals[0].tabulate_tensor_float64))
     pointer, number = ctypes.c_void_p, ctypes.c_int64
-    cells = len(space.domain.own_cells)
+    cells = mesh.topology.index_map(mesh.topology.dim).size_local
     arguments = pointer(kernel), number(cells), pointer(nodal.ctypes.data), number(len(nodal))
 
     def add(kept: object = (compiled, arrays, nodal)) -> None:  # C holds only their addresses.

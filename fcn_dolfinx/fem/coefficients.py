@@ -34,6 +34,8 @@ class Coefficients:
         self._space, self._t_end, self._algebra = space, t_end, space.algebra
         self._state = {name: ufl.variable(u) for name, u in (state or {}).items()}
         self._t = self._algebra.new_symbol()
+        if not t_end:  # Initial data, for which t is just the number 0.
+            self._algebra.declare(self._t, 0)
         self._now: float | None = None
         self._followers: list[Callable[[float], None]] = []
         self.stated: dict[str, Expr] = {}

@@ -58,7 +58,7 @@ class Integrals:
 
     def prepare(self) -> None:
         """Compile a linear form, for the quickest loop that suits it."""
-        self._add = cell_loop(self._space, self.ufl, self.compile(), self._array)
+        self._add = cell_loop(self._space.mesh, self.ufl, self.compile(), self._array)
 
     @cached_property
     def _vector(self) -> la.Vector:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
+from ..errors import ProblemError
 from ..parallel import largest
 from .linear import LinearSolver
 from .space import Space
@@ -20,7 +21,7 @@ NOT_FINITE = "a value became NaN or infinite"
 NO_CONVERGENCE = "Newton's method did not converge"
 LINEAR_FAILURE = "the linear solver failed"
 
-_SLOW = 0.3  # A rate, measured or foreseen, at which the Jacobian is renewed.
+_SLOW = 0.3  # A rate, or a relative change of a₀, at which the Jacobian is renewed.
 _ROUNDING = 1e-10
 _QUICK_ITERATIONS = 12
 _REASON = PETSc.SNES.ConvergedReason
@@ -33,6 +34,8 @@ class Newton:
         self.iterations = self.jacobians = self.linear_iterations = 0
         operators, given = equations.operators, PETSc.Options().getAll()
         self._users_test = any(name in given for name in _OWN_TEST_OPTIONS)
+        for name in given.keys() & {"snes_mf", "snes_fd", "snes_fd_color"}:
+            raise ProblemError(f"Leave out -{name}: the fluxes need the Jacobian that UFL derives.")
         self._watched = any(name.startswith("snes_") for name in given)
         self._users_line_search = "snes_linesearch_type" in given
         self._x, self._f = operators.jacobian.createVecs()
@@ -59,7 +62,7 @@ class Newton:
 
     def forget(self) -> None:
         """Renew the Jacobian at the next iteration."""
-        self._kept = False
+        self._kept: list[float] | None = None
 
     def solve(self, guess: np.ndarray, tolerance: float, careful: bool = False) -> np.ndarray | str:
         """The change, or why none was found. `careful` is full Newton with a line search."""
@@ -79,8 +82,7 @@ class Newton:
 
     def correction(self, residual: np.ndarray) -> np.ndarray:
         """−J⁻¹ residual, with the Jacobian at hand."""
-        growth = self._equations.growth
-        self._write(self._f, -residual if growth is None else -residual / growth)
+        self._write(self._f, -residual)
         self._snes.getKSP().solve(self._f, self._x)
         return self._equations.without_fixed(self._view(self._x).copy())
 
@@ -97,7 +99,7 @@ class Newton:
 
     def save(self) -> tuple[dict[str, Any] | None, dict[str, np.ndarray]]:
         """The Jacobian that is kept: with it, a resumed run takes the very same steps."""
-        if not self._kept:
+        if self._kept is None:
             return None, {}
         shared, fields = self._equations.save()
         trust = [self._remainder, self._fewest, self._waste]
@@ -123,10 +125,14 @@ class Newton:
         self._view(vector, readonly=False)[:] = values
         vector.stateIncrease()
 
+    def _coefficients(self) -> list[float]:
+        equations = self._equations
+        return [*equations.a0[:, 0].tolist(), *(1 - theta for theta in equations.stage_thetas)]
+
     def _decide_on_reuse(self) -> None:
-        if not self._kept:
+        if self._kept is None:
             return
-        drift = self._equations.adapt()
+        drift = max(abs(a / b - 1) for a, b in zip(self._coefficients(), self._kept, strict=True))
         if self._careful or drift > _SLOW or self._waste > self._price:
             self.forget()
         else:  # A rate that was not measured again is trusted less with each step.
@@ -153,7 +159,7 @@ class Newton:
         if self._users_test and reason > 0:
             self._answer = self._pinned(self._view(self._x).copy())
             self._equations.residual(self._answer)
-            if not self._kept:
+            if self._kept is None:
                 self._renew()
             return None
         if self._settled:
@@ -177,7 +183,7 @@ class Newton:
 
     def _jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, *matrices: PETSc.Mat) -> None:
         # PETSc keeps its factorisation or preconditioner while the matrix is left untouched.
-        self._fresh = not self._kept or self._careful or self._users_test
+        self._fresh = self._kept is None or self._careful or self._users_test
         if self._fresh:
             self._renew()
 
@@ -189,15 +195,13 @@ class Newton:
             matrix.zeroEntries()
             matrix.shift(1.0)
         self.linear.set_up(matrix)
-        self._kept, self._remainder = True, 1.0
+        self._kept, self._remainder = self._coefficients(), 1.0
         self._waste, self._fewest = 0, _QUICK_ITERATIONS
         self.jacobians, self._renewed = self.jacobians + 1, True
 
     def _judge(self, x: PETSc.Vec, y: PETSc.Vec) -> bool:
         """Look at the correction −y before SNES applies it."""
         correction, previous, sizes = self._view(y), self._equations.previous, self._sizes
-        if (growth := self._equations.growth) is not None:
-            self._write(y, correction / growth)
         self._answer = self._pinned(self._view(x) - correction)
         sizes[0], sizes[1], sizes[2] = correction, previous, previous + self._answer
         local = np.abs(sizes, out=sizes).max(axis=2, initial=0)
@@ -221,7 +225,7 @@ class Newton:
             self._setbacks += rate >= 1 and self._fresh
             if rate > _SLOW or size * rate**6 > self._tolerance:
                 self.forget()
-        return growth is not None
+        return False
 
     def _verdict(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, ...]) -> int:
         if self._settled:

@@ -141,12 +141,6 @@ class Operators:
         jacobian.axpy(1.0, self._stiffness, _SAME)
         self._input[:] = (1 - theta) / a0
         jacobian.diagonalScale(self._in)
-        jacobian.getDiagonal(self._in)
-        self._mass.getDiagonal(self._out)
-        # The highest eigenvalue of M⁻¹K is up to about four times the ratio of the diagonals.
-        ratios = 4 * a0 * abs(self._input / self._output)
-        self.fastest = largest(self._space.comm, ratios.max(axis=1, initial=0)).tolist()
-        """Each species' largest rate in `jacobian` beside a₀."""
         jacobian.axpy(1.0, self._mass, _SAME)
         self._input[:] = a0
         jacobian.diagonalScale(self._in)

@@ -9,14 +9,10 @@ from .dirichlet import FixedNodes
 from .form import averaged_state, discrete_rate
 from .operators import Operators
 
-_FARTHEST = 4.0  # In log a₀: `fastest` is blind to the coupling between species.
-
 
 class StepEquations:
     def __init__(self, operators: Operators, fixed: FixedNodes, stopwatch: Stopwatch):
         self.operators, self.fixed, self._timed = operators, fixed, stopwatch
-        self.growth: np.ndarray | None = None
-        """This step's Jacobian over the one that is kept, by species; None for 1."""
         self._sensitivities: list[tuple[np.ndarray, np.ndarray]] = []
 
     def pose(
@@ -66,9 +62,11 @@ class StepEquations:
     def linearise(self) -> None:
         """Assemble the Jacobian where the residual was last taken."""
         with self._timed("assembly"):
-            a0, theta = self.a0.tolist(), self.theta.tolist()
-            self._linearised: dict[str, Any] = {"a0": a0, "theta": theta, "times": self._times}
-            self.growth = None
+            self._linearised = {
+                "a0": self.a0.tolist(),
+                "theta": self.theta.tolist(),
+                "times": self._times,
+            }
             self._linearised_at = np.array([self.previous, self._evaluated_at])
             self.operators.linearise(self.a0, self.theta)
             self._sensitivities = []
@@ -79,23 +77,6 @@ class StepEquations:
                 entries = np.flatnonzero(gradient)
                 self._sensitivities.append((entries, gradient[entries]))
             self.operators.jacobian.zeroRowsColumnsLocal(self.fixed.matrix_rows)
-
-    def adapt(self) -> float:
-        """Fit the kept Jacobian to this step, and foresee the rate at which Newton will converge.
-
-        A new a₀ multiplies its slow modes fully, and its fast ones less: `growth` lies between.
-        """
-        kept, a0, theta = self._linearised, self.a0.tolist(), self.theta.tolist()
-        self.growth = None
-        if (a0, theta) == (kept["a0"], kept["theta"]):
-            return 0.0
-        slow, fastest = self.a0 / kept["a0"], np.array(self.operators.fastest)[:, None]
-        implicit = (1 - self.theta) / (1 - np.array(kept["theta"]))
-        fast = (self.a0 + implicit * fastest) / (kept["a0"] + fastest)
-        self.growth = (slow + fast) / 2
-        if abs(np.log(slow)).max() > _FARTHEST:
-            return 1.0
-        return float((abs(slow - fast) / (slow + fast)).max())
 
     def save(self) -> tuple[dict[str, Any], np.ndarray]:
         """Where the Jacobian was last assembled."""
@@ -115,7 +96,5 @@ class StepEquations:
         correction is added through the Jacobian, to save an assembly.
         """
         new, old = change.ravel(), self._evaluated_at.ravel()
-        if self.growth is not None:
-            new = old + ((change - self._evaluated_at) * self.growth).ravel()
         sides = zip(self._reactions, self._sensitivities, strict=True)
         return [reaction + gradient @ (new[at] - old[at]) for reaction, (at, gradient) in sides]

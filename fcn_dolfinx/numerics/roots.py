@@ -5,7 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-_SAMPLES, _MOST_SAMPLES = 257, 70_000
+from ..errors import warn
+
+_SAMPLES, _MOST_SAMPLES = 257, 200_000
 
 
 def sign_changes(function: Callable[[float], float], t_end: float) -> set[float]:
@@ -14,11 +16,14 @@ def sign_changes(function: Callable[[float], float], t_end: float) -> set[float]
     while True:  # The samples are uneven, so that no period hides between them.
         times = (t_end * np.linspace(0, 1, count) ** 1.1).tolist()
         values = np.array([function(t) for t in times], dtype=float)
-        if np.count_nonzero(np.diff(values > 0)) < count / 8 or count > _MOST_SAMPLES:
+        sizes = np.pad(abs(values), 1, constant_values=np.inf)
+        dips = np.flatnonzero((sizes[1:-1] < sizes[:-2]) & (sizes[1:-1] <= sizes[2:]))
+        if len(dips) < count / 8:
+            break
+        if count > _MOST_SAMPLES:
+            warn("A comparison in t switches too often to find every time. List them in `events`.")
             break
         count *= 4
-    sizes = np.pad(abs(values), 1, constant_values=np.inf)
-    dips = np.flatnonzero((sizes[1:-1] < sizes[:-2]) & (sizes[1:-1] <= sizes[2:]))
     signs = dict(zip(times, values > 0, strict=True))
     for k in dips:
         t = _farthest(function, times[max(k - 1, 0)], times[min(k + 1, count - 1)], values[k] > 0)

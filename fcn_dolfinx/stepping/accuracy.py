@@ -16,10 +16,10 @@ from ..fem.discretisation import Discretisation
 from ..numerics.controller import AdaptiveSteps
 from ..numerics.schemes import Scheme, Step
 from ..numerics.trend import Trend
-from ..parallel import total
 from .estimate import error_change
 from .events import Timeline, just_after, just_before
 from .past import Derivatives
+from .survey import SURVEYED, Survey
 
 PROMISE = 3.0
 """The error stays below this many times `tol`, or the run warns."""
@@ -28,7 +28,6 @@ PROMISE = 3.0
 _LOOSEST, _TIGHTEST = 2.0, 5e-4
 _FROM_ZERO = 1e-3  # A species that starts from zero counts as this part of what it will reach.
 _SCOUTS = 12
-_SURVEYED = (0.93, 0.55, 0.04)  # Parts of a step, back from its end.
 _MOST_SETBACKS = 500  # Rejected steps, before a run that is getting nowhere doubles its age.
 _NO_STEP = (
     "no step is small enough to meet tol. The solution may blow up, or the reaction may switch back"
@@ -72,9 +71,11 @@ class ErrorControl:
         self._calm_size, self._stalled_at = self._size, -1.0
         self._used = self.worst = 0.0
         """The estimated error over tol: now, and at its worst."""
-        self._surveys = any(stage.data.varies_in_time for stage in discrete.stages)
-        self._shortest_surveyed, self._unseen = 1e-5 * t_end, 0.0
-        self._capacities = discrete.operators.capacities()
+        self._survey, self._shortest_surveyed, self._unseen = (
+            Survey(discrete, tol),
+            1e-5 * t_end,
+            0.0,
+        )
         self.rejected = 0
         self._milestone, self._setbacks = 0.0, 0
         """An age, and the rejections since then."""
@@ -95,22 +96,14 @@ class ErrorControl:
         self._error_change[:] = 0
 
     def survey(self, step: Step, fields: np.ndarray, a0: np.ndarray) -> None:
-        """Look at the data inside a step that is about to be posed, and will see it only once.
-
-        It must be nearly straight there, or too weak to matter even if all steps missed as much.
-        """
+        """Look at the data inside a step that is about to be posed."""
         self._unseen = 0.0
-        if not (self._surveys and step.since_start and step.size > self._shortest_surveyed):
-            return
-        operators, time = self._discrete.operators, self._timeline.data_time
-        early, middle, late = (operators.forcing(time(step, back), fields) for back in _SURVEYED)
-        share = (_SURVEYED[0] - _SURVEYED[1]) / (_SURVEYED[0] - _SURVEYED[2])
-        parts = [middle - early - share * (late - early), abs(early) + abs(late), self._capacities]
-        bend, size, capacity = total(self._discrete.space.comm, abs(np.array(parts)).sum(axis=2))
-        effect = bend / (a0[:, 0] * capacity) * (step.age / step.size) ** self._alphas[:, 0]
-        mean_u = np.maximum(self._size, self._floor) / math.sqrt(self._discrete.norms.volume)
-        excess = np.fmin(bend / (0.15 * self.tol**0.5 * size), effect / (self.tol * mean_u))
-        self._unseen = float(np.nan_to_num(excess, posinf=0).max())
+        if self._timeline.is_forced and step.since_start and step.size > self._shortest_surveyed:
+            times = [self._timeline.data_time(step, back) for back in SURVEYED]
+            # What u gains from a unit rate that lasts as long as the run so far.
+            gain = ((step.age / step.size) ** self._alphas / a0)[:, 0]
+            scale = np.maximum(self._size, self._floor)
+            self._unseen = self._survey.excess(times, fields, gain, scale)
 
     def accepts(self, step: Step, change: np.ndarray | str, trend: Trend) -> bool:
         """Judge an attempt, which is a change or the reason why none was found."""

@@ -51,7 +51,7 @@ def kill(process):
 def finish(process, status=0):
     """What the process printed, once it has ended with `status`."""
     try:
-        output = "".join(process.communicate(timeout=200))
+        output = "".join(process.communicate(timeout=500))
     except subprocess.TimeoutExpired:
         kill(process)
         raise

@@ -27,9 +27,8 @@ def check_fit(problem: Problem, method: Method, comm: Comm, domain: Domain | Non
     """Check a built-in shape before its `domain` is made, and any other mesh after."""
     if isinstance(shape := problem.mesh, Shape) and domain is None:
         dim = len(shape.cells)
-        _check(
-            problem, method, min(math.prod(shape.cells), 10**100) * math.factorial(dim), dim, comm
-        )
+        boxes = min(math.prod(shape.cells), 10**100)
+        _check(problem, method, boxes * math.factorial(dim), dim, comm)
     elif domain and not domain.is_box:
         simplices = 1 if domain.mesh.ufl_cell().is_simplex else math.factorial(domain.dim)
         _check(problem, method, domain.cell_count * simplices, domain.dim, comm)
@@ -48,14 +47,12 @@ def _check(problem: Problem, method: Method, cells: int, dim: int, comm: Comm) -
         orders = [a for s in equations_of(problem).values() for a, _ in orders_of(s.alpha)]
         vectors = steps if min(orders) < 1 else 0
     in_space = cells * _BYTES_PER_CELL[dim] + unknowns * (48 * per_row + solver + 8 * _WORK_VECTORS)
+    in_series = 16.0 * len(columns_of(problem)) * steps * comm.size
     cure = "use --history compressed" if vectors > 2 * COMPRESSED_VECTORS else "lower --cells"
     needs = {
         "the mesh and matrices: lower --cells or --degree": in_space,
         f"the history: {cure}": 8.0 * unknowns * vectors,
-        "the series: use --tol, or fewer --steps": 16.0
-        * len(columns_of(problem))
-        * steps
-        * comm.size,
+        "the series: use --tol, or fewer --steps": in_series,
     }
     available = _available(comm)
     if sum(needs.values()) > available:

@@ -10,7 +10,6 @@ from .errors import ProblemError, warn
 from .fem.fingerprint import differences, fingerprint
 from .model.options import Method, Options, choose_history
 from .model.problem import Problem
-from .numerics.grids import FixedSteps
 from .numerics.schemes import SCHEMES
 from .output.checkpoint import DamagedCheckpoint, checkpoints_in, read_nodal, read_shared
 from .output.files import plain
@@ -67,14 +66,11 @@ class Resumption:
         stored, t = Method(**self.shared["method"]), self.shared["loop"]["t"]
         old, new = asdict(stored), asdict(replace(asked, span=stored.span))
         new["history"] = stored.history
-        grid = None
-        if stored.steps and stored.grading:  # A later end keeps the grid, and so adds steps.
-            grid, before = (
-                FixedSteps(stored.span, stored.steps, stored.grading, t_end)
-                for t_end in (problem.t_end, self.shared["t_end"])
-            )
-            if asked.steps in (grid.total, before.total, self.shared["options"]["steps"]):
-                new["steps"] = stored.steps
+        # A later end keeps the grid, and so adds steps.
+        grid, steps = stored.grid(problem.t_end), stored.steps_to(problem.t_end)
+        before = stored.steps_to(self.shared["t_end"])
+        if grid and asked.steps in (steps, before, self.shared["options"]["steps"]):
+            new["steps"] = stored.steps
         changed = _changes(old, new)
         # A parameter that sets the final time may change; the model is compared by itself.
         ends = (self.shared["stated_t_end"], problem.t_end)
@@ -91,7 +87,6 @@ class Resumption:
                 f" it, such as {grid.total * size:.12g}."
             )
         if stored.history == "full":  # A full past can still be compressed, but not the reverse.
-            steps = grid.total if grid else None
             return replace(stored, history=choose_history(options.history, steps))
         self._refuse(["history ('compressed', now 'full')"] * (options.history == "full"))
         return stored

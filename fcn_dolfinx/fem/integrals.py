@@ -29,14 +29,14 @@ class Integrals:
         lifted = Lifted([terms for _, terms in smooth + cut], space.algebra, space.mesh)
         self.refresh = lifted.refresh
         # A load that is assembled only once can afford finer quadrature.
-        once = not any(space.algebra.depends(factor) & ~SPACE for factor in _factors(pieces))
+        once = not any(space.algebra.depends(factor) & ~SPACE for factor in factors_of(pieces))
         once = once and all(len(extract_arguments(e)) < 2 for e in lifted.expressions)
         integrals = [
             integral.reconstruct(new, metadata=integral.metadata() or self._rule(new, terms, once))
             for (integral, terms), new in zip(smooth + cut, lifted.expressions, strict=True)
         ]
         if cut:
-            tests = switches(space, _factors(cut))
+            tests = switches(space, factors_of(cut))
             integrals[len(smooth) :] = across_jumps(space, integrals[len(smooth) :], tests, once)
         self.ufl = ufl.Form(integrals)
         self._compiled: fem.Form | None = None
@@ -92,7 +92,7 @@ class Integrals:
         return {"quadrature_degree": degree + curved}
 
 
-def _factors(pieces: Sequence[Piece]) -> list[Expr]:
+def factors_of(pieces: Sequence[Piece]) -> list[Expr]:
     return [factor for _, terms in pieces for term in terms for factor in term.factors]
 
 

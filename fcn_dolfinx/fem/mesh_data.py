@@ -21,7 +21,6 @@ CELL_TYPES = {
     (3, 8): ("hexahedron", 1),
     (3, 27): ("hexahedron", 2),
 }
-VERTICES = {"interval": 2, "triangle": 3, "quadrilateral": 4, "tetrahedron": 4, "hexahedron": 8}
 
 
 class Block(NamedTuple):

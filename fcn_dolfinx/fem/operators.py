@@ -14,7 +14,7 @@ from ..parallel import largest
 from .algebra import RATE, SPACE, TIME
 from .equations import Equation
 from .form import weak_form
-from .integrals import Integrals
+from .integrals import Integrals, factors_of
 from .jit import compile_form
 from .points import Basis
 from .space import Space
@@ -49,7 +49,7 @@ class Operators:
             if integrals:
                 integrals.prepare()
         self.is_linear = not parts.nonlinear
-        factors = [f for _, terms in parts.nonlinear for term in terms for f in term.factors]
+        factors = factors_of(parts.nonlinear)
         self._nonlinear_varies = any(space.algebra.depends(f) & TIME for f in factors)
         self._may_be_symmetric = len(equations) == 1 and not any(
             isinstance(node, ufl.classes.Grad) for f in factors for node in unique_pre_traversal(f)

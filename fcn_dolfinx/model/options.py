@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Iterable
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -73,11 +74,16 @@ class Method:
     span: float
     """The time that `steps` divides. A resumed run keeps its grid and may go past this."""
 
-    def steps_to(self, t_end: float) -> int | None:
-        """How many fixed steps reach `t_end`."""
+    def grid(
+        self, t_end: float, times: Iterable[float] = (), events: Iterable[float] = ()
+    ) -> FixedSteps | None:
+        """The fixed steps that reach `t_end`, or None if the steps are adaptive."""
         if not self.steps or not self.grading:
             return None
-        return FixedSteps(self.span, self.steps, self.grading, t_end).total
+        return FixedSteps(self.span, self.steps, self.grading, t_end, times, events)
+
+    def steps_to(self, t_end: float) -> int | None:
+        return grid.total if (grid := self.grid(t_end)) else None
 
     def scheme_for(self, alpha: Any) -> Scheme:
         return SCHEMES[self.scheme](orders_of(alpha))

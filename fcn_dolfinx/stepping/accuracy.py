@@ -71,11 +71,9 @@ class ErrorControl:
         self._calm_size, self._stalled_at = self._size, -1.0
         self._used = self.worst = 0.0
         """The estimated error over tol: now, and at its worst."""
-        self._survey, self._shortest_surveyed, self._unseen = (
-            Survey(discrete, tol),
-            1e-5 * t_end,
-            0.0,
-        )
+        self._survey, self._shortest_surveyed = Survey(discrete, tol), 1e-5 * t_end
+        self._unseen = 0.0
+        """The survey's verdict on the present step, as an error over the allowed one."""
         self.rejected = 0
         self._milestone, self._setbacks = 0.0, 0
         """An age, and the rejections since then."""

@@ -1,5 +1,6 @@
 """The times that steps must respect, and the time at which data is taken."""
 
+import copy
 import math
 
 import numpy as np
@@ -29,6 +30,11 @@ class Timeline:
         self.times = [t for t in problem.times if 0 < t <= t_end]
         self._tables = [table for clock in clocks for _, table in clock.tables]
         self.is_forced = any(clock.varies_in_time for clock in clocks)
+
+    def without_times(self) -> "Timeline":
+        timeline = copy.copy(self)
+        timeline.times = []
+        return timeline
 
     def data_time(self, step: Step, theta: float = 0.0) -> float:
         """tₙ − θτ, kept on the step's own side of any event."""

@@ -12,7 +12,7 @@ from ..fem.discretisation import Discretisation
 from ..fem.newton import LINEAR_FAILURE, NO_CONVERGENCE, NOT_FINITE
 from ..model.options import Method
 from ..model.problem import Problem, equations_of
-from ..numerics.grids import FixedSteps, ReplayedSteps
+from ..numerics.grids import ReplayedSteps
 from ..numerics.schemes import Step
 from ..numerics.trend import Trend
 from ..parallel import largest
@@ -55,14 +55,15 @@ class TimeLoop:
         discrete: Discretisation,
         stopwatch: Stopwatch,
         replay: Sequence[Step] | None = None,
-        rehearsal: bool = False,
+        rehearsed: Timeline | None = None,
     ):
+        """A rehearsal gets the real run's timeline, whose events are costly to find."""
         self._problem = problem
         self._discrete, self._timed, self._method = discrete, stopwatch, method
         self._schemes = [method.scheme_for(s.alpha) for s in equations_of(problem).values()]
         self.alpha = max(scheme.leading_order for scheme in self._schemes)
         least_alpha = min(scheme.leading_order for scheme in self._schemes)
-        self.timeline = timeline = Timeline(problem, discrete.clocks)
+        self.timeline = timeline = rehearsed or Timeline(problem, discrete.clocks)
         self.t, self.fields, self.step_count = 0.0, discrete.initial, 0
         self.log: list[Step] | None = None
         """If it is made a list, this records the steps for a replay."""
@@ -71,13 +72,12 @@ class TimeLoop:
         self.steps: Any
         if replay is not None:
             self.steps = ReplayedSteps(replay, timeline.events)
-        elif method.steps and method.grading:
-            grid = method.span, method.steps, method.grading, problem.t_end
-            self.steps = FixedSteps(*grid, timeline.times, timeline.events)
-            timeline.warn_of_what_is_missed(self.steps)
+        elif grid := method.grid(problem.t_end, timeline.times, timeline.events):
+            self.steps = grid
+            timeline.warn_of_what_is_missed(grid)
         elif method.tol:
             self.control = ErrorControl(
-                discrete, self._schemes, timeline, problem.t_end, method.tol, rehearsal
+                discrete, self._schemes, timeline, problem.t_end, method.tol, bool(rehearsed)
             )
             self.control.restart(0.0)
             self.steps = self.control.steps
@@ -125,8 +125,8 @@ class TimeLoop:
         """How many times a local error grows, from the same run on coarse steps."""
         for coarse in _REHEARSAL_TOLS:
             method = replace(self._method, tol=coarse, history="compressed")
-            problem = replace(self._problem, times=())
-            run = TimeLoop(problem, method, self._discrete, self._timed, rehearsal=True)
+            timeline = self.timeline.without_times()
+            run = TimeLoop(self._problem, method, self._discrete, self._timed, rehearsed=timeline)
             try:
                 with self._timed("loop"), np.errstate(all="ignore"):
                     while step := run.steps.propose():

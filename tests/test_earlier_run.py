@@ -21,6 +21,7 @@ from fcn_dolfinx import (
     Problem,
     ProblemError,
     Rectangle,
+    Slug,
     SolveError,
     Species,
     load,
@@ -122,6 +123,20 @@ def test_a_run_without_a_last_state_is_refused(tmp_path):
         solve(failing, steps=2, scheme="l1", grading=1, out=tmp_path / "failed")
     with pytest.raises(AccuracyWarning, match=r"failed.*t = 0\.5"):
         solve(replace(LINE, initial=load(tmp_path / "failed")))
+
+
+def test_a_run_in_fewer_dimensions_is_refused(tmp_path):
+    first = solve(LINE, **ONCE, out=tmp_path)
+    for earlier in (first, load(tmp_path), first.u):
+        with pytest.raises(ProblemError, match=r"initial.*mesh in 1D.*Field"):
+            solve(still(Rectangle((0, 0), (1, 1), 1), earlier))
+
+
+def test_a_slug_at_the_end_waits_for_a_run_that_goes_further(tmp_path):
+    problem = Problem(mesh=LINE.mesh, alpha=1, t_end=1, steps=2, source=Slug(2, at=1))
+    assert solve(problem, out=tmp_path).series["u_amount"][-1] == 0
+    further = solve(problem, out=tmp_path, resume=True, t_end=2)
+    assert further.series["u_amount"][-1] == pytest.approx(2)
 
 
 def test_frames_are_matched_across_a_renumbering_or_refused(tmp_path):

@@ -23,6 +23,7 @@ def last_state(label: str, start: LastState, space: Space) -> fem.Function:
     nodes = space.unjoined.tabulate_dof_coordinates()
     dofmap, centres = space.unjoined.dofmap.list, np.empty_like(nodes)
     centres[dofmap] = nodes[dofmap].mean(axis=1, keepdims=True)
+    # points[0] are the nodes, and points[1] the places where they are sought.
     points = np.array([nodes, nodes + _INSET * (centres - nodes)])[:, space.kept]
     take = _from_folder if hasattr(start.run, "_last_frame") else _from_state
     result.x.array[: space.size] = take(label, start, points, space)
@@ -63,7 +64,7 @@ def _stored_values(label: str, start: LastState, points: np.ndarray) -> np.ndarr
         values = run._last_frame(species)
     except ProblemError as error:
         raise ProblemError(f"{label}: {error}") from None
-    if np.array_equal(run.points, points[0, :, : run.points.shape[1]]):
+    if np.array_equal(np.pad(run.points, ((0, 0), (0, 3 - run.points.shape[1]))), points[0]):
         return values
     function = _rebuilt(run, values)
     return values_at(label, function, points[0], MPI.COMM_SELF, inside=points[1])[:, 0]

@@ -29,8 +29,8 @@ class NumpyField:
         some = next(n for n in space.comm.allgather(space.nodes[:, :1]) if n.size)
         with together(space.comm):
             shape = self._call(np.repeat(some, _PROBES, axis=1), t).shape
-        self._varies = shape[-1:] == (_PROBES,)
-        shape = shape[:-1] if self._varies else shape
+        if shape[-1:] == (_PROBES,):  # Otherwise it gave one value for all the points.
+            shape = shape[:-1]
         self.shape = shape if np.prod(shape) > 1 else ()
 
     def values(self, x: np.ndarray, t: float) -> np.ndarray:
@@ -66,13 +66,11 @@ def on_this_mesh(label: str, function: fem.Function, space: Space) -> fem.Functi
     if source.mesh is space.mesh:
         copy = function.copy()
     else:
-        target = fem.functionspace(
-            space.mesh, ("Lagrange", space.degree, function.ufl_shape or None)
-        )
+        element = ("Lagrange", space.degree, function.ufl_shape or None)
+        target = fem.functionspace(space.mesh, element)
         copy = fem.Function(target)
-        copy.x.array[:] = values_at(
-            label, function, target.tabulate_dof_coordinates(), space.comm
-        ).ravel()
+        nodes = target.tabulate_dof_coordinates()
+        copy.x.array[:] = values_at(label, function, nodes, space.comm).ravel()
     copy.name = "field"
     copy.x.scatter_forward()
     return copy
@@ -92,11 +90,16 @@ def values_at(
     5e-8 units of it, and so is 13% wrong on a square of a micrometre. It also gives 0 outside.
     """
     source, mesh = function.function_space, function.function_space.mesh
-    size = int(np.prod(function.ufl_shape))
+    size, gdim = int(np.prod(function.ufl_shape)), mesh.geometry.dim
     nodes = None if inside is None else source.tabulate_dof_coordinates()
 
     def evaluate(points: np.ndarray, sought: np.ndarray) -> np.ndarray:
-        at = locate(mesh, sought[:, : mesh.geometry.dim], NEAR_CURVES)
+        if points[:, gdim:].any():
+            raise ProblemError(
+                f"{label} comes from a mesh in {gdim}D, which does not cover the problem's. To"
+                " repeat it along further axes, give a Field that interpolates its values."
+            )
+        at = locate(mesh, sought[:, :gdim], NEAR_CURVES)
         if not at.found.all():
             raise ProblemError(f"{label} comes from a mesh that does not cover the problem's.")
         values, own = np.zeros((len(points), size)), np.flatnonzero(at.own)
@@ -110,11 +113,11 @@ def values_at(
         return total(mesh.comm, values)
 
     values = np.empty((len(points), size))
+    sought = points if inside is None else inside
     comm = max(comm, mesh.comm, key=lambda ranks: ranks.size)  # All who hold a part must look.
     for rank, count in enumerate(comm.allgather(len(points))):
         for start in range(0, count, _CHUNK):
             chunk = slice(start, start + _CHUNK)
-            sought = points if inside is None else inside
             found = evaluate(*comm.bcast((points[chunk], sought[chunk]), rank))
             if rank == comm.rank:
                 values[chunk] = found

@@ -79,6 +79,7 @@ MISTAKES = [
     ({"species": {"a": Species(), "b": Species(reaction=lambda a: a.dx(0, 0))}}, "b's reaction"),
     ({"mesh": MESH, "source": div(grad(LINEAR))}, "source.*order 2"),
     ({"mesh": MESH, "source": lambda t: t * STEPS.dx(0)}, "source.*constant in each cell"),
+    ({"mesh": MESH, "source": lambda: 1 + STEPS.dx(0)}, "source.*constant in each cell"),
     ({"mesh": MESH, "source": (STEPS * LINEAR).dx(0)}, "source.*constant in each cell"),
     ({"initial": lambda x: np.where(x[0] < 0.5, 1, 0)}, "initial.*ufl.conditional"),
     ({"initial": lambda x: (x[0] < 0.5) * 2}, "initial.*ufl.conditional"),
@@ -199,6 +200,20 @@ def test_derivatives_that_exist_are_taken():
     problem = Problem(mesh=MESH, alpha=1, t_end=1, reaction=lambda u: u.dx(0))
     sources = [lambda x: div(grad(x[0] ** 2)), LINEAR.dx(0)]
     assert solve(replace(problem, source=sources), steps=2).series["u_max"][-1] == pytest.approx(5)
+
+
+@pytest.mark.parametrize(
+    ("name", "data"),
+    [
+        ("velocity", -2 * grad(STEPS)),
+        ("source", [1, STEPS.dx(0)]),
+        ("boundary", {"xmin": Flux(STEPS.dx(0))}),
+        ("species", {"a": Species(initial=LINEAR * STEPS.dx(0))}),
+    ],
+)
+def test_a_derivative_that_was_lost_outside_a_callable_warns(name, data):
+    with pytest.warns(AccuracyWarning, match=f"{name}.* is 0.*constant in each cell"):
+        Problem(mesh=MESH, alpha=1, t_end=1, **{name: data})
 
 
 def test_a_second_derivative_at_a_higher_degree_warns():

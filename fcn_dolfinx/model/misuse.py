@@ -6,16 +6,17 @@ profiling hook can: it sees the calls of this thread only, and UFL itself stays 
 
 import dis
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import fields, is_dataclass
 from types import FrameType
 from typing import Any
 
 from ufl.algorithms import extract_coefficients
 from ufl.checks import is_cellwise_constant
-from ufl.classes import ConstantValue, Curl, Div, Expr, Grad, NablaDiv, NablaGrad
+from ufl.classes import ConstantValue, Curl, Div, Expr, Grad, NablaDiv, NablaGrad, Zero
 
-from ..errors import ProblemError
+from ..errors import ProblemError, warn
 
 NO_BRANCHES = (
     "Python's if, ==, in, and, or, min, max and dicts cannot look into a symbolic value. Use"
@@ -66,6 +67,20 @@ def watched() -> Iterator[None]:
         sys.setprofile(profiler)
     if found:
         raise found[0]
+
+
+def warn_of_vanished(label: str, data: Any) -> None:
+    """Outside a callable nothing is watched, and a lost derivative leaves only UFL's zero."""
+    if isinstance(data, Zero):
+        warn(f"{label} holds a UFL expression that is 0. If that is meant, write 0. But {NO_SLOPE}")
+    elif isinstance(data, Mapping):
+        for key, part in data.items():
+            warn_of_vanished(f"{label}[{key!r}]", part)
+    elif isinstance(data, list | tuple):
+        for part in data:
+            warn_of_vanished(label, part)
+    elif is_dataclass(data) and not callable(data):  # Such as a condition or a Species.
+        warn_of_vanished(label, [getattr(data, field.name) for field in fields(data)])
 
 
 def _misuse(frame: FrameType, from_builtin: bool) -> str | None:

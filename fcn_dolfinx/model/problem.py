@@ -114,6 +114,11 @@ class Problem:
         _check_equation(self)
         _check_species(self)
         _check_units(self)
+        if hasattr(self.mesh, "topology"):  # Only then can expressions hold a DOLFINx Function.
+            from .misuse import warn_of_vanished  # UFL is slow to import.
+
+            for name, data in vars(self).items():
+                warn_of_vanished(name, data)
 
 
 @dataclass(frozen=True)

@@ -229,6 +229,10 @@ def test_runs_are_overlaid(bead, tmp_path):
     assert listed == [str(half / f"plot-overlay-{name}.png") for name in ("series", "fields-u")]
     series, profiles = (saving.args[0] for saving in saved.call_args_list)
     assert [text.get_text().strip() for text in series.legends[0].texts] == ["half", bead.name]
+    assert series.axes[0].get_title() == "u_centre" and not series.axes[0].get_legend()
+    (both,) = draw_series({"a": load(half), "b": load(bead)}, ["u_min", "u_max"], False).axes
+    keys = [(key.get_color(), key.get_linestyle()) for key in both.get_legend().get_lines()]
+    assert keys == [("k", "-"), ("k", "--")]
     low, high = series.axes[0].lines
     np.testing.assert_allclose(2 * low.get_ydata(), high.get_ydata())
     assert [len(axes.lines) for axes in profiles.axes] == [2, 2, 2]

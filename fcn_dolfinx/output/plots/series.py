@@ -1,5 +1,6 @@
 """Pictures of series.csv, for one run or for several together."""
 
+import itertools
 import textwrap
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -24,6 +25,7 @@ _LABELS = {
 }
 _SUCCESSORS = {"integral": "amount", "flux": "rate", "inflow": "entered"}
 _TOTALS = {"flux": "inflow", "rate": "entered"}
+_NAMELESS = ("probe", "inflow", "entered")  # Kinds whose label names no probe or side.
 _DEEPEST = 1e-8  # Of the peak: what lies below is the solver's error.
 _FLAT = 1e-2  # Of the peak: a linear axis shows nothing smaller.
 _INSTANT = 1e-6  # Of the whole time.
@@ -35,6 +37,10 @@ class _Line(NamedTuple):
     values: np.ndarray
     column: str
     run: str
+
+    def since(self, start: float) -> "_Line":
+        shown = self.t >= start
+        return self._replace(t=self.t[shown], values=self.values[shown])
 
 
 def draw_series(runs: dict[str, StoredRun], columns: Sequence[str], log: bool) -> Figure:
@@ -51,26 +57,40 @@ def draw_series(runs: dict[str, StoredRun], columns: Sequence[str], log: bool) -
     onset = min(early_time(run, True, columns) or np.inf for run in runs.values())
     tails = {title for title, lines in groups.items() if any(_has_tail(k, onset) for k in lines)}
     log_time = onset < np.inf and (log or tails or any(map(early_time, runs.values())))
-    early, colour = onset if log_time else None, dict(zip(runs, colours(len(runs)), strict=True))
+    early = onset if log_time else None
+    colour = dict(zip(runs, colours(len(runs)), strict=True))
     figure, all_axes = wrapped_panels(len(groups), (4.2, 3.0) if len(groups) > 1 else (5.5, 3.8))
-    for axes, (title, lines) in zip(all_axes, groups.items(), strict=True):
-        lines = [_Line(k.t[s], k.values[s], *k[2:]) for k in lines for s in [k.t >= (early or 0)]]
-        names = list(dict.fromkeys(line.column for line in lines))
-        for t, values, column, label in lines:
-            number = names.index(column)
-            style: dict[str, Any] = {"c": colour[label], "ls": _DASHES[number % 4]} if label else {}
-            first = not label or column not in [k.get_gid() for k in axes.lines]
-            axes.plot(t, values, gid=column, label=f" {literal(column)}" * first, **style)
+    for axes, (title, whole) in zip(all_axes, groups.items(), strict=True):
+        lines = [line.since(early or 0) for line in whole]
+        kind = _parts(runs[lines[0].run], lines[0].column)[1]
+        _draw_lines(axes, lines, colour, must_name=kind in _NAMELESS)
         _label(axes, next(iter(runs.values())), title, early)
         logarithmic = (log or title in tails) and _use_logarithms(axes, lines)
-        if not logarithmic and _parts(runs[lines[0].run], names[0])[1] in _TOTALS:
+        if not logarithmic and kind in _TOTALS:
             _leave_out_spikes(axes, lines, early)
-        if len(names) > 1 or "probes" in title or "that has" in title:
-            axes.legend(fontsize=8)
     if len(runs) > 1:
         keys = [Line2D([], [], color=c, label=f" {literal(label)}") for label, c in colour.items()]
         figure.legend(handles=keys, loc="outside upper center", ncols=min(len(runs), 4))
     return figure
+
+
+def _draw_lines(axes: Axes, lines: list[_Line], colour: dict[str, Any], must_name: bool) -> None:
+    """A lone run's columns differ in colour. An overlay's differ in dashes: colour is for runs."""
+    names = list(dict.fromkeys(line.column for line in lines))
+    is_overlay = bool(lines[0].run)
+    dashes = dict(zip(names, itertools.cycle(_DASHES)))
+    for t, values, column, run in lines:
+        style: dict[str, Any] = {"c": colour[run], "ls": dashes[column]} if is_overlay else {}
+        axes.plot(t, values, gid=column, label=f" {literal(column)}", **style)
+    if len(names) == 1 and not must_name:
+        return
+    if not is_overlay:
+        axes.legend(fontsize=8)
+    elif len(names) == 1:
+        axes.set_title(literal(names[0]), fontsize=10)
+    else:  # In black, so that no key is taken for one of the runs.
+        keys = [Line2D([], [], c="k", ls=dashes[name], label=f" {literal(name)}") for name in names]
+        axes.legend(handles=keys, fontsize=8)
 
 
 def _parts(run: StoredRun, column: str) -> tuple[str, str, str]:

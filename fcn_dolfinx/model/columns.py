@@ -13,27 +13,33 @@ WHOLE_BOUNDARY = "boundary"
 
 def columns_of(problem: "Problem") -> list[str]:
     """The header of series.csv. A name that comes twice is the user's mistake."""
-    names = list(_all(problem))
-    counts = Counter(name for name, _ in names)
-    return [name for name, yields in names if not (yields and counts[name] > 1)]
+    columns = list(_every_column(problem))
+    counts = Counter(name for name, _ in columns)
+    return [name for name, gives_way in columns if not (gives_way and counts[name] > 1)]
 
 
 def places_of(problem: "Problem", columns: Iterable[str]) -> list[int]:
     """Where these stand in a row that has every column."""
-    by_right = sorted(enumerate(_all(problem)), key=lambda item: not item[1][1])
-    places = {name: place for place, (name, _) in by_right}
+    places: dict[str, int] = {}
+    for place, (name, gives_way) in enumerate(_every_column(problem)):
+        if not (gives_way and name in places):
+            places[name] = place
     return [places[name] for name in columns]
 
 
-def _all(problem: "Problem") -> Iterator[tuple[str, bool]]:
-    """Each name, and whether it yields to the user's, as all but the first release's do."""
+def _every_column(problem: "Problem") -> Iterator[tuple[str, bool]]:
+    """Each name, and whether it gives way to a probe or an integral of the same name.
+
+    Those added since the first release do, so that the problems written for it still run.
+    """
     yield "t", False
     for name in problem.species or ["u"]:
         own = problem.species[name].boundary if problem.species else None
         boundary = problem.boundary if own is None else own
-        sides = (
-            list(boundary) if isinstance(boundary, Mapping) else [WHOLE_BOUNDARY] * bool(boundary)
-        )
+        if isinstance(boundary, Mapping):
+            sides = list(boundary)
+        else:
+            sides = [WHOLE_BOUNDARY] if boundary else []
         first = ["integral", "min", "max", *problem.probes]
         first += [f"{kind}_{side}" for kind in ("flux", "inflow") for side in sides]
         later = ["amount", *(f"{kind}_{side}" for kind in ("entered", "rate") for side in sides)]

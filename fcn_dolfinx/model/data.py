@@ -25,10 +25,11 @@ class Field:
     function: Callable[..., Any]
 
     def __post_init__(self) -> None:
-        if callable(self.function) and not hasattr(self.function, "function_space"):
-            asked_for("Field's function", self.function, ("x", "t"))
-        elif not hasattr(self.function, "function_space"):
+        if hasattr(self.function, "function_space"):  # A DOLFINx Function.
+            return
+        if not callable(self.function):
             raise ProblemError(f"Field needs a function of x, t or both, not {self.function!r}.")
+        asked_for("Field's function", self.function, ("x", "t"))
 
 
 @dataclass(frozen=True)
@@ -138,15 +139,16 @@ class Table:
 
     def _corners(self, tolerance: float) -> list[float]:
         """The times of the rows that shape the curve, to `tolerance` of its size and area."""
-        t, values, allowed = self.times, self.values, tolerance * abs(self.values).max()
-        lost = tolerance * np.trapezoid(abs(values), t)
+        t, values = self.times, self.values
+        most_miss = tolerance * abs(values).max()
+        most_area = tolerance * np.trapezoid(abs(values), t)
         jumps = np.flatnonzero(np.diff(t) == 0)
         spans = list(zip([0, *(jumps + 1)], [*jumps, len(t) - 1], strict=True))
         corners = []
         while spans:  # Douglas–Peucker.
             a, b = spans.pop()
             miss = abs(values[a:b] - np.interp(t[a:b], t[[a, b]], values[[a, b]]))
-            if b - a > 1 and miss.max() > min(allowed, lost / (t[b] - t[a])):
+            if b - a > 1 and miss.max() > min(most_miss, most_area / (t[b] - t[a])):
                 worst = a + int(miss.argmax())
                 corners.append(float(t[worst]))
                 spans += [(a, worst), (worst, b)]

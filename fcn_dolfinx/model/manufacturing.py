@@ -12,7 +12,7 @@ from . import checks
 from .conditions import Dirichlet
 from .data import Field, Table
 from .memories import orders_of, terms_of
-from .problem import Problem, Species, equations_of
+from .problem import RADIAL_POWERS, Problem, Species, equations_of
 from .symbolic import as_expression
 from .transport import Darcy, Dispersion
 from .usercode import arguments_for
@@ -69,7 +69,7 @@ def _derive(
             c * math.gamma(p + 1) / math.gamma(p + 1 - a) * t ** (p - a) * _at("u", shape, x=x)
             for a, c in orders_of(species.alpha)
             for p, shape in powers[name].items()
-            if p > 0 and not (p == 1 < a)
+            if p > 0 and not (p == 1 and a > 1)  # These have the derivative 0.
         )
         slope = _gradient(ufl.as_ufl(known[name]), x)
         flux = _at("diffusivity", species.diffusivity, **known) * slope
@@ -77,7 +77,7 @@ def _derive(
             further = _at("flux", species.flux, **known)
             flux -= further if further.ufl_shape else ufl.as_vector([further])
         divergence = ufl.tr(_gradient(flux, x))
-        divergence += {None: 0, "cylindrical": 1, "spherical": 2}[symmetry] * flux[0] / x[0]
+        divergence += RADIAL_POWERS[symmetry] * flux[0] / x[0]
         g = _at("capacity", species.capacity, x=x) * caputo - divergence
         if species.velocity is not None:
             velocity = _at("velocity", species.velocity, **known)

@@ -88,8 +88,8 @@ def orders_of(alpha: Any) -> Orders:
 
 def is_plain(alpha: Any) -> bool:
     """Whether it is a sum of orders up to 1, as every scheme for unequal steps can take."""
-    terms = terms_of(alpha).get(None)
-    return bool(terms) and all(isinstance(term, float) and term <= 1 for term, _ in terms or ())
+    terms = terms_of(alpha).get(None, [])
+    return bool(terms) and all(isinstance(term, float) and term <= 1 for term, _ in terms)
 
 
 def _checked(alpha: Any) -> list[tuple[Term, float]]:
@@ -107,7 +107,8 @@ def _checked(alpha: Any) -> list[tuple[Term, float]]:
                 raise ProblemError(f"alpha must lie in (0, 2], not {term!r}.")
         if checks.number("a coefficient in alpha", coefficient) < 0:
             raise ProblemError(f"A coefficient in alpha cannot be negative, as {coefficient} is.")
-        terms += [(term, float(coefficient))] * bool(coefficient)
+        if coefficient:
+            terms.append((term, float(coefficient)))
     if not terms:
         raise ProblemError("alpha needs at least one order with a positive coefficient.")
     return terms

@@ -19,6 +19,8 @@ from .usercode import as_identifier, beside_caller
 
 type Boundary = Condition | Mapping[str | int, Condition]
 
+RADIAL_POWERS = {None: 0, "cylindrical": 1, "spherical": 2}
+"""By symmetry, the power of the radius that weights every integral."""
 _LEAST_TOL = 1e-10  # Below it, rounding swamps the estimate of a step's error.
 
 
@@ -94,9 +96,7 @@ class Problem:
             "memory_in": checks.one_of("memory_in", self.memory_in, ["storage", "flux"]),
             "degree": checks.count("degree", self.degree, most=4),
             "stabilise": checks.one_of("stabilise", self.stabilise, [True, False]),
-            "symmetry": checks.one_of(
-                "symmetry", self.symmetry, [None, "cylindrical", "spherical"]
-            ),
+            "symmetry": checks.one_of("symmetry", self.symmetry, RADIAL_POWERS),
             "events": _checked_times("events", self.events),
             "times": _checked_times("times", self.times),
         }
@@ -137,15 +137,16 @@ def equations_of(problem: Problem) -> dict[str, Species]:
         own = {k: getattr(problem, k) if v is None else v for k, v in own.items()}
         if own["alpha"] is None and checks.is_zero(own["capacity"]):  # It has no use for one.
             own["alpha"] = next((s.alpha for s in everyone.values() if s.alpha is not None), 1.0)
-        return Species(**own | {"initial": _by_species(own["initial"], name)})
+        return Species(**own | {"initial": _with_last_states(own["initial"], name)})
 
     everyone = problem.species or {"u": Species()}
     return {name: filled(name, species) for name, species in everyone.items()}
 
 
-def _by_species(initial: Data, name: str) -> Data:
+def _with_last_states(initial: Data, name: str) -> Data:
+    """`initial`, with each earlier run in it narrowed to the species of this name."""
     if isinstance(initial, Mapping):
-        return {region: _by_species(part, name) for region, part in initial.items()}
+        return {region: _with_last_states(part, name) for region, part in initial.items()}
     # The classes of runs lie in packages that this one cannot import.
     is_run = type(initial).__module__.startswith("fcn_dolfinx.") and hasattr(initial, "sample")
     return LastState(initial, name) if is_run else initial

@@ -75,7 +75,8 @@ def _shared_out(cells: int, lengths: np.ndarray) -> list[int]:
     rising = np.sort(lengths)
     left = float(cells) - _FEW * np.arange(len(lengths))
     per_length = (left / rising[::-1].cumsum()[::-1]).min()
-    return [round(end) for end in np.maximum(per_length * lengths, _FEW).cumsum() + 1e-6]
+    ends = np.maximum(per_length * lengths, _FEW).cumsum()
+    return [round(end + 1e-6) for end in ends]  # Halves go up, whatever their rounding errors.
 
 
 def _checked(

@@ -73,10 +73,12 @@ def _joined(path: Path, lines: list[str], delimiter: str) -> Iterator[tuple[int,
             continue
         if line.count('"') % 2 and opens.search(line) and not _COMMENT.match(line):
             ahead = lines[k + 1 : k + _LONGEST_NOTE]
-            note = ahead[: next((n for n, more in enumerate(ahead, 1) if more.count('"') % 2), 0)]
+            closing = next((n for n, more in enumerate(ahead, 1) if more.count('"') % 2), 0)
+            note = ahead[:closing]
             width = len(_split(line, delimiter))
             rows = [m for m in note if is_data(c := _split(m, delimiter)) and len(c) >= width]
-            if not (rows and opens.search(note[-1])):  # Those are ditto marks.
+            are_ditto_marks = rows and opens.search(note[-1])
+            if not are_ditto_marks:
                 line, end = " ".join([line, *note]), k + 1 + len(note)
                 if rows:
                     cure = "If they are several, remove their quotes."

@@ -46,8 +46,12 @@ _ZONES |= {
     for zone, hours in {"A": -4, "E": -5, "C": -6, "M": -7, "P": -8, "AK": -9}.items()
     for season in "SD"
 }
-_ORDERS = {"dmy": r"dd?\W?mm?\W?yy|dd\Wmm|tt\.mm|jj/mm", "mdy": r"mm\Wdd|m/d/y"}
-_ORDERS["ymd"] = r"yy\Wmm\Wdd"
+# How a column's name may state the order of day, month and year.
+_ORDERS = {
+    "dmy": r"dd?\W?mm?\W?yy|dd\Wmm|tt\.mm|jj/mm",
+    "mdy": r"mm\Wdd|m/d/y",
+    "ymd": r"yy\Wmm\Wdd",
+}
 
 type Stamp = tuple[str, re.Match[str] | None]
 """A cell's date, which may be empty, and its clock time."""
@@ -67,7 +71,7 @@ def kind_of(cell: str) -> str:
     date, clock = split(cell)
     if date and not _DATE.fullmatch(date):
         return ""
-    return " ".join(["date"] * bool(date) + ["clock"] * bool(clock))
+    return " ".join(kind for kind, part in (("date", date), ("clock", clock)) if part)
 
 
 def is_earlier(clock: str, other: str) -> bool:
@@ -103,7 +107,8 @@ def elapsed(cells: Sequence[str], name: str, start: str | None, refuse: Refuse) 
         zero = times.min() if times[0] == times.max() else times[0]  # The newest may come first.
         if origin:
             zero, zone = _seconds(origin[1], in_minutes), _zones([origin[1]], "", refuse)[0]
-            zero -= _DAY * (not origin[0] and zero > local.max())  # The evening before.
+            if not origin[0] and zero > local.max():  # The evening before.
+                zero -= _DAY
             if np.isnan(zones[0]) and not np.isnan(zone):
                 refuse(0, "has no time zone, but start has. Give start by the file's own clock.")
             zero -= np.nan_to_num(zones[abs(local - zero).argmin()] if np.isnan(zone) else zone)
@@ -122,17 +127,17 @@ def _seconds(clock: re.Match[str] | None, in_minutes: bool) -> float:
     """Since midnight; NaN if there is no such time."""
     if clock is None:
         return 0.0
-    first, second, third, fraction, half = clock.groups("")[:5]
-    if not third and (fraction or in_minutes):  # A stopwatch's 12:30.5.
-        first, second, third = "0", first, second
-    elif int(second or 0) > 59:
+    hours, minutes, seconds, fraction, half = clock.groups("")[:5]
+    if not seconds and (fraction or in_minutes):  # A stopwatch's 12:30.5.
+        hours, minutes, seconds = "0", hours, minutes
+    elif int(minutes or 0) > 59:
         return np.nan
-    hours = int(first)
-    if int(third or 0) > 60 or (half and hours > 12):
+    hour = int(hours)
+    if int(seconds or 0) > 60 or (half and hour > 12):
         return np.nan
     if half:
-        hours = hours % 12 + 12 * (half in "pP")
-    return 3600 * hours + 60 * int(second or 0) + float(f"{third or 0}.{fraction[1:]}")
+        hour = hour % 12 + (12 if half in "pP" else 0)
+    return 3600 * hour + 60 * int(minutes or 0) + float(f"{seconds or 0}.{fraction[1:]}")
 
 
 def _zones(clocks: Sequence[re.Match[str] | None], name: str, refuse: Refuse) -> np.ndarray:
@@ -143,7 +148,8 @@ def _zones(clocks: Sequence[re.Match[str] | None], name: str, refuse: Refuse) ->
     for zone in dict.fromkeys(zones):
         east[zone] = 3600 * _ZONES.get(zone.upper(), np.nan)
         if offset := re.search(_OFFSET, zone):
-            east[zone] = int(offset[1] + "60") * (60 * int(offset[2]) + int(offset[3] or 0))
+            sign, hours, minutes = offset.groups("0")
+            east[zone] = (3600 * int(hours) + 60 * int(minutes)) * (-1 if sign == "-" else 1)
     if len(east) > 1:
         for zone in (zone for zone in east if np.isnan(east[zone])):
             refuse(zones.index(zone), "has no known time zone, unlike others. Add one like +01:00.")
@@ -182,7 +188,8 @@ def _days(dates: list[str], name: str, start: str, refuse: Refuse) -> list[tuple
     # The year of 13/03/24 is hardly 2013 unless that draws the record together.
     if len(valid) > 1 and "ymd" in valid:
         spans = [np.ptp(days[order]) for order in valid]
-        valid = valid if spans[-1] < min(spans[:-1]) else valid[:-1]
+        if spans[-1] >= min(spans[:-1]):
+            valid.remove("ymd")
     if not start:
         return [(days[order], days[order].min()) for order in valid]
     readings = [(days[order], day) for order in valid if (day := _day(start, order))]

@@ -47,6 +47,7 @@ def first_data_row(rows: list[Row]) -> int | None:
 
 
 def _dated(cells: list[str]) -> set[int]:
+    """The places of the dates and clock times in a row."""
     return {k for k, cell in enumerate(cells) if kind_of(cell) and not is_number(cell)}
 
 
@@ -102,7 +103,7 @@ def check_widths(
     regular = [cells for _, cells in body[:SAMPLE] if width_of(cells) == width]
     ends_in_numbers = width == 2 or any(is_number(cells[width - 1]) for cells in regular)
     # A number where a note belongs may be the second half of one with a comma in it.
-    surplus = width - (delimiter == "," and not ends_in_numbers)
+    surplus = width - 1 if delimiter == "," and not ends_in_numbers else width
     for line, cells in body:
         if any(cells[width:]) and any(map(is_number, cells[surplus:])):
             cause = f"line {line}: {width_of(cells)} cells, where {width} were expected"
@@ -123,4 +124,5 @@ def check_widths(
 
 
 def _names(patterns: Iterable[re.Pattern[str]], cells: list[str]) -> bool:
+    """Whether any of the cells is such a name."""
     return any(pattern.fullmatch(plain(cell)) for pattern in patterns for cell in cells)

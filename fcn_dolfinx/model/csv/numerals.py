@@ -15,7 +15,8 @@ GAPS = "\u00a0\u2009\u202f"
 def _written_with(mark: str, other: str) -> re.Pattern[str]:
     lakhs = r"(?:,\d\d)*" if other == "," else ""
     grouped = rf"[1-9]\d{{0,2}}{lakhs}(?:[{other}'’ {GAPS}]\d{{3}})+"
-    digits = rf"(?:\d+|{grouped})(?:[{mark}]\d+|{'[.]' * (mark == '.')})?|[{mark}]\d+"
+    bare = "[.]" if mark == "." else ""  # "5." is a number, but "5," is not.
+    digits = rf"(?:\d+|{grouped})(?:[{mark}]\d+|{bare})?|[{mark}]\d+"
     return re.compile(rf"(?:< *)?[+–-]?(?:{digits})(?:[eE][+-]?\d+|[dD][+-]\d+)?", re.ASCII)
 
 

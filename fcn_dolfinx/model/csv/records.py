@@ -43,7 +43,8 @@ class Record:
         # A table may well begin at -999 or end at 9999, to mean "for ever".
         lost = markers(times) & (times < times[0]) & (times < 0)
         self._say_skipped(parts[0], lost)
-        self._untimed, times[lost] = np.isnan(times), np.nan
+        self._untimed = np.isnan(times)
+        times[lost] = np.nan
         self._order = np.argsort(times, kind="stable")[: np.count_nonzero(~np.isnan(times))]
         self.times, self.lines = times[self._order], sheet.lines[self._order]
         self.in_order = bool(np.all(np.diff(self._order) > 0))
@@ -93,7 +94,7 @@ class Record:
     def _say_skipped(self, name: str, rows: np.ndarray) -> None:
         if found := np.flatnonzero(rows).tolist():
             cells = ", ".join(dict.fromkeys(self._sheet.columns[name][row] for row in found))
-            more = f" and {len(found) - 1} more" * (len(found) > 1)
+            more = f" and {len(found) - 1} more" if len(found) > 1 else ""
             warn(
                 f"{self.path}, line {self._sheet.lines[found[0]]}{more}: {cells} in {name!r} is"
                 " far outside the rest, so it is skipped as a marker of a missing value. Confirm"

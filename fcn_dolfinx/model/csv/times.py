@@ -26,6 +26,7 @@ _UNITS = {
 _DATE_NAMES = ("date", "datum", "fecha", "datetime", "date time", "timestamp")
 # Dates as counts: the day of 0, the seconds in 1, and the counts from about 1950 or 2001 to 2100.
 _COUNTS = (("1899-12-30", 86400, 18e3, 73e3), ("1970-01-01", 1, 1e9, 4e9))
+_AFTER_THE_CLOCK = ("[AaPp][Mm]", "[A-Z]{2,3}T|UTC|MES?Z")  # Each may have a column of its own.
 _CURE = "Name the right one with time= (--time)."
 
 
@@ -59,10 +60,11 @@ def _time_column(sheet: Sheet, unit: str | None, start: object, asked: str | Non
     dated = [name for name in sheet.columns if _is_dated(sheet, name)]
     rest = [name for name, cells in sheet.samples.items() if cells and name not in dated]
     if calendar := _calendar(sheet):
-        rest = [c for c in rest if c not in calendar + _in_turn(sheet, "hour", "minute", "second")]
+        rest = [name for name in rest if name not in calendar + _hours(sheet)]
     numeric = [name for name in rest if any(map(is_number, sheet.samples[name]))]
-    lower = [name for name in (numeric if dated else rest) if without_unit(name) != "T"]
-    found = _named(TIME, lower) or _named(TIME_LIKE, [name for name in lower if name in numeric])
+    # A capital T may be a temperature, so it is left to the last.
+    tried = [name for name in (numeric if dated else rest) if without_unit(name) != "T"]
+    found = _named(TIME, tried) or _named(TIME_LIKE, [name for name in tried if name in numeric])
     if dated:
         days = [name for name in dated if sheet.kinds[name] != "clock"] or dated
         days = _named(TIME, days) or _named(DATE, days) or days
@@ -70,12 +72,16 @@ def _time_column(sheet: Sheet, unit: str | None, start: object, asked: str | Non
             found = [name for name in numeric[:1] if not asked or plain(asked) not in plain(name)]
         wanted = [c for c in found if start is None and (not unit or _is_in(c, unit))]
         found = [name for name in wanted if _beats_dates(sheet, name, days[0], unit)] or days
-    if len(found := found or [name for name in numeric if plain(name) in _DATE_NAMES]) > 1:
+    found = found or [name for name in numeric if plain(name) in _DATE_NAMES]
+    if len(found) > 1:
         raise ProblemError(f"{sheet.path}: {found} could all be the time. {_CURE}")
-    if found:
-        return found[0]
+    return found[0] if found else _unnamed_time(sheet, rest, numeric)
 
-    first = rest[sheet.has_index and len(numeric) > 2 and sheet.is_label(rest[0])]
+
+def _unnamed_time(sheet: Sheet, rest: list[str], numeric: list[str]) -> str:
+    """Where no name or date tells: a column T that is no temperature, or else the first."""
+    is_numbered = sheet.has_index and len(numeric) > 2 and sheet.is_label(rest[0])
+    first = rest[1] if is_numbered else rest[0]
     for name in (c for c in rest if without_unit(c) == "T" and not _TEMPERATURE.fullmatch(c)):
         if name != first and not TIME_UNIT.fullmatch(name[1:].strip()):
             raise ProblemError(f"{sheet.path}: T could be the time or a temperature. {_CURE}")
@@ -91,7 +97,10 @@ def _time_column(sheet: Sheet, unit: str | None, start: object, asked: str | Non
 
 
 def _beats_dates(sheet: Sheet, name: str, date: str, unit: str | None) -> bool:
-    """Whether these numbers are the time passed, and the dates beside them only a remark."""
+    """Whether these numbers are the time passed, and the dates beside them only a remark.
+
+    They are taken if that is `possible`, with a warning unless it is also `sure`.
+    """
     if _is_hhmm(sheet, name) or LABEL.fullmatch(name.casefold()):
         return False
     numbers = sheet.numbers(name)
@@ -169,7 +178,12 @@ def _calendar(sheet: Sheet) -> list[str]:
     return found if len(found) == 3 else []
 
 
+def _hours(sheet: Sheet) -> list[str]:
+    return _in_turn(sheet, "hour", "minute", "second")
+
+
 def _in_turn(sheet: Sheet, *parts: str) -> list[str]:
+    """The columns of these names, up to the first that is missing."""
     names = {plain(name): name for name in sheet.columns}
     return [names[part] for part in takewhile(names.__contains__, parts)]
 
@@ -198,7 +212,7 @@ def _seconds(sheet: Sheet, name: str, start: object) -> tuple[list[str], np.ndar
     seconds = np.full(len(stamps), np.nan)
     origin = None if start is None else str(start).strip()
     seconds[rows] = elapsed(timed.columns[whole], whole, origin, partial(timed.refuse, whole))
-    if dict(pairwise(sheet.columns)).get(parts[-1]) == "ms":  # Solinst's loggers keep them apart.
+    if _next_column(sheet, parts[-1]) == "ms":  # Solinst's loggers keep them apart.
         more = np.nan_to_num(sheet.numbers("ms")) / 1000
         return [*parts, "ms"], seconds + more - (more[seconds == 0].min() if start is None else 0)
     return parts, seconds
@@ -206,38 +220,57 @@ def _seconds(sheet: Sheet, name: str, start: object) -> tuple[list[str], np.ndar
 
 def _stamps(sheet: Sheet, name: str) -> tuple[list[str], list[str]]:
     """The columns that complete this one's dates or clock times, and their cells put together."""
-
-    def joined(names: list[str], between: str) -> list[str]:
-        rows = zip(sheet.lines, *(sheet.columns[name] for name in names), strict=True)
-        return [between.join(filled(row[1:])) for row in rows]
-
-    def nearest(names: list[str]) -> list[str]:
-        place = list(sheet.columns).index
-        return sorted(names, key=lambda other: abs(place(other) - place(name) - 0.25))[:1]
-
-    clocks = [c for c, kind in sheet.kinds.items() if kind == "clock" or _is_hhmm(sheet, c)]
-    days = [c for c in sheet.columns if _is_dated(sheet, c) and "clock" not in sheet.kinds[c]]
-    date = nearest(days) if name in clocks else [name]
-    date = _calendar(sheet) if date == _calendar(sheet)[:1] else date
-    hours = _in_turn(sheet, "hour", "minute", "second")
-    clock = [] if sheet.kinds[name] == "date clock" else nearest(clocks) or hours
-    dates, times, parts = joined(date, "-"), joined(clock, ":"), date + clock
-    if clock and not sheet.kinds[clock[0]]:  # 8:5 from several columns, or 805 from one.
-        if clock != hours:
-            times = [
-                ":".join(re.findall("..", t and t.zfill(4 if len(t) < 5 else 6))) for t in times
-            ]
-        times = [t and ":".join(p.zfill(2) for p in f"{t}:0".split(":")[:3]) for t in times]
+    date, clock = _date_and_clock(sheet, name)
+    dates, times, parts = _joined(sheet, date, "-"), _clock_times(sheet, clock), date + clock
     if date and clock:  # A field book has the date on each day's first row only.
         for row in range(1, len(dates)):
             if not dates[row] and not is_earlier(times[row], times[row - 1]):
                 dates[row] = dates[row - 1]
         dates = [day if time else "" for day, time in zip(dates, times, strict=True)]
     stamps = [f"{day} {time}".strip() for day, time in zip(dates, times, strict=True)]
-    for pattern in ("[AaPp][Mm]", "[A-Z]{2,3}T|UTC|MES?Z") * any(":" in s for s in stamps):
-        after = dict(pairwise(sheet.columns)).get(parts[-1], "")  # These may stand apart, too.
+    if not any(":" in stamp for stamp in stamps):
+        return parts, stamps
+    for pattern in _AFTER_THE_CLOCK:
+        after = _next_column(sheet, parts[-1])
         if all(re.fullmatch(pattern, cell) for cell in sheet.samples.get(after) or [""]):
             parts.append(after)
-            more = joined([after], "")
+            more = _joined(sheet, [after], "")
             stamps = [s and f"{s} {c}".strip() for s, c in zip(stamps, more, strict=True)]
     return parts, stamps
+
+
+def _date_and_clock(sheet: Sheet, name: str) -> tuple[list[str], list[str]]:
+    """The columns of the date and those of the clock time, of which this is one."""
+
+    def nearest(names: list[str]) -> list[str]:
+        """Of two that are as near, the one to the right."""
+        place = list(sheet.columns).index
+        return sorted(names, key=lambda other: abs(place(other) - place(name) - 0.25))[:1]
+
+    clocks = [c for c, kind in sheet.kinds.items() if kind == "clock" or _is_hhmm(sheet, c)]
+    days = [c for c in sheet.columns if _is_dated(sheet, c) and "clock" not in sheet.kinds[c]]
+    date = nearest(days) if name in clocks else [name]
+    if date == _calendar(sheet)[:1]:
+        date = _calendar(sheet)
+    if sheet.kinds[name] == "date clock":
+        return date, []
+    return date, nearest(clocks) or _hours(sheet)
+
+
+def _clock_times(sheet: Sheet, clock: list[str]) -> list[str]:
+    """Each row's, with colons even if it is 8 and 5 in two columns, or 805 in one."""
+    times = _joined(sheet, clock, ":")
+    if not clock or sheet.kinds[clock[0]]:
+        return times
+    if clock != _hours(sheet):
+        times = [":".join(re.findall("..", t and t.zfill(4 if len(t) < 5 else 6))) for t in times]
+    return [t and ":".join(p.zfill(2) for p in f"{t}:0".split(":")[:3]) for t in times]
+
+
+def _joined(sheet: Sheet, names: list[str], between: str) -> list[str]:
+    rows = range(len(sheet.lines))
+    return [between.join(filled(sheet.columns[name][row] for name in names)) for row in rows]
+
+
+def _next_column(sheet: Sheet, name: str) -> str:
+    return dict(pairwise(sheet.columns)).get(name, "")

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -18,7 +19,7 @@ from ..parallel import Comm, together
 from .inspection import Inspection
 from .mesh_data import Group, MeshData
 
-_FEW_CELLS = 16  # Per rank.
+_FEW_CELLS = 16  # Per rank. Fewer are dealt out in order, as ParMETIS may fail on them.
 
 
 class Built(NamedTuple):
@@ -35,28 +36,36 @@ def build_mesh(source: Any, comm: Comm) -> Built:
         return Built(_shape(source, comm), {})
     if not isinstance(source, Path):
         return Built(_numbered(source), {})
+    return _from_file(source, comm)
+
+
+def _from_file(path: Path, comm: Comm) -> Built:
+    """Rank 0 reads it, and tells the others all but its points, cells and groups' members."""
     with together(comm):
-        data, inspection = _read(source) if comm.rank == 0 else (None, None)
-    outline = data and (data.cell_type, data.degree, data.cells.shape[1], data.points.shape[1])
-    (cell_type, degree, width, gdim), groups = comm.bcast(data and (outline, list(data.groups)))
-    links, doubts = comm.bcast(inspection and (inspection.most_at_a_face, inspection.doubts))
+        data, inspection = _read(path) if comm.rank == 0 else (None, None)
+    told = None
+    if data and inspection:
+        groups: dict[Group, Any] = dict.fromkeys(data.groups)
+        bare = replace(data, points=data.points[:0], cells=data.cells[:0], groups=groups)
+        periodic = [(pairs.T, data.points[pairs.T]) for pairs in data.periodic]
+        told = bare, periodic, inspection.most_at_a_face, inspection.doubts
+    bare, periodic, links, doubts = comm.bcast(told)
+    data = data or bare
     for doubt in doubts:
-        warn(f"{source} {doubt}")
-    cells = data.cells if data else np.empty((0, width), dtype=np.int64)
-    points = data.points if data else np.empty((0, gdim))
-    equispaced = basix.LagrangeVariant.equispaced
-    element = basix.ufl.element("Lagrange", cell_type, degree, equispaced, shape=(gdim,))
-    partitioner = _partitioner(comm, comm.allreduce(len(cells)) < _FEW_CELLS * comm.size, links)
+        warn(f"{path} {doubt}")
+    variant, shape = basix.LagrangeVariant.equispaced, data.points.shape[1:]
+    element = ufl.Mesh(basix.ufl.element("P", data.cell_type, data.degree, variant, shape=shape))
+    in_order = comm.allreduce(len(data.cells)) < _FEW_CELLS * comm.size
+    partitioner = _partitioner(comm, in_order, links)
     try:
-        mesh = meshes.create_mesh(comm, cells, ufl.Mesh(element), points, partitioner, links)
+        mesh = meshes.create_mesh(comm, data.cells, element, data.points, partitioner, links)
     except RuntimeError as error:
-        raise ProblemError(f"The cells of {source} do not form a mesh ({error}).") from None
+        raise ProblemError(f"The cells of {path} do not form a mesh ({error}).") from None
     note = None
-    if comm.bcast(data and data.was_split):
-        simplices = {"triangle": "triangles", "tetrahedron": "tetrahedra"}.get(cell_type, "lines")
-        note = f"The cells of {source.name} were split into {simplices}."
-    periodic = comm.bcast(data and [(pairs.T, data.points[pairs.T]) for pairs in data.periodic])
-    return Built(mesh, dict(data.groups) if data else dict.fromkeys(groups), note, periodic)
+    if data.was_split:
+        plural = {"triangle": "triangles", "tetrahedron": "tetrahedra"}.get(data.cell_type, "lines")
+        note = f"The cells of {path.name} were split into {plural}."
+    return Built(mesh, dict(data.groups), note, periodic)
 
 
 def _numbered(mesh: meshes.Mesh) -> meshes.Mesh:

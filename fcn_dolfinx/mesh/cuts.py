@@ -8,13 +8,14 @@ import numpy as np
 from ..errors import warn
 from ..parallel import Comm, total
 
-_NOTICEABLE = 0.01
+_NOTICEABLE = 0.01  # Of a region's or a side's size.
 # Along a slanted edge, cells stick out and fall short in turn, which does little harm.
 _RAGGED = 0.1
 # A side's test is given some room, so that the corners on its edge pass for certain.
 _ROOM = 0.05
 _ON_EDGE = 1e-4  # Nearer to an edge than this part of a cell, a node lies on it.
 _POINTS = 300_000  # To spend on the whole mesh, and to hold at once.
+_POINTS_PER_CUT = 100, 4000  # The least and the most, to measure the parts of a cut cell.
 _MOST_DIVISIONS = {1: 256, 2: 16, 3: 6}  # Of an edge, in the search for cut cells.
 _SPREAD = {1: 1.618033988749895, 2: 1.324717957244746, 3: 1.2207440846057596}
 """The roots of r^(d+1) = r + 1, whose inverse powers step evenly through a cube."""
@@ -83,7 +84,7 @@ class Cuts:
         cut = self._cut()
         if not (count := self._comm.allreduce(len(cut))):
             return None
-        steps = np.arange(np.clip(_POINTS // count, 100, 4000))[:, None]
+        steps = np.arange(np.clip(_POINTS // count, *_POINTS_PER_CUT))[:, None]
         at = (0.5 + steps / _SPREAD[self._dim] ** np.arange(1, self._dim + 1)) % 1
         at = np.diff(np.sort(at), prepend=0) if self._is_simplex else at
         shares = np.zeros(len(self._chosen))
@@ -93,13 +94,13 @@ class Cuts:
         return shares
 
     def _cut(self) -> np.ndarray:
+        """The cells through which the test's edge runs."""
         each = _POINTS / self._comm.allreduce(len(self._chosen))
         divisions = int(np.clip(each ** (1 / self._dim) - 1, 1, _MOST_DIVISIONS[self._dim]))
         lattice = basix.create_lattice(self._cell, divisions, basix.LatticeType.equispaced, True)
         centre = self._reference.mean(axis=0)
-        inner, outer = (
-            centre + (1 + e) * (self._reference - centre) for e in (-_ON_EDGE, _ON_EDGE)
-        )
+        inner = centre + (1 - _ON_EDGE) * (self._reference - centre)
+        outer = centre + (1 + _ON_EDGE) * (self._reference - centre)
         lattice = centre + (1 - _ON_EDGE) * (lattice - centre)
         cut = [
             cells[self._disagrees(cells, lattice).any(axis=1)]
@@ -111,7 +112,7 @@ class Cuts:
         return cells[self._disagrees(cells, inner).any(axis=1) | ~on_edge | (self._dim == 1)]
 
     def _chunks(self, cells: np.ndarray, points_each: int) -> list[np.ndarray]:
-        """As many on each rank."""
+        """Each rank gets as many chunks, because `passes` is collective."""
         most = self._comm.allreduce(len(cells), max)
         return np.array_split(cells, most * points_each // _POINTS + 1)
 

@@ -14,7 +14,7 @@ from dolfinx import mesh as meshes
 
 from ..errors import ProblemError
 from ..model.checks import suggest
-from ..model.problem import Problem
+from ..model.problem import RADIAL_POWERS, Problem
 from ..model.shapes import Shape
 from ..model.usercode import explain
 from ..parallel import Comm, largest, together
@@ -45,8 +45,9 @@ class Domain:
         self._points = self.mesh.geometry.x[:, : self.gdim]
         self.upper = largest(comm, self._points.max(axis=0, initial=-np.inf))
         self.lower = -largest(comm, -self._points.min(axis=0, initial=np.inf))
+        # By axis, how far rounding may put a point from a bound of the mesh.
         self._slack = 1e-10 * (self.upper - self.lower) + 1e-15 * abs(self.upper)
-        self._checked: set[str] = set()
+        self._checked: set[str] = set()  # The tests whose cuts through cells have been judged.
         self.x = ufl.SpatialCoordinate(self.mesh)
         self.weight = self._weight(problem.symmetry)
         """The measure of the whole body's points that a point of the mesh stands for."""
@@ -86,29 +87,35 @@ class Domain:
         return side
 
     def _side(self, key: str | int | None) -> Side:
+        if key is None:
+            return Side(self.dim - 1, self._whole_boundary())
         tests = self._shape_sides() | dict(self._problem.sides)
-        if key is not None and key not in tests:
+        if key not in tests:
             return self._tagged(self._group("side", key, list(tests), lambda d: d < self.dim))
-        facets = self.exterior_facets() if key is None else self.outline()
+        label, test, facets = f"sides[{key!r}]", tests[str(key)], self.outline()
         nodes, corners = np.unique(self.vertices(self.dim - 1, facets), return_inverse=True)
-        if key is not None:
-            label, test = f"sides[{key!r}]", tests[str(key)]
-            chosen = self._passes(label, test, self._points[nodes])[corners].all(axis=1)
-            is_users = key in self._problem.sides and self.comm.allreduce(int(chosen.sum()))
-            if is_users and (cuts := self._cuts(label, test, self.dim - 1, facets, chosen)):
-                cuts.check_side(str(key))
-            facets = facets[chosen]
-        elif self._problem.symmetry:  # The axis is inside the body.
-            facets = facets[(self._points[nodes, 0] > self._slack[0])[corners].any(axis=1)]
-        if not self.comm.allreduce(len(facets)):
+        chosen = self._passes(label, test, self._points[nodes])[corners].all(axis=1)
+        if not self.comm.allreduce(int(chosen.sum())):
             raise ProblemError(
-                f"The mesh is closed{' by `periodic`' * bool(self.seams)}, so it has no boundary"
-                " to take a condition. Drop it; for `manufactured`, state boundary={}."
-                if key is None
-                else f"The side {key!r} is empty: no face of the boundary passes its test at all"
+                f"The side {key!r} is empty: no face of the boundary passes its test at all"
                 f" its corners. Compare with np.isclose, not ==. {self.extent()}"
             )
-        return Side(self.dim - 1, facets)
+        is_users = key in self._problem.sides
+        if is_users and (cuts := self._cuts(label, test, self.dim - 1, facets, chosen)):
+            cuts.check_side(str(key))
+        return Side(self.dim - 1, facets[chosen])
+
+    def _whole_boundary(self) -> np.ndarray:
+        facets = self.exterior_facets()
+        radii = self._points[self.vertices(self.dim - 1, facets), 0]
+        if self._problem.symmetry:  # The axis is inside the body.
+            facets = facets[(radii > self._slack[0]).any(axis=1)]
+        if not self.comm.allreduce(len(facets)):
+            raise ProblemError(
+                f"The mesh is closed{' by `periodic`' if self.seams else ''}, so it has no boundary"
+                " to take a condition. Drop it; for `manufactured`, state boundary={}."
+            )
+        return facets
 
     def exterior_facets(self) -> np.ndarray:
         """The own facets of the boundary, of which joined sides are no part."""
@@ -197,7 +204,7 @@ class Domain:
             return None
         self._checked.add(label)
         cell = basix.cell.subentity_types(self.mesh.basix_cell())[dim][0]
-        power = [None, "cylindrical", "spherical"].index(self._problem.symmetry)
+        power = RADIAL_POWERS[self._problem.symmetry]
         corners = self._points[self.vertices(dim, own)]
         return Cuts(self.comm, cell, corners, chosen, partial(self._passes, label, test), power)
 

@@ -10,6 +10,7 @@ from .mesh_data import MeshData
 
 _MOST_TRIED = 10_000  # Nodes, and as many cells, of the boundary: an even sample of a larger one.
 _TOUCHING = 1e-7  # A part of a cell.
+_GRID = 1e10  # Places across the mesh. Nodes that round to the same one lie on one another.
 
 
 class Inspection:
@@ -26,7 +27,7 @@ class Inspection:
         self.most_at_a_face = max(2, int(counts.max()))
         """More than two cells meet where lines or surfaces fork."""
         self.doubts = [*self._missing(), *self._misjoined()]
-        """Each goes on from the file's name."""
+        """Sentences that lack their subject, which is the file's name."""
 
     def _missing(self) -> Iterator[str]:
         data, is_tagged = self._data, any(group.tag for group in self._data.groups)
@@ -72,7 +73,7 @@ class Inspection:
         covered = np.concatenate([covered, points[nodes[point[is_foreign & is_deep]]]])
         touching = points[nodes[point[is_foreign]]]
 
-        places = np.rint((points - points[0]) / np.ptp(points, axis=0).max() * 1e10)
+        places = np.rint((points - points[0]) / np.ptp(points, axis=0).max() * _GRID)
         if len(covered):
             yield (
                 f"has parts that overlap, as at {place(covered[0])}. What they share counts twice,"

@@ -9,6 +9,7 @@ from dolfinx.mesh import Mesh
 
 from ..parallel import largest
 
+_NEWTON_STEPS = 8  # To invert the map of a curved cell, from its middle.
 EXACTLY = 1e-8
 NEAR_CURVES = 0.05
 """A point on a curved boundary lies this part of a cell outside the cells that stand for it."""
@@ -31,9 +32,8 @@ def locate(mesh: Mesh, points: np.ndarray, slack: float) -> Location:
     own_cells = np.arange(mesh.topology.index_map(dim).size_local, dtype=np.int32)
     sizes = mesh.h(dim, own_cells) if len(own_cells) else np.zeros(0)
     tree = geometry.bb_tree(mesh, dim, padding=2 * slack * sizes.max(initial=0), entities=own_cells)
-    near = geometry.compute_collisions_points(
-        tree, np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
-    )
+    in_3d = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
+    near = geometry.compute_collisions_points(tree, in_3d)
     point, cell = np.repeat(np.arange(len(points)), np.diff(near.offsets)), near.array
     corners = mesh.geometry.x[mesh.geometry.dofmaps[0][cell], : points.shape[1]]
     at, outside = _pull_back(mesh, (corners - points[point, None]) / sizes[cell, None, None])
@@ -58,7 +58,7 @@ def _pull_back(mesh: Mesh, corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     at = np.tile(basix.geometry(cell).mean(axis=0), (len(corners), 1))
     if not len(at):
         return at, np.zeros(0)
-    for _ in range(1 if mesh.ufl_domain().is_piecewise_linear_simplex_domain() else 8):
+    for _ in range(1 if mesh.ufl_domain().is_piecewise_linear_simplex_domain() else _NEWTON_STEPS):
         mapped = np.einsum("kpn,pnd->pdk", shape.tabulate(1, at)[..., 0], corners)
         position, jacobian = mapped[..., :1], mapped[..., 1:]
         normal = jacobian.mT @ jacobian + 1e-20 * np.eye(at.shape[1])

@@ -68,7 +68,7 @@ def tidy(
     for block in lower:
         if cell_type != "hexahedron":
             found.append(renumbered[face_simplices(block)])
-        else:  # Its faces are not triangles, so those must not be found.
+        else:  # A hexahedron has no triangles. A fourth corner in no cell keeps them unfound.
             missing = (0, 0), (0, int(block.shape == "triangle"))
             found.append(np.pad(renumbered[block.corners], missing, constant_values=-1))
     members: dict[Group, list[np.ndarray]] = {}

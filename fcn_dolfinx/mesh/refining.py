@@ -47,10 +47,13 @@ def refinable(problem: Problem, comm: Comm) -> tuple[Problem, Simplices]:
                 found["xyz"[k] + end] = faces[(abs(x - at) <= slack[k])[faces].all(axis=1)]
         for name, test in problem.sides.items():
             chosen = faces[passes(test, points)[faces].all(axis=1)]
-            found[name] = chosen[: len(chosen) * ~passes(test, points[chosen].mean(axis=1)).all()]
-        for name in (names := [name for name in found if len(found[name])]):
+            is_flat = passes(test, points[chosen].mean(axis=1)).all()
+            found[name] = chosen[:0] if is_flat else chosen  # A flat side keeps its test.
+        names = [name for name in found if len(found[name])]
+        for name in names:
             tag = max((group.tag for group in groups), default=0) + 1
-            groups.update({g._replace(name=None): groups.pop(g) for g in list(groups) if name in g})
+            for namesake in [group for group in groups if group.name == name]:
+                groups[namesake._replace(name=None)] = groups.pop(namesake)
             groups[Group(whole.dim - 1, tag, name)] = found[name]
         return names
 

@@ -61,7 +61,9 @@ def find_seams(problem: Problem, domain: "Domain", links: Sequence[Any]) -> list
     if periodic is not True:
         axes = periodic if isinstance(periodic, list | tuple) else [periodic]
         seams = [along(axis) for axis in sorted(set(map(str, axes)))]
-    elif not (seams := [linked(*link) for link in links]):
+    elif links:
+        seams = [linked(*link) for link in links]
+    else:
         seams = [along("xyz"[k]) for k in np.flatnonzero(span > _SAME_PLACE * span.max())]
     for seam in seams:
         first, second = (_middles(domain, side) for side in seam.sides)

@@ -109,7 +109,8 @@ class Simplices:
                 break
             start, end, seen = start[crossed], end[crossed], seen[:, crossed]
             change = (seen != seen[0]).argmax(axis=0)
-            inside, outside = _SAMPLES[change - seen[0]], _SAMPLES[change - ~seen[0]]
+            before, after = _SAMPLES[change - 1], _SAMPLES[change]
+            inside, outside = np.where(seen[0], [before, after], [after, before])
             for _ in range(30):  # It stops short of rounding, so that the new node passes.
                 middle = (inside + outside) / 2
                 is_in = passes(test, start + middle[:, None] * (end - start))

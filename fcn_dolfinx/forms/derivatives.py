@@ -22,7 +22,7 @@ def check_derivatives(label: str, expression: Expr) -> None:
         what = f"a derivative of order {order} of the solution or a Function of degree {degree}"
         if order > degree:
             raise ProblemError(f"{what} is more than the elements hold, and would be lost. {_CURE}")
-        if order > (element.sobolev_space != ufl.L2):
+        if order > (0 if element.sobolev_space == ufl.L2 else 1):
             warn(f"{label}: {what} misses the jumps between cells, and may be far off. {_CURE}")
 
 
@@ -37,6 +37,9 @@ def _orders(expression: Expr) -> dict[Coefficient, int]:
         seen.add(visit)
         if isinstance(node, Coefficient):
             orders[node] = max(order, orders.get(node, 0))
-        order = 0 if isinstance(node, Condition) else order + isinstance(node, IN_SPACE)
+        if isinstance(node, Condition):  # A conditional's test is not differentiated.
+            order = 0
+        elif isinstance(node, IN_SPACE):
+            order += 1
         pending += [(operand, order) for operand in node.ufl_operands]
     return orders

@@ -64,7 +64,7 @@ def jumps_of(record: Record, nearby: Record, t_end: float) -> set[float]:
     """The jumps of `record` that `nearby` has too, each to the last bit."""
     panels: list[tuple[float, list[float], np.ndarray]] = []
     found: set[float] = set()
-    idle = 0
+    idle = 0  # Samples since the last find.
 
     def sample(t: float) -> np.ndarray:
         nonlocal idle
@@ -125,13 +125,15 @@ def _bisected(
         early, late = _size(values - before), _size(after - values)
         if max(early, late) <= shrunk:
             return None
-        a, b, before, after = (
-            (a, middle, before, values) if early > late else (middle, b, values, after)
-        )
+        if early > late:
+            b, after = middle, values
+        else:
+            a, before = middle, values
     return a, b
 
 
 def _is_jump(record: Record, t: float, t_end: float, least: float) -> bool:
+    """Whether the change across t stands out from those just before and after it."""
     values = [record(min(t * (1 + k * _FLANK), t_end)) for k in (-3, -2, -1, 1, 2, 3)]
     changes = [_size(change) for change in np.diff(values, axis=0)]
     return changes.pop(2) > max(least, _STANDS_OUT * sum(changes))

@@ -38,7 +38,8 @@ def sign_changes(function: Callable[[float], float], t_end: float) -> set[float]
         signs[t] = function(t) > 0
     pairs = itertools.pairwise(sorted(signs))
     found = {_bisected(function, a, b) for a, b in pairs if signs[a] != signs[b]}
-    found |= {t_end} if values[-1] == 0 else set()
+    if values[-1] == 0:
+        found.add(t_end)
     return {t for t in found if t > _AT_THE_START * t_end}
 
 
@@ -54,4 +55,5 @@ def _bisected(function: Callable[[float], float], a: float, b: float) -> float:
     before = function(a) > 0
     while a < (middle := (a + b) / 2) < b and b > 1e-250:  # Floats are too dense near 0.
         a, b = (middle, b) if (function(middle) > 0) == before else (a, middle)
+    # If they are as near to the root, the shorter number is likely the one that the user wrote.
     return min(a, b, key=lambda t: (abs(function(t)), len(repr(t))))

@@ -92,7 +92,7 @@ def dispersed(label: str, diffusivity: Data, velocity: Expr | None, data: Coeffi
 
 def slope(expression: Expr, u: Expr) -> Expr:
     """The derivative by the value of the species u, at fixed gradients."""
-    state, *place = u.ufl_operands or (u,)
+    state, *place = u.ufl_operands or (u,)  # In a system, u is one component of the state.
     parts = [expression[i] if i else expression for i in np.ndindex(expression.ufl_shape)]
     slopes = [ufl.diff(part, state) for part in parts]
     slopes = [simplify(by_all[int(place[0][0])] if place else by_all) for by_all in slopes]

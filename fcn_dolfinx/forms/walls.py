@@ -60,9 +60,8 @@ def walls_of(
                 raise ProblemError(f"{label} is an Inlet, which needs a velocity. Use Dirichlet.")
             outward, facets = crossing(space, velocity, seepage, facets)
             inflow *= ufl.max_value(-outward, 0)
-        walls.append(
-            Wall(label, side, condition, inflow, side_measure(space, inflow, facets, faces))
-        )
+        ds = side_measure(space, inflow, facets, faces)
+        walls.append(Wall(label, side, condition, inflow, ds))
     return walls
 
 
@@ -91,7 +90,7 @@ def _inflow(
     data: Coefficients,
     space: Space,
 ) -> Expr:
-    """For an Inlet, that of a unit of water."""
+    """(D∇u − J)·n; for an Inlet, per unit of the water that comes in."""
     domain = space.domain
     if side.dim < domain.dim - 1:
         raise ProblemError(

@@ -7,13 +7,12 @@ import basix
 import numpy as np
 
 from ..forms.pointwise import Pointwise
+from ..mesh.elements import CORNERS
 from ..parallel import on_root
 from ..system.materials import at_midpoints
 from ..system.system import System
 from .files import write_atomically
 from .slabs import SlabWriter
-
-_VTK_ORDER = {"quadrilateral": [0, 1, 3, 2], "hexahedron": [0, 1, 3, 2, 4, 5, 7, 6]}
 
 
 def write_flow(folder: Path, system: System) -> None:
@@ -23,7 +22,7 @@ def write_flow(folder: Path, system: System) -> None:
     space, cells = system.space, system.space.domain.own_cells
     geometry, cell = space.mesh.geometry, space.mesh.topology.cell_name()
     reference = basix.geometry(space.mesh.basix_cell())
-    order = _VTK_ORDER.get(cell, list(range(len(reference))))
+    order = CORNERS[cell]
     corners, numbers = geometry.dofmaps[0][cells][:, order], geometry.index_map()
     arrays = {
         "points": geometry.x[: numbers.size_local],
@@ -35,7 +34,8 @@ def write_flow(folder: Path, system: System) -> None:
         head = np.full(len(geometry.x), at_corners.min(initial=np.inf))  # Curved cells have more.
         head[corners] = at_corners
         velocity = at_midpoints(space, seepage.velocity).values(cells)[:, 0]
-        suffix = f"_{seepage.label.partition("'")[0]}" * (len(system.seepages) > 1)
+        species = seepage.label.partition("'")[0]  # The label is like "salt's Darcy".
+        suffix = f"_{species}" if len(system.seepages) > 1 else ""
         arrays[f"head{suffix}"] = head[: numbers.size_local]
         arrays[f"velocity{suffix}"] = np.pad(velocity, ((0, 0), (0, 3 - space.domain.gdim)))
         attributes |= {f"head{suffix}": ("Scalar", "Node"), f"velocity{suffix}": ("Vector", "Cell")}

@@ -87,7 +87,7 @@ class StoredRun:
         return self._read(self._mesh_file(), "cells")
 
     def __getitem__(self, species: str) -> np.ndarray:
-        self._mesh_file()
+        self._mesh_file()  # It refuses a run without frames.
         return np.array([self.frame(k, species) for k in range(len(self.times))])
 
     def frame(self, number: int, species: str | None = None) -> np.ndarray:
@@ -138,16 +138,16 @@ class StoredRun:
         # A piece's first two corners may be swapped. Its others tell them apart, one by one.
         nodes[:] = -1
         nodes[:, pieces[:, 2:]] = stored[:, :, 2:]
+        sums = stored[:, :, :2].sum(axis=2).T
         while (nodes < 0).any():
-            for (a, b), pair in zip(
-                pieces[:, :2], stored[:, :, :2].transpose(1, 0, 2), strict=True
-            ):
+            for (a, b), both in zip(pieces[:, :2], sums, strict=True):
                 for known, other in ((a, b), (b, a)):
                     if nodes[0, known] >= 0:
-                        nodes[:, other] = pair.sum(axis=1) - nodes[:, known]
+                        nodes[:, other] = both - nodes[:, known]
         return cell, nodes
 
     def _basis(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The nodes of each point's cell, and their weights, which are NaN outside the mesh."""
         from scipy.spatial import KDTree
 
         corners = self.points[self.cells]

@@ -37,11 +37,10 @@ class SlabWriter:
         counts = np.array(comm.allgather([len(array) for array in sample.values()]))
         self.lengths = dict(zip(sample, counts.sum(axis=0).tolist(), strict=True))
         self._header, self._size, offsets = on_root(comm, lambda: self._lay_out(sample))
+        rows_before = counts[: comm.rank].sum(axis=0).tolist()
         self._offsets = {
-            name: offsets[name] + int(before) * array.itemsize * int(np.prod(array.shape[1:]))
-            for (name, array), before in zip(
-                sample.items(), counts[: comm.rank].sum(axis=0), strict=True
-            )
+            name: offsets[name] + rows * array.itemsize * int(np.prod(array.shape[1:]))
+            for (name, array), rows in zip(sample.items(), rows_before, strict=True)
         }
 
     def write(self, path: Path, arrays: dict[str, np.ndarray]) -> None:

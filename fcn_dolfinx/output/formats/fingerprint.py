@@ -68,22 +68,16 @@ def fingerprint(problem: Problem, system: System, recorded: Coefficients, t: flo
         system.equations, equations_of(problem).values(), system.initial, strict=True
     ):
         kernels = [kernel for kernel, _ in equation.layers] or [equation.kernel]
-        symbols = [
-            value
-            for k in kernels
-            if k.others
-            for value in k.symbol(_FREQUENCIES) / k.symbol(_FREQUENCIES * 3)
-        ]
-        symbols += [k.symbol(1.5) for k in kernels if k.others]
+        general = [k.symbol for k in kernels if k.others]  # Their orders do not describe them.
+        symbols = [ratio for phi in general for ratio in phi(_FREQUENCIES) / phi(_FREQUENCIES * 3)]
+        symbols += [phi(1.5) for phi in general]
         parts[equation.prefix + "alpha"] = (str(orders_of(species.alpha)), symbols)
         if any(kernel.on_rate.powers for kernel in kernels):
             rate = system.initial_rate[space.names.index(equation.name)]
             parts[equation.prefix + "initial_rate"] = ("", _moments(space, own_nodes, rate))
         for k, (when, basis, _) in enumerate(equation.slugs):
-            parts[f"{equation.prefix}Slug {k}"] = (
-                "",
-                [when, *(_place(space, basis) if basis else [])],
-            )
+            place = _place(space, basis) if basis else []
+            parts[f"{equation.prefix}Slug {k}"] = ("", [when, *place])
         if not equation.is_algebraic:
             parts[equation.prefix + "initial"] = ("", _moments(space, own_nodes, initial))
         if equation.upwind is not None:
@@ -93,10 +87,8 @@ def fingerprint(problem: Problem, system: System, recorded: Coefficients, t: flo
             parts[f"{equation.prefix}Darcy's side {k}"] = ("", _moments(space, own_nodes, on_side))
         for wall in equation.walls:
             on_side = np.isin(np.arange(space.size), space.nodes_on(*wall.side))
-            parts[f"{wall.label}'s side"] = (
-                _stored_name(wall.condition),
-                _moments(space, own_nodes, on_side),
-            )
+            kind = _stored_name(wall.condition)
+            parts[f"{wall.label}'s side"] = (kind, _moments(space, own_nodes, on_side))
         for k, (basis, _) in enumerate(equation.point_sources):
             parts[f"{equation.prefix}PointSource {k}"] = ("", _place(space, basis))
     for clock in (*system.clocks, recorded):
@@ -130,6 +122,7 @@ def differences(
         and not np.array_equal(getattr(owner, name, field.default), field.default)
     ]
     for name in dict.fromkeys([*old, *new]):
+        # A part's field is among its first three words, as in "salt's flux['clay']".
         if name not in old and newer.keys() & set(re.findall(r"\w+", name)[:3]):
             continue
         (old_text, a), (new_text, b) = old.get(name, (None, [])), new.get(name, (None, []))
@@ -155,11 +148,8 @@ def _formula(expression: Expr, space: Space) -> tuple[str, list[Expr]]:
     terminals = []
     for node in unique_post_traversal(expression):
         operands = [texts[operand] for operand in node.ufl_operands]
-        name = (
-            name_of(node)
-            if isinstance(node, classes.MultiIndex | fem.Function)
-            else _stored_name(node)
-        )
+        has_own_name = isinstance(node, classes.MultiIndex | fem.Function)
+        name = name_of(node) if has_own_name else _stored_name(node)
         text = f"{name}{sorted(operands) if isinstance(node, Sum | Product) else operands}"
         texts[node] = digest(f"{float(node):.12g}" if isinstance(node, ScalarValue) else text)
         is_solved_for = name == HEAD or space.algebra.depends(node) & STATE

@@ -12,6 +12,7 @@ _FIELDS = (
     "mesh alpha t_end steps tol scheme degree reaction source initial diffusivity velocity capacity"
     " boundary exact symmetry regions sides events times probes integrals species"
 )
+# What the release that wrote this format took for granted, and so did not store.
 _SPACING, _SLOW_MODES = 0.36, 10
 _TREND_DEPTH = 5
 _BOUND_BEFORE_REHEARSAL = 2.0
@@ -37,9 +38,8 @@ def read(stored: dict[str, Any], arrays: dict[str, np.ndarray]) -> RunState:
     state = RunState({"t": loop["t"], "step_count": loop["step_count"]}, {"fields": fields})
     shared, nodal = state.shared, state.nodal
     nodal["reported"] = fields
-    shared["flux"], shared["inflow"], shared["ledger.through_fixed"], shared["ledger.lag"] = loop[
-        "ledger"
-    ]
+    ledger = ("flux", "inflow", "ledger.through_fixed", "ledger.lag")
+    shared |= dict(zip(ledger, loop["ledger"], strict=True))
     shared["ledger.last_step"] = [shared["inflow"], 0.0]  # A size of 0 means that it is unknown.
     shared["rate"] = np.zeros_like(shared["inflow"])  # It has no column for it.
     if "correction" in loop:
@@ -92,9 +92,7 @@ def _read_control(state: RunState, at: dict[str, Any], control: dict[str, Any], 
     shared["adaptive.last_rejected"], shared["adaptive.ideal"] = [], 0.0
     shared["adaptive.ceiling"] = math.inf
     shared["sizes.largest"], shared["sizes.floor"], shared["control.calm_size"] = control["sizes"]
-    shared["estimate.relative"], shared["pass.error"] = (
-        control["used"] * tol,
-        control["worst"] * tol,
-    )
+    shared["estimate.relative"] = control["used"] * tol
+    shared["pass.error"] = control["worst"] * tol
     shared["pass.number"], shared["pass.growth"] = 1, None
     shared["pass.bound"] = control["bound"] or _BOUND_BEFORE_REHEARSAL

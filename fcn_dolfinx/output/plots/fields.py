@@ -28,6 +28,7 @@ from .painters import painter
 
 _PANELS, _MOST_PANELS = 6, 12
 _ALIKE = 0.02  # Of the whole range: the eye sees no smaller difference in colour.
+_BLANK, _FAINT = 0.1, 0.25  # A frame with so little of a colour scale's range looks like this.
 _MOST_ANIMATED = 100
 
 
@@ -45,31 +46,38 @@ def _along(run: StoredRun) -> tuple[str, np.ndarray, np.ndarray]:
 
 
 def draw_fields(run: StoredRun, name: str) -> Figure:
-    if is_profile(run):
-        figure, ((axes,),) = panels(1, 1, (6.5, 4))
-        numbers = _chosen(run, name, _PANELS)
-        for number, shade in zip(numbers, np.linspace(0, 0.9, len(numbers)), strict=True):
-            _profile(axes, run, name, number, colormaps["viridis"](shade), _title(run, number))
-        if name in run.summary["exact"]:
-            axes.lines[-1].set_label("exact")
-        figure.legend(loc="outside right upper", fontsize=9)
-        return figure
+    return _draw_profiles(run, name) if is_profile(run) else _draw_frames(run, name)
 
-    numbers = _chosen(run, name, _PANELS - 2 * (name in run.summary["exact"]))
+
+def _draw_profiles(run: StoredRun, name: str) -> Figure:
+    figure, ((axes,),) = panels(1, 1, (6.5, 4))
+    numbers = _chosen(run, name, _PANELS)
+    for number, shade in zip(numbers, np.linspace(0, 0.9, len(numbers)), strict=True):
+        _profile(axes, run, name, number, colormaps["viridis"](shade), _title(run, number))
+    if name in run.summary["exact"]:
+        axes.lines[-1].set_label("exact")
+    figure.legend(loc="outside right upper", fontsize=9)
+    return figure
+
+
+def _draw_frames(run: StoredRun, name: str) -> Figure:
+    """A panel for each chosen time, and two more for an exact solution and the error."""
+    numbers = _chosen(run, name, _PANELS - 2 if name in run.summary["exact"] else _PANELS)
     exact = run._exact(numbers[-1], name)
     titles, frames = [_title(run, k) for k in numbers], [run.frame(k, name) for k in numbers]
     paint, size, visible, projection = painter(run, frames)
     shown = list(map(visible, frames))
     # One colour scale, unless it would leave a frame blank, or most of them faint.
     spans = [np.ptp(_limits([values])) for values in shown]
-    apart = exact is not None or np.median(spans) < 0.25 * max(spans)
-    apart = apart or min(spans) < 0.1 * max(spans)
+    is_uneven = min(spans) < _BLANK * max(spans) or np.median(spans) < _FAINT * max(spans)
+    apart = is_uneven or exact is not None
     norms = [_norm([values] if apart else shown) for values in shown]
     if exact is not None:
         error = shown[-1] - visible(exact)
         titles += [f"exact, {titles[-1]}", "computed − exact"]
         shown += [visible(exact), error]
-        norms[-1:] = [*[_norm(shown[-3:-1])] * 2, _norm([error, -error])]
+        norms[-1] = _norm(shown[-3:-1])  # The last frame and the exact one share their scale.
+        norms += [norms[-1], _norm([error, -error])]
     figure, all_axes = wrapped_panels(len(shown), size, projection)
     for axes, title, values, norm in zip(all_axes, titles, shown, norms, strict=True):
         image = paint(axes, values, norm)
@@ -95,7 +103,8 @@ def overlay_profiles(runs: dict[str, StoredRun], name: str) -> Figure | None:
     figure, all_axes = wrapped_panels(len(times))
     for axes, t in zip(all_axes, times, strict=True):
         for (label, run), colour in zip(runs.items(), colours(len(runs)), strict=True):
-            _profile(axes, run, name, number := int(run.times.searchsorted(t)), colour, label)
+            number = int(run.times.searchsorted(t))
+            _profile(axes, run, name, number, colour, label)
         axes.set_title(_title(run, number), fontsize=10)
     figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=2)
     return figure
@@ -196,6 +205,7 @@ def _telling(run: StoredRun, name: str, among: list[int], count: int) -> list[in
     numbers = np.array(among)
     frames = (run.frame(k, name) for k in numbers)
     path = np.cumsum([0, *(abs(new - old).mean() for old, new in itertools.pairwise(frames))])
+    # Time counts a little, too, so that a long and quiet end gets a frame.
     path = path / (path[-1] or 1) + 0.2 * run.times[numbers] / run.times[-1]
     chosen = [0]
     for left in range(count - 1, 0, -1):

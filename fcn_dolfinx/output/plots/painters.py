@@ -56,7 +56,8 @@ def _plane(run: StoredRun, level: np.ndarray, shown: list[int], pixels: int) -> 
     lines = lower[:, None] + (upper - lower)[:, None] * (np.arange(pixels) + 0.5) / pixels
     points = np.tile(level, (pixels**2, 1))
     points[:, shown] = np.reshape(np.meshgrid(*lines), (2, -1)).T
-    (nodes, weights), (aspect, size) = run._basis(points), _proportions(*(upper - lower))
+    nodes, weights = run._basis(points)
+    aspect, size = _proportions(*(upper - lower))
     labels = _labels(run, shown)
     for normal in set(range(len(level))) - set(shown):
         where = f"{'xyz'[normal]} = {level[normal]:.3g} {unit_in(run, 'x') or ''}"

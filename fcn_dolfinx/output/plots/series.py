@@ -29,6 +29,8 @@ _NAMELESS = ("probe", "inflow", "entered")  # Kinds whose label names no probe o
 _DEEPEST = 1e-8  # Of the peak: what lies below is the solver's error.
 _FLAT = 1e-2  # Of the peak: a linear axis shows nothing smaller.
 _INSTANT = 1e-6  # Of the whole time.
+_EARLY, _MUCH = 1e-3, 0.25  # So early in the run, so much change calls for logarithmic time.
+_STIRRING = 0.02  # The part of their change at which the curves are seen to move.
 _DASHES = ("-", "--", ":", "-.")
 
 
@@ -143,9 +145,9 @@ def early_time(run: StoredRun, anyway: bool = False, columns: Sequence[str] = ()
         return t[1] if anyway else None
     moved = (abs(curves - curves[:, :1]) / np.ptp(curves, axis=1, keepdims=True)).mean(axis=0)
     # Graded steps always span decades; what counts is whether the curves do.
-    if moved[t <= 1e-3 * t[-1]].max() < 0.25 and not anyway:
+    if moved[t <= _EARLY * t[-1]].max() < _MUCH and not anyway:
         return None
-    return max(t[1], min(t[np.argmax(moved > 0.02)] / 3, t[-1] / 100), 1e-16 * t[-1])
+    return max(t[1], min(t[np.argmax(moved > _STIRRING)] / 3, t[-1] / 100), 1e-16 * t[-1])
 
 
 def _has_tail(line: _Line, onset: float) -> bool:

@@ -27,7 +27,6 @@ from matplotlib.figure import Figure
 from petsc4py import PETSc
 
 from fcn_dolfinx.forms.cell_loop import cell_loop
-from fcn_dolfinx.forms.compiling import compile_form
 from fcn_dolfinx.model.loading import load_function
 
 ROOT = Path(__file__).parents[1]
@@ -76,7 +75,6 @@ def limit(full, cells=128, steps=200):
     space, u, _ = plain.discretise("fisher", 2, cells)
     v, w = ufl.TestFunction(space), ufl.TrialFunction(space)
     form = model["reaction"](u) * v * ufl.dx
-    reaction = compile_form(form, space.mesh.comm)
     step = steps**ALPHA * w * v + model["diffusivity"] * ufl.dot(ufl.grad(w), ufl.grad(v))
     matrix = petsc.assemble_matrix(fem.form(step * ufl.dx))
     matrix.assemble()
@@ -84,9 +82,12 @@ def limit(full, cells=128, steps=200):
     factor.setOperators(matrix)
     factor.setType("cholesky")
     factor.setFactorOrdering("amd")
+    factor.setFactorSolverType("cholmod")  # As the solver has it, which is the quickest.
+    PETSc.Options()["limit_mat_cholmod_factor"] = "simplicial"
+    factor.setOptionsPrefix("limit_")
     factor.setUp()
     solution, load = matrix.createVecs()
-    lean = cell_loop(space.mesh, form, reaction, load.array)
+    lean = cell_loop(space.mesh, form, load.array)
 
     def bare():
         started = time.process_time()

@@ -24,7 +24,7 @@ from mpi4py import MPI
 from scipy import special
 
 from fcn_dolfinx import AccuracyWarning, Interval, Problem, ProblemError, load, solve
-from fcn_dolfinx.forms.compiling import compile_expression, compile_form, compile_library
+from fcn_dolfinx.forms.compiling import cached_library, compile_expression, compile_form
 from fcn_dolfinx.output.folder import Folder, check_folder
 
 PROBLEM = Problem(
@@ -170,7 +170,7 @@ def cache(tmp_path, monkeypatch):
 
 
 def library(cache, comm=MPI.COMM_SELF):
-    return compile_library(cache.with_name("a.c"), {}, comm)
+    return cached_library("a", cache.with_name("a.c").read_text, comm)
 
 
 def test_the_users_compiler_and_flags_win_and_are_cached_apart(cache, monkeypatch):

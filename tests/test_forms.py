@@ -121,8 +121,7 @@ def test_other_numbers_need_no_other_kernel(seed):
     assert signature(drawn(seed, 1)) == signature(drawn(seed, 2)) != signature(drawn(seed) * x)
 
 
-def test_dolfinx_assembles_if_the_cell_loop_cannot_be_compiled(tmp_path, monkeypatch):
-    (tmp_path / "cell_loop.c").write_text("This is not C.")
-    monkeypatch.setattr(cell_loop, "__file__", str(tmp_path / "cell_loop.py"))
+def test_dolfinx_assembles_if_the_cell_loop_cannot_be_compiled(monkeypatch):
+    monkeypatch.setattr(cell_loop, "_code", lambda _: "This is not C.")
     problem = Problem(mesh=LINE.mesh, alpha=1, t_end=1, initial=1, reaction=lambda u: -u * u)
     assert solve(problem).series["u_max"][-1] == pytest.approx(1 / 2, rel=3e-4)

@@ -1,50 +1,35 @@
 /* Sum a linear form's FFCx kernel over the cells; cell_loop.py says why.
-   It defines CORNERS, and the test space's NODES and BLOCK, so that the short loops unroll. */
+   It puts the kernel before this text, and defines KERNEL, LAYOUT, and a cell's RESULTS and WIDTH. */
 #include <stdint.h>
-
-#define BATCH 16 /* Cells. A kernel stalls on values that have only just been stored. */
-
-typedef void Kernel(double *, const double *, const double *, const double *, const int *,
-                    const uint8_t *, void *);
 
 typedef struct {
   double *values;
   const int32_t *dofmap;
-  int64_t nodes, block;
 } Nodal;
 
-static inline double *gather(const Nodal *from, int64_t cell, int nodes, int block, double *to) {
-  const int32_t *dofs = from->dofmap + cell * nodes;
-  for (int i = 0; i < nodes; ++i)
-    for (int k = 0; k < block; ++k) *to++ = from->values[(int64_t)dofs[i] * block + k];
-  return to;
+/* The nodes per cell and the values per node: of the result, the geometry and each coefficient. */
+static const struct {
+  int nodes, block;
+} layout[] = {LAYOUT};
+enum { ARRAYS = sizeof layout / sizeof *layout };
+
+static inline double *at(const Nodal *arrays, int a, int64_t cell, int node) {
+  return arrays[a].values + (int64_t)arrays[a].dofmap[cell * layout[a].nodes + node] * layout[a].block;
 }
 
-/* `nodal` lists the result, the geometry, and then the coefficients. */
-void add_cells(Kernel *kernel, int64_t cells, const Nodal *nodal, int64_t count,
-               const double *constants) {
-  const Nodal *result = nodal, *end = nodal + count;
-  int64_t width = 1;
-  for (const Nodal *f = nodal + 2; f < end; ++f) width += f->nodes * f->block;
-  double corners[BATCH][3 * CORNERS], coefficients[BATCH][width];
-
-  for (int64_t first = 0; first < cells; first += BATCH) {
-    const int size = cells - first < BATCH ? cells - first : BATCH;
-    double elements[BATCH][NODES * BLOCK] = {{0}};
-    for (int c = 0; c < size; ++c) {
-      gather(nodal + 1, first + c, CORNERS, 3, corners[c]);
-      double *next = coefficients[c];
-      for (const Nodal *f = nodal + 2; f < end; ++f)
-        next = f->nodes == NODES && f->block == BLOCK
-                   ? gather(f, first + c, NODES, BLOCK, next)
-                   : gather(f, first + c, f->nodes, f->block, next);
-    }
-    for (int c = 0; c < size; ++c)
-      kernel(elements[c], coefficients[c], constants, corners[c], 0, 0, 0);
-    const int32_t *dofs = result->dofmap + first * NODES;
-    for (int c = 0; c < size; ++c)
-      for (int i = 0; i < NODES; ++i, ++dofs)
-        for (int k = 0; k < BLOCK; ++k)
-          result->values[(int64_t)*dofs * BLOCK + k] += elements[c][i * BLOCK + k];
+/* With the kernel inlined and all sizes known, a cheap cell's numbers stay in registers. */
+__attribute__((flatten)) void add_cells(int64_t cells, const Nodal *restrict arrays,
+                                        const double *restrict constants) {
+  const int corners = 3 * layout[1].nodes;
+  for (int64_t cell = 0; cell < cells; ++cell) {
+    double element[RESULTS] = {0}, given[WIDTH], *next = given;
+#pragma GCC unroll 16
+    for (int a = 1; a < ARRAYS; ++a)
+      for (int i = 0; i < layout[a].nodes; ++i)
+        for (int k = 0; k < layout[a].block; ++k) *next++ = at(arrays, a, cell, i)[k];
+    KERNEL(element, given + corners, constants, given, 0, 0, 0);
+    for (int i = 0; i < layout[0].nodes; ++i)
+      for (int k = 0; k < layout[0].block; ++k)
+        at(arrays, 0, cell, i)[k] += element[i * layout[0].block + k];
   }
 }

@@ -1,11 +1,12 @@
 """Assemble a linear form over the cells, as every Newton iteration must, in a leaner loop.
 
 The kernel is FFCx's. On cheap cells DOLFINx's general assembler spends most of its time in
-moving data to and from it; `cell_loop.c` does only what these forms need.
+moving data to and from it; `cell_loop.c` does only what these forms need, and is compiled with it.
 """
 
 import ctypes
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -14,18 +15,13 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from ..errors import ProblemError
-from .compiling import compile_library
+from .compiling import compile_form
 
 
-def cell_loop(
-    mesh: Mesh, form: ufl.Form, compiled: fem.Form, result: np.ndarray
-) -> Callable[[], None] | None:
+def cell_loop(mesh: Mesh, form: ufl.Form, result: np.ndarray) -> Callable[[], None] | None:
     """A function that adds the form to `result`, or None if the form needs DOLFINx's assembler."""
-    ufcx, ffi = compiled.ufcx_form, compiled.module.ffi
-    positions = (ufcx.original_coefficient_positions[k] for k in range(ufcx.num_coefficients))
-    functions = [form.coefficients()[position] for position in positions]
-    domains = {(i.integral_type(), i.subdomain_id()) for i in form.integrals()}
-    if domains != {("cell", "everywhere")} or ufcx.form_integral_offsets[1] != 1:
+    functions = form.coefficients()
+    if {(i.integral_type(), i.subdomain_id()) for i in form.integrals()} != {("cell", "everywhere")}:
         return None
     if any(f.function_space.element.needs_dof_transformations for f in functions):
         return None
@@ -36,22 +32,36 @@ def cell_loop(
     arrays += [(f.x.array, d.list, d.bs) for f, d in zip(functions, dofmaps, strict=True)]
     if any(values.dtype != np.float64 for values, _, _ in arrays):
         return None
-    shape = {"CORNERS": geometry.cmaps[0].dim, "NODES": test.dof_layout.num_dofs, "BLOCK": test.bs}
+    # A rank without cells may have a dofmap of no width.
+    nodes = [test.dof_layout.num_dofs, geometry.cmaps[0].dim]
+    nodes += [dofmap.dof_layout.num_dofs for dofmap in dofmaps]
     try:
-        add_cells = compile_library(Path(__file__).with_suffix(".c"), shape, mesh.comm).add_cells
+        code = _code(tuple(zip(nodes, (block for _, _, block in arrays), strict=True)))
+        compiled = compile_form(form, mesh.comm, code)
     except (ProblemError, OSError):  # Raised on all ranks alike. Only speed is lost.
         return None
-    nodal = np.array([(v.ctypes.data, d.ctypes.data, d.shape[1], bs) for v, d, bs in arrays])
-    kernel = int(ffi.cast("uintptr_t", ufcx.form_integrals[0].tabulate_tensor_float64))
-    pointer, number = ctypes.c_void_p, ctypes.c_int64
-    cells = mesh.topology.index_map(mesh.topology.dim).size_local
+    ufcx = compiled.ufcx_form
+    if ufcx.form_integral_offsets[1] != 1 or ufcx.num_coefficients != len(functions):
+        return None
+
+    addresses = np.array([(values.ctypes.data, dofs.ctypes.data) for values, dofs, _ in arrays])
     constants = [np.zeros(0), *(constant.value for constant in form.constants())]  # Views.
     packed = np.concatenate(constants, axis=None)
-    arguments = pointer(kernel), number(cells), pointer(nodal.ctypes.data), number(len(nodal))
-    into = pointer(packed.ctypes.data)
+    cells = ctypes.c_int64(mesh.topology.index_map(mesh.topology.dim).size_local)
+    pointers = [ctypes.c_void_p(array.ctypes.data) for array in (addresses, packed)]
+    add_cells = compiled.module.library.add_cells
 
-    def add(kept: object = (compiled, arrays, nodal)) -> None:  # C holds only their addresses.
+    def add(kept: object = (arrays, addresses)) -> None:  # C holds only their addresses.
         np.concatenate(constants, axis=None, out=packed)
-        add_cells(*arguments, into)
+        add_cells(cells, *pointers)
 
     return add
+
+
+@cache
+def _code(layout: tuple[tuple[int, int], ...]) -> str:
+    results, *given = (nodes * block for nodes, block in layout)
+    pairs = ", ".join(f"{{{nodes}, {block}}}" for nodes, block in layout)
+    macros = {"LAYOUT": pairs, "RESULTS": results, "WIDTH": sum(given)}
+    source = Path(__file__).with_suffix(".c").read_text()
+    return "".join(f"#define {name} {value}\n" for name, value in macros.items()) + source

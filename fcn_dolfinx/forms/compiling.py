@@ -10,6 +10,7 @@ import fcntl
 import hashlib
 import os
 import platform
+import re
 import shlex
 import subprocess
 import sysconfig
@@ -37,12 +38,13 @@ from ..parallel import Comm, together
 _FLAGS = [
     *("-O3", "-fassociative-math", "-fno-signed-zeros", "-fno-trapping-math", "-fno-math-errno"),
     *("-std=c17", "-D_DEFAULT_SOURCE"),  # The latter declares the Bessel functions.
-    *("-shared", "-fPIC"),
+    *("-shared", "-fPIC", "-fno-semantic-interposition"),  # The last lets kernels be inlined.
 ]
 
 
-def compile_form(form: ufl.Form, comm: Comm) -> fem.Form:
-    with _as_jit(comm):
+def compile_form(form: ufl.Form, comm: Comm, appendix: str = "") -> fem.Form:
+    """An `appendix` is C that knows the first kernel as KERNEL. It joins `module.library`."""
+    with _as_jit(comm, appendix):
         return fem.form(form)
 
 
@@ -51,19 +53,12 @@ def compile_expression(expression: Any, points: np.ndarray, comm: Comm) -> fem.E
         return fem.Expression(expression, points, comm)
 
 
-def compile_library(source: Path, macros: dict[str, int], comm: Comm) -> ctypes.CDLL:
-    """A C file of our own, compiled as the forms are."""
-    code = "".join(f"#define {name} {value}\n" for name, value in macros.items())
-    code += source.read_text()
-    return _library(code, lambda: code, comm)
-
-
 @contextmanager
-def _as_jit(comm: Comm) -> Iterator[None]:
+def _as_jit(comm: Comm, appendix: str = "") -> Iterator[None]:
     """Stand in for DOLFINx's compiler: its Expression has no other way to take compiled code."""
     theirs = jit.ffcx_jit
     jit.ffcx_jit = lambda _, item, form_compiler_options, **__: _jit(
-        item, get_options(form_compiler_options), comm
+        item, get_options(form_compiler_options), comm, appendix
     )
     try:
         yield
@@ -71,7 +66,7 @@ def _as_jit(comm: Comm) -> Iterator[None]:
         jit.ffcx_jit = theirs
 
 
-def _jit(item: Any, options: dict[str, Any], comm: Comm) -> tuple[Any, Any, None]:
+def _jit(item: Any, options: dict[str, Any], comm: Comm, appendix: str) -> tuple[Any, Any, None]:
     """What `dolfinx.jit.ffcx_jit` gives for a form, or for an expression with its points."""
     is_form = isinstance(item, ufl.Form)
     points = None if is_form else item[1].tolist()  # FFCx's signature rounds them.
@@ -81,12 +76,14 @@ def _jit(item: Any, options: dict[str, Any], comm: Comm) -> tuple[Any, Any, None
         from ffcx.compiler import compile_ufl_objects
 
         (_, code), _ = compile_ufl_objects([item], options, namespace=prefix)
-        return code
+        kernels = re.findall(r"void (tabulate_tensor_\w+)", code)
+        return f"{code}\n#define KERNEL {kernels[0]}\n{appendix}" if appendix else code
 
     name = naming.form_name(item, 0, prefix) if is_form else naming.expression_name(item, prefix)
-    address = ctypes.addressof(ctypes.c_char.in_dll(_library(prefix, generate, comm), name))
+    library = cached_library(prefix + appendix, generate, comm)
+    address = ctypes.addressof(ctypes.c_char.in_dll(library, name))
     compiled = _ffi().cast("ufcx_form *" if is_form else "ufcx_expression *", address)[0]
-    return compiled, SimpleNamespace(ffi=_ffi()), None
+    return compiled, SimpleNamespace(ffi=_ffi(), library=library), None
 
 
 @cache
@@ -96,7 +93,9 @@ def _ffi() -> cffi.FFI:
     return ffi
 
 
-def _library(identity: str, generate: Callable[[], str], comm: Comm) -> ctypes.CDLL:
+def cached_library(identity: str, generate: Callable[[], str], comm: Comm) -> ctypes.CDLL:
+    """The C that `generate` writes, compiled unless the cache holds it under this identity."""
+
     def load() -> ctypes.CDLL:
         try:
             command = _command()

@@ -58,7 +58,9 @@ class Integrals:
 
     def prepare(self) -> None:
         """Compile a linear form, for the quickest loop that suits it."""
-        self._add = cell_loop(self._space.mesh, self.ufl, self.compile(), self._array)
+        self._add = cell_loop(self._space.mesh, self.ufl, self._array)
+        if not self._add:
+            self.compile()
 
     @cached_property
     def _vector(self) -> la.Vector:

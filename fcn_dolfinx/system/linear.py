@@ -137,7 +137,7 @@ class LinearSolver:
         return {"ksp_type": "preonly", "pc_type": kind, "pc_factor_zeropivot": 0}
 
     def _native(self) -> _Settings:
-        if not PETSc.Sys.hasExternalPackage("suitesparse"):
+        if not PETSc.Sys.hasExternalPackage("cholmod"):
             return self._direct() | {"pc_factor_mat_ordering_type": "nd"}
         settings = self._direct() | {"pc_factor_mat_ordering_type": "amd"}
         if self._symmetric:  # Four right sides for the price of one; "simplicial" allows LDLᵀ.

@@ -72,7 +72,7 @@ class Operators:
         self._separable = {a: Integrals(space, b) for a, b in parts.separable.items()}
         self._moving = Integrals(space, parts.moving) if parts.moving else None
         self._nonlinear = Integrals(space, parts.nonlinear) if parts.nonlinear else None
-        self._nonlinear_form = self._nonlinear and self._derivative(self._nonlinear, inputs.state)
+        self._nonlinear_form = self._nonlinear and self._derivative(self._nonlinear, inputs.state, is_linear=False)
         for integrals in (*self._separable.values(), self._moving, self._nonlinear):
             if integrals:
                 integrals.prepare()
@@ -240,12 +240,14 @@ class Operators:
         matrix.axpy(1.0, scaled, _SAME)
         scaled.destroy()
 
-    def _derivative(self, integrals: Integrals, function: fem.Function | None) -> fem.Form | None:
+    def _derivative(self, integrals: Integrals, function: fem.Function | None, is_linear: bool = True) -> fem.Form | None:
         if function not in integrals.ufl.coefficients():
             return None
         derivative = ufl.derivative(integrals.ufl, function, ufl.TrialFunction(self._space.system))
-        derivative = ufl.algorithms.expand_derivatives(derivative)
-        return None if derivative.empty() else compile_form(derivative, self._space.comm)
+        # That of a switch may be zero. Finding out is slow, so linear terms are spared it.
+        if not is_linear and ufl.algorithms.expand_derivatives(derivative).empty():
+            return None
+        return compile_form(derivative, self._space.comm)
 
     @staticmethod
     def _fill(matrix: PETSc.Mat, form: fem.Form | None) -> None:

@@ -21,7 +21,7 @@ def together(comm: Comm) -> Iterator[None]:
         if comm.size == 1:
             raise
         failure = error
-    if comm.allreduce(failure is not None, MPI.LOR):
+    if comm.size > 1 and comm.allreduce(failure is not None, MPI.LOR):
         raise next(error for error in comm.allgather(failure) if error is not None)
 
 

@@ -12,7 +12,7 @@ So its length grows with log(t/τ) alone, and needs neither the final time nor t
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cache, cached_property, lru_cache
 
 import numpy as np
 
@@ -50,7 +50,7 @@ class Modes:
         """Modes of this kind that give the kernel for every lag between these two."""
         first = math.floor(math.log(_SLOW_REACH / longest) / self.spacing)
         stop = math.ceil(math.log(_DECAYED / shortest) / self.spacing)
-        return replace(self, first=first, stop=stop)
+        return Modes(first, stop, self.spacing, self.slow, self.fast)
 
     @property
     def longest(self) -> float:
@@ -75,7 +75,7 @@ class Modes:
 
     def interpolation(self, rates: np.ndarray) -> np.ndarray:
         """The matrix that gives the modes at other rates, of the same grid or slower than it."""
-        matrix = np.isclose(rates[:, None], self.rates, rtol=1e-9, atol=0).astype(float)
+        matrix = (abs(rates[:, None] - self.rates) <= 1e-9 * self.rates).astype(float)
         missing = ~matrix.any(axis=1)
         slow = missing & (rates < self._cut)
         matrix[slow, : self.slow] = lagrange(_chebyshev(self.slow), rates[slow] / self._cut)
@@ -88,11 +88,16 @@ class Modes:
 
 def lagrange(nodes: np.ndarray, points: np.ndarray) -> np.ndarray:
     """The matrix that interpolates from `nodes` to `points` by a polynomial."""
-    others = ~np.eye(len(nodes), dtype=bool)
-    numerator = np.where(others, points[:, None, None] - nodes, 1).prod(axis=2)
-    return numerator / np.where(others, nodes[:, None] - nodes, 1).prod(axis=1)
+    others = nodes[_all_but_each(len(nodes))]
+    return ((points[:, None, None] - others) / (nodes[:, None] - others)).prod(axis=2)
 
 
+@cache
+def _all_but_each(count: int) -> np.ndarray:
+    return (np.arange(count)[:, None] + np.arange(1, count)) % count
+
+
+@cache
 def _chebyshev(count: int) -> np.ndarray:
     return (1 - np.cos(np.pi * (np.arange(count) + 0.5) / count)) / 2
 

@@ -1,7 +1,7 @@
 """The matrix shift · M + ∂F/∂u that implicit steps solve with, and its factorisation."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from petsc4py import PETSc
@@ -68,42 +68,27 @@ class Jacobian:
         """The solution, which is zero at Dirichlet nodes, in an array that the next one reuses."""
         self._in[:] = right_side
         self._in[self._fixed.where] = 0
-        self._right_side.stateIncrease()
-        while not self._solves(self.linear.ksp.solve, self._right_side, self._solution):
-            if not math.isfinite(self._right_side.norm()):
-                raise Unsolved(Failure.NOT_FINITE)
-            if not self.linear.strengthen():
-                raise Unsolved(Failure.LINEAR_SOLVER)
+        self.linear.solve(self._right_side, self._solution)
         self._out[self._fixed.where] = 0  # Some preconditioners leak into them.
         return self._out
 
     def solve_all(self, stack: np.ndarray) -> np.ndarray:
         """A rough `solve` for each of a stack of shape (species, count, nodes)."""
-        ksp, count = self.linear.ksp, stack.shape[1]
-        if self.linear.is_direct and ksp.getType() == "preonly":
+        count = stack.shape[1]
+        if self.linear.is_one_solve:
             # MUMPS and CHOLMOD take hardly longer for them all than for one.
             if count not in self._stacks:
                 self._stacks[count] = _Stack(self._space, count), _Stack(self._space, count)
             given, found = self._stacks[count]
             given.values[:] = stack
             given.values[self._fixed.where[0], :, self._fixed.where[1]] = 0
-            if self._solves(self.linear.solve_columns, given.matrix, found.matrix):
-                self.linear.iterations += count - 1
+            if self.linear.solves_columns(given.matrix, found.matrix):
                 return found.values.copy()
         solutions = np.empty_like(stack)
         with self.linear.roughly():
             for i in range(count):
                 solutions[:, i] = self.solve(stack[:, i])
         return solutions
-
-    def _solves[T](self, solve: Callable[[T, T], None], right_side: T, solution: T) -> bool:
-        try:
-            with petsc_errors(self._space.comm.size):
-                self.linear.set_up()
-                solve(right_side, solution)
-        except Unsolved:
-            return False
-        return not self.linear.has_failed()
 
     def side_gradients(self, matrix: PETSc.Mat) -> list[tuple[np.ndarray, np.ndarray]]:
         """The sum of each Dirichlet side's rows: its places in raveled fields, and its values."""

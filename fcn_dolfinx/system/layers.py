@@ -33,10 +33,6 @@ class Layer:
     def at(self, t: float, fields: np.ndarray, cellwise: bool = False) -> np.ndarray:
         return self.operators.residual(self.operators.at(t), fields, None, cellwise)
 
-    def times_derivative(self, changes: np.ndarray) -> np.ndarray:
-        """Where the Jacobian was last assembled."""
-        return self.operators.times(self.operators.derivative, changes)
-
 
 def build_layers(
     space: Space, equations: list[Equation], inputs: Inputs, fixed: FixedNodes, timed: Stopwatch

@@ -1,5 +1,6 @@
 """Which linear solver to use, and what to fall back on. PETSc's own options win."""
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -7,7 +8,7 @@ from petsc4py import PETSc
 
 from ..errors import SolveError
 from ..forms.space import Space
-from .failures import OUT_OF_MEMORY, Failure, Unsolved
+from .failures import OUT_OF_MEMORY, Failure, Unsolved, petsc_errors
 
 # The most unknowns at which a factorisation beats multigrid, by the mesh's dimension.
 MOST_DIRECT = {1: float("inf"), 2: 100_000, 3: 6_000}
@@ -27,7 +28,7 @@ type _Settings = dict[str, object]
 class LinearSolver:
     def __init__(self, matrix: PETSc.Mat, space: Space, symmetric: bool):
         self.ksp, self._matrix = PETSc.KSP().create(space.comm), matrix
-        self._symmetric, self.iterations = symmetric, 0
+        self._symmetric, self._ranks, self.iterations = symmetric, space.comm.size, 0
         options, dim = PETSc.Options(), space.domain.dim
         self._ladder = [self._mumps()]
         chosen = options.getString("pc_type", "")
@@ -49,6 +50,7 @@ class LinearSolver:
             if is_large and space.dofs / species <= MOST_DIRECT[dim]:
                 each = self._mumps() if space.comm.size > 1 else self._native()
                 self._ladder.insert(0, self._by_species(species, each))
+        self.is_users_choice = any(n.startswith(("pc_", "ksp_type")) for n in options.getAll())
         self._rough = None if options.hasName("ksp_rtol") else _ROUGH
         self._take(0)
 
@@ -61,12 +63,35 @@ class LinearSolver:
         finally:
             self.ksp.setTolerances(usual)
 
-    def solve_columns(self, given: PETSc.Mat, found: PETSc.Mat) -> None:
+    def solve(self, right_side: PETSc.Vec, solution: PETSc.Vec) -> None:
+        """By the first solver that can. Raises `Unsolved`."""
+        right_side.stateIncrease()  # It was written through an array.
+        while not self._succeeds(self.ksp.solve, right_side, solution):
+            if not math.isfinite(right_side.norm()):
+                raise Unsolved(Failure.NOT_FINITE)
+            if not self.strengthen():
+                raise Unsolved(Failure.LINEAR_SOLVER)
+
+    def solves_columns(self, given: PETSc.Mat, found: PETSc.Mat) -> bool:
+        """Whether the present solver has done so."""
+        self.iterations += given.getSize()[1] - 1
+        return self._succeeds(self._solve_columns, given, found)
+
+    def _solve_columns(self, given: PETSc.Mat, found: PETSc.Mat) -> None:
         """Not with a failed factorisation: MUMPS would then forget why it had failed."""
         (pc := self.ksp.getPC()).setUp()
         if pc.getFailedReason():
             raise Unsolved(Failure.LINEAR_SOLVER)
         self.ksp.matSolve(given, found)
+
+    def _succeeds[T](self, solve: Callable[[T, T], None], right_side: T, solution: T) -> bool:
+        try:
+            with petsc_errors(self._ranks):
+                self.set_up()
+                solve(right_side, solution)
+        except Unsolved:
+            return False
+        return not self.has_failed()
 
     def has_failed(self) -> bool:
         """Whether the last solve has. Ask once for each solve, as this also counts its work."""
@@ -109,6 +134,7 @@ class LinearSolver:
         self._with_settings(self.ksp.setFromOptions)
         self._set_up = False
         self.is_direct = self.ksp.getPC().getType() in ("lu", "cholesky")
+        self.is_one_solve = self.is_direct and self.ksp.getType() == "preonly"
         # GMRES and its kin may report a falling residual while the true one stays.
         self._trusted = self.ksp.getType() in ("preonly", "cg", "fcg")
 

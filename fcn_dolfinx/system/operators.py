@@ -72,7 +72,9 @@ class Operators:
         self._separable = {a: Integrals(space, b) for a, b in parts.separable.items()}
         self._moving = Integrals(space, parts.moving) if parts.moving else None
         self._nonlinear = Integrals(space, parts.nonlinear) if parts.nonlinear else None
-        self._nonlinear_form = self._nonlinear and self._derivative(self._nonlinear, inputs.state, is_linear=False)
+        self._nonlinear_form = self._nonlinear and self._derivative(
+            self._nonlinear, inputs.state, is_linear=False
+        )
         for integrals in (*self._separable.values(), self._moving, self._nonlinear):
             if integrals:
                 integrals.prepare()
@@ -95,24 +97,24 @@ class Operators:
         """
         space, self._layers = self._space, layers
         if mass:
-            self._mass = mass.copy()
+            self.mass = mass.copy()
         elif like:
-            self._mass = like.duplicate()
+            self.mass = like.duplicate()
         elif len(space.names) >= MANY_SPECIES:
             pieces = [piece for part in (self, *layers) for piece in part._with_state]
-            self._mass = sparse_in_species(space, couplings(space, pieces, self._inputs.state))
+            self.mass = sparse_in_species(space, couplings(space, pieces, self._inputs.state))
         else:
-            self._mass = petsc.create_matrix(self._mass_form)
+            self.mass = petsc.create_matrix(self._mass_form)
         if not mass:
-            self._fill(self._mass, self._mass_form)
-        self._mass.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
+            self._fill(self.mass, self._mass_form)
+        self.mass.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
         for layer in layers:
-            layer.assemble(like=self._mass)
+            layer.assemble(like=self.mass)
         self._stiffness = self.new_matrix()
         self._fill(self._stiffness, self._linear_form)
         self.derivative = self.new_matrix() if self._nonlinear_form else self._stiffness
         """K + N′, where `linearise` last took it."""
-        self._in, self._out = self._mass.createVecs()
+        self._in, self._out = self.mass.createVecs()
         self._input, self._output = space.view(self._in.array), space.view(self._out.array)
 
         loads = [space.view(b.vector()).copy() for b in self._separable.values()]
@@ -120,7 +122,7 @@ class Operators:
         self._loads = np.array(loads).reshape(len(loads), math.prod(space.shape))
         self._separable.clear()
         self._steady_load: np.ndarray | None = None
-        self.capacities = self.times(self._mass, np.ones(space.shape), transposed=True).copy()
+        self.capacities = self.times(self.mass, np.ones(space.shape), transposed=True).copy()
         """∫cφᵢ."""
         masses, parts = self.diagonals()[0], (self, *layers)
         rates = abs(
@@ -183,7 +185,7 @@ class Operators:
         return load + self._space.view(self._nonlinear.vector())
 
     def new_matrix(self) -> PETSc.Mat:
-        return self._mass.duplicate()
+        return self.mass.duplicate()
 
     def linearise(self, matrix: PETSc.Mat, shift: np.ndarray, points: Sequence[Point]) -> None:
         """Set `matrix` to shift · M + Σ weights · (K + N′(t, u)), with factors by species."""
@@ -195,7 +197,7 @@ class Operators:
                     part._stiffness.copy(part.derivative, _SAME)
                     part._fill(part.derivative, part._nonlinear_form)
                 self._add(matrix, part.derivative, factors)
-        self._add(matrix, self._mass, shift[:, 0])
+        self._add(matrix, self.mass, shift[:, 0])
 
     def times(self, matrix: PETSc.Mat, fields: np.ndarray, transposed: bool = False) -> np.ndarray:
         """A product, in an array that the next one reuses."""
@@ -203,8 +205,15 @@ class Operators:
         (matrix.multTranspose if transposed else matrix.mult)(self._in, self._out)
         return self._output
 
+    def times_each(self, matrix: PETSc.Mat, stack: np.ndarray) -> np.ndarray:
+        """For a stack of shape (species, count, nodes)."""
+        products = np.empty_like(stack)
+        for i in range(stack.shape[1]):
+            products[:, i] = self.times(matrix, stack[:, i])
+        return products
+
     def times_mass(self, fields: np.ndarray) -> np.ndarray:
-        return self.times(self._mass, fields)
+        return self.times(self.mass, fields)
 
     def times_stiffness(self, fields: np.ndarray) -> np.ndarray:
         return self.times(self._stiffness, fields)
@@ -215,12 +224,12 @@ class Operators:
 
     def diagonals(self) -> tuple[np.ndarray, np.ndarray]:
         """Those of the mass and the stiffness matrix."""
-        self._mass.getDiagonal(self._out)
+        self.mass.getDiagonal(self._out)
         self._stiffness.getDiagonal(self._in)
         return self._output.copy(), self._input.copy()
 
     def close(self) -> None:
-        for thing in (self._mass, self._stiffness, self.derivative, self._in, self._out):
+        for thing in (self.mass, self._stiffness, self.derivative, self._in, self._out):
             thing.destroy()
         for layer in self._layers:
             layer.close()
@@ -240,7 +249,9 @@ class Operators:
         matrix.axpy(1.0, scaled, _SAME)
         scaled.destroy()
 
-    def _derivative(self, integrals: Integrals, function: fem.Function | None, is_linear: bool = True) -> fem.Form | None:
+    def _derivative(
+        self, integrals: Integrals, function: fem.Function | None, is_linear: bool = True
+    ) -> fem.Form | None:
         if function not in integrals.ufl.coefficients():
             return None
         derivative = ufl.derivative(integrals.ufl, function, ufl.TrialFunction(self._space.system))

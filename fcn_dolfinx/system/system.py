@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import ufl
@@ -125,7 +126,7 @@ class System:
         for part in (self.norms, self.operators, self.jacobian):
             self._owned.callback(part.close)
         self.slugs = slug_loads(self)
-        self._solvers: dict[tuple[object, ...], Snes] = {}
+        self._made: dict[tuple[object, ...], Any] = {}
         try:
             self.initial = self.consistent(just_after(0.0), self.initial)
         except Unsolved:
@@ -194,15 +195,19 @@ class System:
         return Constraints(self, t).solve(fields) if self.algebraic.any() else fields
 
     def solver[S: Snes](self, kind: Callable[..., S], *arguments: object) -> S:
-        """A nonlinear solver on `jacobian`, which lives as long as the system does."""
-        if (kind, *arguments) not in self._solvers:
-            self._solvers[kind, *arguments] = made = kind(self.space, self.jacobian, *arguments)
-            self._owned.callback(made.close)
-        return self._solvers[kind, *arguments]  # type: ignore[return-value]
+        """A nonlinear solver on `jacobian`."""
+        return self.owned(kind, self.space, self.jacobian, *arguments)
+
+    def owned[T](self, kind: Callable[..., T], *arguments: object) -> T:
+        """`kind(*arguments)`, made once, and closed with the system."""
+        if (kind, *arguments) not in self._made:
+            self._made[kind, *arguments] = kind(*arguments)
+            self._owned.callback(self._made[kind, *arguments].close)
+        return self._made[kind, *arguments]
 
     @property
     def newton_iterations(self) -> int:
-        return sum(solver.iterations for solver in self._solvers.values())
+        return sum(made.iterations for made in self._made.values() if isinstance(made, Snes))
 
     def through_fixed(self, residual: np.ndarray) -> np.ndarray:
         """The flux through each Dirichlet side: what the equations of its nodes lack."""

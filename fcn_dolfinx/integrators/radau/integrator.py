@@ -104,12 +104,14 @@ class Radau(Integrator):
             guess = self._predictor.guess(step, self._relative)
             self._least = None
             self._sweeps.solve(guess, self._measure_anew, allowed, shift)
-            self._take_measure(main.changes)
+            if self._least is None:  # The user has chosen SNES's own test, which measures nothing.
+                self._take_measure(main.changes)
             self._fluxes = self._ledger.at_stages(step, self._sweeps)
             if not shadow or not self._shadow_sweeps:
                 return Attempt()
-            self._sizes.foresee(step, self._values)
-            self._take_measure(main.changes)
+            if not self.largest.all():
+                self._sizes.foresee(step, self._values)
+                self._take_measure(main.changes)
             self._alongside = main.tableau.dense(shadow.tableau.c) @ main.changes
             drift = self._drift * (step.size * bool(step.since_start))
             guess = self._alongside + shadow.tableau.c[:, None] * drift[:, None]

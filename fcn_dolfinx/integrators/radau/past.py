@@ -20,6 +20,8 @@ from ...step import Step
 from .tableau import Tableau
 
 _AHEAD = 8.0  # Modes are renewed for steps this much longer or shorter, so as to do it seldom.
+# The solution, its ledger and its accounts ask for the same matrices, as does each replay of a fit.
+_STEPS_CACHED = 64
 
 
 class Past:
@@ -63,16 +65,13 @@ class Past:
             shortest = min(step.size, self._last_size or step.size)
             self._modes = modes = self._followed(self._modes, shortest, step.start + step.age)
             self._most_modes = max(self._most_modes, len(modes.rates))
-            scaled = modes.rates[:, None, None] * (step.size * tableau.A)
-            resolvents, weights = (
-                np.linalg.inv(tableau.identity + scaled),
-                _weights(self._kernels, modes),
-            )
-            self._last_rows = resolvents[:, -1]
-            self.matrix += (weights @ resolvents.reshape(len(scaled), -1)).reshape(
+            resolvents, row_sums = _resolvents(tableau, modes, step.size)
+            weights = _weights(self._kernels, modes)
+            self._last_rows, self._decay = resolvents[:, -1], row_sums[-1, :, None]
+            self.matrix += (weights @ resolvents.reshape(len(resolvents), -1)).reshape(
                 self.matrix.shape
             )
-            shares = weights[:, None, :] * resolvents.sum(axis=2).T
+            shares = weights[:, None, :] * row_sums
             self.recalled = shares @ self._values
             if jump is not None:
                 self.recalled += shares.sum(axis=2, keepdims=True) * jump[:, None]
@@ -99,7 +98,7 @@ class Past:
         if self._modes:
             if self._jump is not None:
                 self._values += self._jump[:, None]
-            self._values *= self._last_rows.sum(axis=1)[:, None]
+            self._values *= self._decay
             self._values += self._last_rows @ changes
             self._last_size = self._size
         if self._of_rate:
@@ -122,10 +121,8 @@ class Past:
     def save(self, shared: dict, arrays: dict, name: str) -> None:
         """`arrays` is a state's `nodal`, or its `shared` if the width does not count nodes."""
         if self._modes and self._last_size:
-            shared[f"{name}.modes"], shared[f"{name}.last_size"] = (
-                self._modes.as_numbers(),
-                self._last_size,
-            )
+            shared[f"{name}.modes"] = self._modes.as_numbers()
+            shared[f"{name}.last_size"] = self._last_size
             arrays[f"{name}.values"] = self._values
         if self._of_rate:
             arrays[f"{name}.rate"] = self._rate
@@ -134,23 +131,27 @@ class Past:
     def restore(self, state: RunState, name: str) -> None:
         saved: dict = state.shared | state.nodal
         if f"{name}.modes" in saved:
-            self._modes, self._last_size = (
-                Modes.from_numbers(saved[f"{name}.modes"]),
-                saved[f"{name}.last_size"],
-            )
+            self._modes = Modes.from_numbers(saved[f"{name}.modes"])
+            self._last_size = saved[f"{name}.last_size"]
             self._values = np.array(saved[f"{name}.values"], dtype=float)
         if self._of_rate:
             self._rate = np.array(saved[f"{name}.rate"], dtype=float)
             self._of_rate.restore(state, f"{name}.of_rate")
 
 
-# The reported solution, its shadow and the ledger all ask for the same, one after the other.
-@lru_cache(maxsize=16)
+@lru_cache(maxsize=_STEPS_CACHED)
+def _resolvents(tableau: Tableau, modes: Modes, size: float) -> tuple[np.ndarray, np.ndarray]:
+    """Each mode's R, and R 𝟙 in shape (stages, modes)."""
+    resolvents = np.linalg.inv(tableau.identity + modes.rates[:, None, None] * (size * tableau.A))
+    return resolvents, np.ascontiguousarray(resolvents.sum(axis=2).T)
+
+
+@lru_cache(maxsize=_STEPS_CACHED)
 def _weights(kernels: tuple[Kernel, ...], modes: Modes) -> np.ndarray:
     distinct = {kernel: kernel.weights(modes) for kernel in set(kernels)}
     return np.array([distinct[kernel] for kernel in kernels])
 
 
-@lru_cache(maxsize=4)
+@lru_cache(maxsize=_STEPS_CACHED // 4)
 def _carried(old: Modes, new: Modes) -> np.ndarray:
     return old.interpolation(new.rates)

@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...memory.modes import lagrange
 from ...run_state import RunState
 from ...step import Step
 from .tableau import Tableau
@@ -18,6 +17,8 @@ class Predictor:
         # The nodes in the order in which polynomials of rising degree take them: well spread.
         last = tableau.stages
         self._order = list(dict.fromkeys([last, 0, (last + 1) // 2, last - 1, *range(last)]))
+        self._stages_in_order = np.argsort(self._order)[1:]
+        self._identity, self._lower = np.eye(last + 1), np.tri(last + 1)
 
     def remember(self, step: Step, changes: np.ndarray) -> None:
         self._size, self._age, self._changes = step.size, step.age, changes
@@ -32,15 +33,16 @@ class Predictor:
         tableau, count = self._tableau, self._tableau.stages
         lags = np.concatenate([(tableau.nodes - 1) * self._size, tableau.c * step.size])
         clock = np.expm1(self._alpha * np.log1p(np.maximum(lags / self._age, -1)))
-        old, new = np.split(clock / -clock[0], [count + 1])
-        weights = np.zeros((count + 1, count, count + 1))
-        for degree in range(count + 1):
-            taken = self._order[: degree + 1]
-            weights[degree][:, taken] = lagrange(old[taken], new)
-        weights = (weights - weights[0])[:, :, 1:]  # From the last step's changes to this one's.
-        terms = sizes(np.diff(weights[:, -1], axis=0) @ self._changes)
-        best = np.argmin(np.nan_to_num(terms, nan=np.inf))
-        return np.nan_to_num(weights[best + 1]) @ self._changes
+        clock /= -clock[0]
+        old, new = clock[self._order], clock[count + 1 :]
+        # Newton's form: each degree adds a divided difference, times a product at the new nodes.
+        gaps = old - old[:, None] + self._identity
+        differences = (self._lower / gaps.cumprod(axis=0))[1:, self._stages_in_order]
+        products = (new - old[:-1, None]).cumprod(axis=0)
+        terms = sizes(products[:, -1:] * differences @ self._changes)
+        degree = np.fmin(terms, np.inf).argmin() + 1
+        weights = products[:degree].T @ differences[:degree]
+        return np.where(np.isfinite(weights), weights, 0) @ self._changes
 
     def save(self, state: RunState) -> None:
         state.shared["predictor.step"] = [self._size, self._age]

@@ -45,9 +45,8 @@ class PresentSizes:
 
     def foresee(self, step: Step, values: np.ndarray) -> None:
         """Learn from an attempt what a species that is still zero will reach."""
-        if not self.largest.all():
-            self._from_zero.after(values[:, 0])
-            self._foreseen_until = max(self._foreseen_until, step.end)
+        self._from_zero.after(values[:, 0])
+        self._foreseen_until = max(self._foreseen_until, step.end)
 
     def of(self, step: Step, values: np.ndarray, moved: np.ndarray) -> np.ndarray:
         """The sizes in a step that ends at `values`, or inf for a probe that has no tail.

@@ -1,21 +1,25 @@
-"""SNES on all of a step's stages at once, preconditioned by a sweep, and when it stops."""
+"""SNES on all of a step's stages at once, and when it stops. Each iteration is called a sweep."""
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
 from ...system.failures import Failure, Unsolved
 from ...system.jacobian import Jacobian
+from ...system.kronecker import is_worth_factorising
 from ...system.operators import Point
 from ...system.snes import Snes
-from ...system.system import System
+from ...system.system import Space, System
+from .inverses import BlendedSweep, Factorisation
 from .stages import Stages
 
 _FIRST_RATE = 0.25  # What the first sweep is taken to leave: the most, on a linear problem.
 _LEAST_RATE = 0.08  # The first sweeps gain more than later ones, so a better rate is not trusted.
+_LEFT_BY_ROUNDING = (
+    1e-9  # Of an exact correction, unless the step is stiff enough to be `cellwise`.
+)
 _SLOW = 0.5  # A rate at which the Jacobian is renewed, or else the step is too long.
 _MOST_SWEEPS, _MOST_SETBACKS = 10, 3  # In all, and slow ones. A shorter step is cheaper than more.
 _PATIENCE_IF_FIXED = 3  # Times as many slow sweeps, and sweeps: a shorter step is a last resort.
@@ -30,7 +34,7 @@ type Measure = Callable[[np.ndarray, np.ndarray], tuple[float, float]]
 
 
 class StageSnes(Snes):
-    def __init__(self, space: Any, jacobian: Jacobian, stages: int):
+    def __init__(self, space: Space, jacobian: Jacobian, stages: int):
         self._shape = (space.shape[0], stages, space.size)
         super().__init__(space, jacobian)
 
@@ -75,18 +79,19 @@ class Sweeps:
     def __init__(self, system: System, stages: Stages):
         self._system, self._jacobian, self._stages = system, system.jacobian, stages
         self._snes = system.solver(StageSnes, stages.tableau.stages)
+        factorises = is_worth_factorising(system.space, system.jacobian)
+        self._inverse = (Factorisation if factorises else BlendedSweep)(system, stages)
+        # With layers, the fluxes are right only after a further look at the residual.
+        self._is_exact = factorises and system.operators.is_linear and not system.layers
 
     def solve(
         self, guess: np.ndarray, measure: Measure, allowed: float | None, shift: np.ndarray
     ) -> None:
         """`shift` holds the γ and γⱼ for a new Jacobian."""
-        self._measure, self._shift, self._patience = (
-            measure,
-            shift,
-            1 if allowed else _PATIENCE_IF_FIXED,
-        )
+        self._measure, self._shift, self._inverse_is_stale = measure, shift, True
+        self._patience = 1 if allowed else _PATIENCE_IF_FIXED
         self._noise_up_to = max(_OF_ALLOWED * allowed, _ROUNDING) if allowed else _IF_FIXED
-        self.used, self.noise, self._renewals, self._setbacks = 0, 0.0, 0, 0
+        self.used, self.noise, self._setbacks = 0, 0.0, 0
         if self._jacobian.is_kept:
             drift = abs(np.log((shift / self._stages.kept_shifts)[shift > 0])).max()
             self._jacobian.is_kept = drift < math.log(_MOST_DRIFT)
@@ -112,15 +117,21 @@ class Sweeps:
             weights[:, 0] = 1 / len(taken)
             points = [Point(stages.times[i], states[:, i], weights) for i in taken]
             self._jacobian.renew(self._shift[:, :1], points)
-            self._renewals, self._last_size = self._renewals + 1, 0.0
+            self._inverse_is_stale, self._last_size = True, 0.0
+        if self._inverse_is_stale:
+            self._inverse.renew()
+            self._inverse_is_stale = False
 
     def precondition(self, residual: np.ndarray) -> np.ndarray:
-        correction, effective = self._stages.sweep(residual)
+        correction, effective = self._inverse.solve(residual)
         self.effective = -effective
         return correction
 
     def times_derivative(self, changes: np.ndarray) -> np.ndarray:
-        product, (rows, nodes) = self._stages.times_derivative(changes), self._system.fixed.where
+        times, (rows, nodes) = self._system.operators.times_each, self._system.fixed.where
+        product = times(self._jacobian.matrix, changes)
+        for matrix, factors in self._stages.beyond_jacobian():
+            product += factors @ times(matrix, changes)
         product[rows, :, nodes] = changes[rows, :, nodes]
         return product
 
@@ -130,6 +141,8 @@ class Sweeps:
             raise Unsolved(Failure.NOT_FINITE)
         rate = size / self._last_size if number and self._last_size else _FIRST_RATE
         self._last_size, self.used = size, number + 1
+        if self._is_exact and not self._stages.cellwise and size * _LEFT_BY_ROUNDING <= 1:
+            return True
         if rate < 1 and size * max(rate / (1 - rate), _LEAST_RATE) <= 1:
             return True
         self._setbacks += (rate > _SLOW) + (rate > 1 and of_norm > _ASTRAY)

@@ -20,6 +20,7 @@ class Tableau:
             [c / 2 * weights @ lagrange(self.c, c * (points + 1) / 2) for c in self.c]
         )
         self.inverse, self.identity = np.linalg.inv(self.A), np.eye(stages)
+        self._powers = np.arange(stages + 1.0)
         self._monomials = np.linalg.inv(np.vander(self.nodes, increasing=True))[:, 1:]
 
         # A polynomial's highest term is what one of a degree less would miss. That one collocates
@@ -37,7 +38,7 @@ class Tableau:
 
     def dense(self, shares: float | np.ndarray) -> np.ndarray:
         """From the changes at the stages to those at other parts of the step."""
-        return np.power.outer(shares, np.arange(self.stages + 1)) @ self._monomials
+        return np.asarray(shares)[..., None] ** self._powers @ self._monomials
 
 
 tableau = cache(Tableau)

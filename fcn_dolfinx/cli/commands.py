@@ -2,13 +2,11 @@
 
 import argparse
 import contextlib
-import gc
 import io
 import os
 import sys
 import traceback
 import warnings
-from collections.abc import Iterator
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
@@ -16,8 +14,7 @@ from typing import Any
 from ..errors import AccuracyWarning, ProblemError, SolveError, warn
 from . import BAD_INPUT, DONE, FAILED, INTERRUPTED
 from .arguments import parse
-
-_RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK")
+from .libraries import RANK_VARIABLES, importing, start_petsc, take_unused
 
 
 def run_command(words: list[str]) -> int:
@@ -29,15 +26,7 @@ def run_command(words: list[str]) -> int:
             if command == "plot":
                 _plot(arguments)
             else:
-                with _importing():
-                    _start_petsc(petsc)
-                    from ..running import recorder, run  # noqa: F401
-                try:
-                    _run(command, arguments, words)
-                finally:
-                    unused = _take_unused(petsc)
-                for name in unused:
-                    warn(f"Nothing used the PETSc option {name}. Check its spelling.")
+                _run_with_petsc(command, arguments, words, petsc)
         return DONE
     except ProblemError as error:
         return _end(f"Error: {error}", BAD_INPUT)
@@ -51,6 +40,20 @@ def run_command(words: list[str]) -> int:
         return _abort("Error: out of memory. Lower --cells or --degree, or use more nodes.", FAILED)
     except Exception:
         return _abort(f"{traceback.format_exc()}This is a fault of fcn_dolfinx.", FAILED)
+
+
+def _run_with_petsc(
+    command: str, arguments: argparse.Namespace, words: list[str], petsc: list[str]
+) -> None:
+    with importing():
+        start_petsc(petsc)
+        from ..running import recorder, run  # noqa: F401
+    try:
+        _run(command, arguments, words)
+    finally:
+        unused = take_unused(petsc)
+    for name in unused:
+        warn(f"Nothing used the PETSc option {name}. Check its spelling.")
 
 
 def _run(command: str, arguments: argparse.Namespace, words: list[str]) -> None:
@@ -114,61 +117,6 @@ def _plot(arguments: argparse.Namespace) -> None:
     print(*paths, sep="\n")
 
 
-@contextlib.contextmanager
-def _importing() -> Iterator[None]:
-    """Modules are never garbage, yet searching them takes a fifth of a small run's time."""
-    is_first = "dolfinx" not in sys.modules and gc.isenabled()
-    if is_first:
-        gc.disable()
-    try:
-        yield
-    finally:
-        if is_first:
-            gc.freeze()
-            gc.enable()
-
-
-def _start_petsc(options: list[str]) -> None:
-    environment = os.environ
-    ranks = environment.get("OMPI_COMM_WORLD_SIZE")
-    launched = any(name in environment for name in (*_RANK_VARIABLES, "SLURM_PROCID"))
-    one_machine = not launched or (ranks and ranks == environment.get("OMPI_COMM_WORLD_LOCAL_SIZE"))
-    if one_machine and not any(f"OMPI_MCA_{part}" in environment for part in ("pml", "btl", "mtl")):
-        # Open MPI's search for a network would only cost a second. Version 4 calls sm "vader".
-        environment.update(OMPI_MCA_pml="ob1", OMPI_MCA_btl="self,sm,vader")
-    environment.setdefault("OMP_NUM_THREADS", "1")  # Or each library starts a thread per core.
-    try:
-        import petsc4py
-        from mpi4py import MPI  # noqa: F401
-
-        try:
-            petsc4py.init(["fcn-dolfinx", *options])
-        except RuntimeError:
-            raise ProblemError(
-                f"PETSc cannot start with {' '.join(options)}. Check them."
-            ) from None
-        import dolfinx  # noqa: F401
-    except ImportError as error:
-        raise ProblemError(
-            f"{error}. fcn_dolfinx needs DOLFINx: create and activate the conda environment of its"
-            " environment.yml."
-        ) from None
-
-
-def _take_unused(words: list[str]) -> list[str]:
-    """Remove the options that nothing has read, or PETSc reports them as it shuts down."""
-    from petsc4py import PETSc
-
-    options = PETSc.Options()
-    # These are read only as PETSc shuts down.
-    late = ("-log_", "-options_", "-memory_view", "-malloc_", "-objects_dump", "-citations")
-    names = [word for word in words if word[:1] == "-" and word[1:2].isalpha()]
-    unused = [name for name in names if not name.startswith(late) and not options.used(name[1:])]
-    for name in unused:
-        del options[name[1:]]
-    return unused
-
-
 def _show_warnings_once() -> None:
     seen: set[str] = set()
     usual = warnings.showwarning
@@ -195,7 +143,7 @@ def _world() -> Any:
 def _rank() -> int:
     if world := _world():
         return world.rank
-    return next((int(os.environ[name]) for name in _RANK_VARIABLES if name in os.environ), 0)
+    return next((int(os.environ[name]) for name in RANK_VARIABLES if name in os.environ), 0)
 
 
 def _end(message: str, status: int) -> int:

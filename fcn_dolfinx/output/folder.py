@@ -1,11 +1,9 @@
-"""Who owns a result folder, and which of its files are the solver's."""
+"""Taking a result folder: one writer at a time, and never at the cost of the user's files."""
 
 import errno
 import fcntl
 import itertools
-import json
 import os
-import re
 import struct
 from collections.abc import Callable
 from contextlib import suppress
@@ -13,21 +11,8 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import ProblemError
+from .contents import MARKER, files_of, owner_of, remove, sweep_in
 
-REFINED_MESH, REFINEMENT = "refined-mesh.xdmf", "refinement.json"
-SWEEP = "sweep.json"
-_MARKER = ".fcn_dolfinx"
-_FILES = {
-    # By the command that writes them.
-    "solve": r"flow\.(xdmf|h5)|solution\.xdmf|series\.csv|summary\.json|fields/(mesh|frame)-\d+\.h5"
-    r"|refined-mesh\.xdmf|refinement\.json"
-    r"|checkpoints/\d+(\.partial)?/(shared|rank-\d+)\.npz"
-    r"|plot-((overlay-)?series|steps|((overlay-)?fields|map|animation)-(SPECIES))\.(png|pdf|svg|gif)",
-    "converge": r"convergence\.(csv|png|tex)",
-    "sweep": r"sweep\.(csv|json)|convergence\.(csv|png|tex)|plot-overlay-(series|fields-.+)\.png",
-    "fit": r"fit\.(json|png)|fit-(curves|residuals)\.csv|fit-state\.json",
-}
-_FOLDERS = re.compile(r"fields|checkpoints(/\d+(\.partial)?)?")
 _WHOLE_FILE = struct.pack("hhqqi4x", fcntl.F_WRLCK, os.SEEK_SET, 0, 0, 0)  # Linux's struct flock.
 
 
@@ -39,7 +24,7 @@ class Folder:
         self.path, self._command = path, command
         try:
             path.mkdir(parents=True, exist_ok=True)
-            self._marker = (path / _MARKER).open("a+")
+            self._marker = (path / MARKER).open("a+")
         except OSError as error:
             raise ProblemError(
                 f"Cannot write to {path}: {error.strerror}. Choose another --out."
@@ -65,17 +50,11 @@ class Folder:
 
     def clear(self) -> None:
         """Remove what an earlier run wrote, and nothing else."""
-        if owner := _owner(self.path):
-            runs = sweep_in(self.path).get("runs", []) if owner == "sweep" else []
-            for inner in self.path.glob("*=*"):
-                if inner.name in runs and (command := _owner(inner)):
-                    run = Folder(inner, command, reuse=True)
-                    run.clear()
-                    run.release()
-                    with suppress(OSError):
-                        (inner / _MARKER).unlink()
-                        inner.rmdir()
-            remove(self.path, _files_of(self.path, owner))
+        owner = owner_of(self.path)
+        if owner == "sweep":
+            self._clear_runs()
+        if owner:
+            remove(self.path, files_of(self.path, owner))
         self._marker.truncate(0)
         self._marker.write(self._command)
         self._marker.flush()
@@ -83,6 +62,18 @@ class Folder:
     def release(self) -> None:
         with suppress(OSError):
             self._marker.close()
+
+    def _clear_runs(self) -> None:
+        """Remove the runs that a sweep lists. One that the user made beside them stays."""
+        runs = sweep_in(self.path).get("runs", [])
+        for inner in self.path.glob("*=*"):
+            if inner.name in runs and (command := owner_of(inner)):
+                run = Folder(inner, command, reuse=True)
+                run.clear()
+                run.release()
+                with suppress(OSError):
+                    (inner / MARKER).unlink()
+                    inner.rmdir()
 
 
 def check_folder(path: Path, command: str, reuse: bool, locked: bool = False) -> None:
@@ -93,11 +84,11 @@ def check_folder(path: Path, command: str, reuse: bool, locked: bool = False) ->
     if not os.access(nearest, os.W_OK):
         raise ProblemError(f"You may not write to {nearest}. Choose another --out.")
     if not locked:
-        with suppress(OSError), (path / _MARKER).open("r+") as marker:
+        with suppress(OSError), (path / MARKER).open("r+") as marker:
             _lock(marker, path)
-    owner = _owner(path)
-    earlier = _files_of(path, owner) if owner else []
-    if foreign := set(_files_of(path, command)) - set(earlier):
+    owner = owner_of(path)
+    earlier = files_of(path, owner) if owner else []
+    if owner != command and (foreign := set(files_of(path, command)) - set(earlier)):
         raise ProblemError(
             f"{min(foreign)} was not written by this solver, and would be replaced. Move it, or"
             " choose another --out."
@@ -107,43 +98,6 @@ def check_folder(path: Path, command: str, reuse: bool, locked: bool = False) ->
         raise ProblemError(
             f"{path} already holds a run. Use{resume} --overwrite to replace it, or another --out."
         )
-
-
-def holds_work(folder: Path) -> bool:
-    """Whether there is more in it than a solve that was killed before its first step."""
-    owner = _owner(folder)
-    if owner != "solve":
-        return bool(owner and _files_of(folder, owner))
-    with suppress(OSError), (folder / "series.csv").open("rb") as series:
-        if len(list(itertools.islice(series, 3))) == 3:
-            return True
-    return bool(summary_in(folder).get("steps")) or len(own_files(folder, "fields/frame-*")) > 1
-
-
-def latest(stem: Path, command: str = "solve") -> Path:
-    """The one of stem, stem-2, … whose `command` started last, or `stem` if none holds one."""
-    pattern = re.compile(rf"{re.escape(stem.name)}(?:-(\d+))?")
-    found = []
-    for path in stem.parent.glob("*"):
-        if (match := pattern.fullmatch(path.name)) and _owner(path) == command:
-            started = (path / _MARKER).stat().st_mtime if (path / _MARKER).exists() else 0
-            found.append((started, int(match[1] or 1), path))
-    return max(found)[2] if found else stem
-
-
-def remove(folder: Path, files: list[Path]) -> None:
-    """Delete `files`, and those of the solver's subfolders that are then empty."""
-    for file in files:
-        file.unlink(missing_ok=True)
-    for inner in [*folder.glob("checkpoints/*"), *folder.glob("*")]:
-        if _FOLDERS.fullmatch(inner.relative_to(folder).as_posix()):
-            with suppress(OSError):
-                inner.rmdir()
-
-
-def own_files(folder: Path, pattern: str) -> list[Path]:
-    """The files of a solve that match a glob pattern, but for the mesh that it runs on."""
-    return [path for path in _files_of(folder, "solve", [pattern]) if path.name != REFINED_MESH]
 
 
 def _lock(marker: Any, path: Path) -> None:
@@ -168,35 +122,3 @@ def _is_refused(lock: Callable[..., Any], *arguments: Any) -> bool:
     except OSError as error:  # Other errors mean that the file system has no such locks.
         return error.errno in (errno.EAGAIN, errno.EACCES)
     return False
-
-
-def _owner(path: Path) -> str | None:
-    """The command whose files are in the folder. A copy may have lost the hidden marker."""
-    with suppress(OSError, ValueError):
-        if (command := (path / _MARKER).read_text()) in _FILES:
-            return command
-    return "solve" if summary_in(path) else None
-
-
-def summary_in(folder: Path) -> dict[str, Any]:
-    """What summary.json holds, if this solver wrote it."""
-    with suppress(OSError, ValueError, AttributeError):
-        summary = json.loads((folder / "summary.json").read_bytes())
-        if summary.get("program") == "fcn_dolfinx":
-            return summary
-    return {}
-
-
-def sweep_in(folder: Path) -> dict[str, Any]:
-    """What a sweep was asked for, and the subfolders of its `runs`."""
-    with suppress(OSError, ValueError, TypeError):
-        return dict(json.loads((folder / SWEEP).read_bytes()))
-    return {}
-
-
-def _files_of(folder: Path, command: str, patterns: list[str] | None = None) -> list[Path]:
-    species = "|".join(map(re.escape, summary_in(folder).get("species", [])))
-    ours = re.compile(rf"({_FILES[command].replace('SPECIES', species)})(\.partial)?")
-    patterns = patterns or ["*", "fields/*", "checkpoints/*/*"]
-    found = (path for pattern in patterns for path in folder.glob(pattern))
-    return [path for path in found if ours.fullmatch(path.relative_to(folder).as_posix())]

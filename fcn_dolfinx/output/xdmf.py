@@ -3,7 +3,6 @@
 import itertools
 import math
 from pathlib import Path
-from xml.sax.saxutils import quoteattr
 
 import basix
 import numpy as np
@@ -40,7 +39,7 @@ class Frames:
         self._grids = {written[number][0]: self._grid(number, *written[number]) for number in whole}
         if lost := sorted({t for t, _ in written} - set(self._grids)):
             listed = ", ".join(f"{t:g}" for t in lost[:_MOST_NAMED])
-            more = f" and {len(lost) - _MOST_NAMED} more" * (len(lost) > _MOST_NAMED)
+            more = f" and {len(lost) - _MOST_NAMED} more" if len(lost) > _MOST_NAMED else ""
             warn(
                 f"The frames at t = {listed}{more} are missing or cut short in {folder / 'fields'},"
                 " so solution.xdmf leaves them out. The series and the rest of the run are not"
@@ -130,9 +129,9 @@ class Frames:
         nodes, (pieces, corners) = space.unjoined.dofmap.index_map.size_global, self._pieces.shape
         cells, cell = space.domain.cell_count * pieces, space.mesh.topology.cell_name()
         attributes = "".join(
-            f'  <Attribute Name={quoteattr(name)} AttributeType="Scalar" Center="Node">'
+            f'  <Attribute Name="{name}" AttributeType="Scalar" Center="Node">'
             f"{item(f'frame-{number:06}.h5:/solution/{name}', str(nodes))}</Attribute>\n"
-            for name in space.names
+            for name in space.names  # They are identifiers, so XML needs no escapes.
         )
         return (
             f'<Grid Name="mesh" GridType="Uniform">\n  <Time Value="{float(t)!r}"/>\n'

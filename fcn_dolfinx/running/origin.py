@@ -8,7 +8,8 @@ from typing import Any
 
 from ..errors import ProblemError
 from ..model.options import Options
-from ..output.folder import REFINED_MESH, Folder, check_folder
+from ..output.contents import REFINED_MESH
+from ..output.folder import Folder, check_folder
 from ..parallel import Comm, on_root, together
 
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from time import monotonic
 from typing import Any
 
-from ..output.folder import REFINED_MESH
+from ..output.contents import REFINED_MESH
 
 _BAR = 24
 _UNSEEN = 1e-6  # Of a balance's largest part: it closes to about that.

@@ -11,9 +11,8 @@ import numpy as np
 from ..errors import ProblemError
 from ..model.options import Options
 from ..observe.series import Moment
+from ..output.contents import own_files, remove
 from ..output.files import plain, write_json
-from ..output.flow import write_flow
-from ..output.folder import own_files, remove
 from ..output.formats.checkpoint import save_checkpoint
 from ..output.formats.fingerprint import fingerprint
 from ..output.formats.saved_run import SavedRun
@@ -53,7 +52,10 @@ class Recorder:
         self._flush_at = 0.0
         self._checkpoint_at = monotonic() + (self._interval or _CHECKPOINT_SECONDS)
         on_root(self._comm, self._open)
-        write_flow(folder, simulation.system)
+        if simulation.system.seepages:
+            from ..output.flow import write_flow  # Its XML module loads urllib and ssl.
+
+            write_flow(folder, simulation.system)
 
     def _open(self) -> None:
         simulation = self._simulation

@@ -1,10 +1,8 @@
 """`mesh_tol` as a part of a run: its rounds, what they leave in the folder, and their verdict."""
 
 import hashlib
-import json
 import shutil
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -18,20 +16,14 @@ from ..model.data import Noise
 from ..model.problem import Problem, equations_of
 from ..model.shapes import Shape
 from ..observe.comparing import checked_times
+from ..output.contents import REFINED_MESH, REFINEMENT
 from ..output.files import write_atomically, write_json
-from ..output.folder import REFINED_MESH, REFINEMENT
 from ..parallel import Comm, on_root
 from ..stepping.method import Method
 from .rounds import Rounds
 
 _CUBIC_BELOW = 1e-5  # A mesh_tol for which degree 3 is quicker than 2, but for the fill in 3D.
 _RETRIES = 4  # Doublings of the cells to spend on rounds that fail.
-
-
-def stored_refinement(folder: Path) -> dict[str, Any]:
-    with suppress(OSError, ValueError):
-        return json.loads((folder / REFINEMENT).read_bytes())
-    return {}
 
 
 class Refinement:

@@ -1,23 +1,21 @@
 """`solve` and `march`: the time loop with its output, progress and signals."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack, nullcontext, suppress
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from pathlib import Path
 from time import perf_counter
 from typing import TYPE_CHECKING, Any
 
 from ..errors import ProblemError, SolveError, warn
-from ..mesh.refining import scratch_folder, unquestioned
 from ..model.options import Options
 from ..model.problem import Problem
-from ..output.folder import latest
+from ..output.contents import latest, refinement_in
 from ..parallel import Comm, largest, on_root
 from ..stepping.method import Method, combine
 from .mesh_check import MeshCheck
 from .origin import Destination, Origin
 from .progress import Progress, closing_summary, say, speaker
-from .refinement import Refinement, stored_refinement
 from .resuming import INHERITED, Resumption
 from .signals import Interrupted, StopRequest
 from .simulation import Result, Simulation, State, communicator
@@ -25,6 +23,7 @@ from .summary import summarise
 
 if TYPE_CHECKING:
     from .recorder import Recorder
+    from .refinement import Refinement
 
 
 def solve(problem: Problem, *, comm: Comm | None = None, **options: Any) -> Result:
@@ -95,7 +94,7 @@ class Run:
         if self._options.resume and (path := destination.path) and on_root(comm, path.is_dir):
             self._folder = stack.enter_context(destination.claim())
             resumption = Resumption.find(self._folder, comm)
-            stored = on_root(comm, lambda: stored_refinement(path))
+            stored = on_root(comm, lambda: refinement_in(path))
         self._is_ours = bool(resumption or stored)
         if stored and self._options.mesh_tol is None:
             self._options = replace(self._options, mesh_tol=stored["mesh_tol"])
@@ -111,10 +110,14 @@ class Run:
         elif problem.mesh_tol:
             problem = self._refine(problem, method, stored, stack)
         refining = perf_counter() - self._started
-        with unquestioned(problem.mesh) if self._refinement else nullcontext():
-            self.simulation = stack.enter_context(Simulation(problem, method, comm))
         if self._refinement:
+            from ..mesh.refining import unquestioned
+
+            with unquestioned(problem.mesh):
+                self.simulation = stack.enter_context(Simulation(problem, method, comm))
             self.simulation.stopwatch.seconds["refining"] = refining
+        else:
+            self.simulation = stack.enter_context(Simulation(problem, method, comm))
         if self._talks and (note := self.simulation.space.domain.note):
             say(note)
         self._mesh_check = MeshCheck(self.simulation)
@@ -147,6 +150,9 @@ class Run:
     def _refine(
         self, problem: Problem, method: Method, stored: dict[str, Any], stack: ExitStack
     ) -> Problem:
+        from ..mesh.refining import scratch_folder
+        from .refinement import Refinement
+
         def attend() -> None:
             if largest(self._comm, [self._stop.made])[0]:
                 if not self._is_ours:

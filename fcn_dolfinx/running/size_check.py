@@ -6,7 +6,6 @@ import resource
 from contextlib import suppress
 from pathlib import Path
 
-import psutil
 from mpi4py import MPI
 
 from ..errors import ProblemError
@@ -96,7 +95,7 @@ def _node_limits() -> dict[str, float]:
         for name in ("MEM_PER_NODE", "MEM_PER_CPU", "CPUS_ON_NODE")
     )
     return {
-        "": psutil.virtual_memory().total,
+        "": os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"),
         " in this container or job": in_group,
         " in this Slurm job (see its --mem)": 2**20 * (per_node or per_cpu * cpus or math.inf),
     }
@@ -104,8 +103,11 @@ def _node_limits() -> dict[str, float]:
 
 def _room_in_process() -> float:
     """What `ulimit -v` and `ulimit -d` leave. The libraries alone take much of that."""
-    used, room = psutil.Process().memory_info(), math.inf
+    room = math.inf
     for kind, field in ((resource.RLIMIT_AS, "vms"), (resource.RLIMIT_DATA, "data")):
         if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
-            room = min(room, max(limit - getattr(used, field, 0), 0))
+            import psutil  # It is slow to load, and few runs have such a limit.
+
+            used = getattr(psutil.Process().memory_info(), field, 0)
+            room = min(room, max(limit - used, 0))
     return room

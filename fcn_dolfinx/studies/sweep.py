@@ -19,8 +19,9 @@ from ..errors import ProblemError, SolveError, warn
 from ..model.loading import build_problem, parameters_of
 from ..model.options import Options
 from ..model.shapes import Shape
+from ..output.contents import SWEEP, holds_work, latest, summary_in, sweep_in
 from ..output.files import plain, write_json
-from ..output.folder import SWEEP, check_folder, holds_work, latest, summary_in, sweep_in
+from ..output.folder import check_folder
 from ..output.plots.command import overlay
 from ..output.series import read_series
 from ..parallel import Comm, on_root, together

@@ -22,8 +22,8 @@ from ...errors import ProblemError
 from ...forms.space import Space
 from ...parallel import Comm, on_root, together
 from ...run_state import RunState
+from ..contents import own_files, remove
 from ..files import PARTIAL, check_format, sync
-from ..folder import own_files, remove
 from . import format1, format2
 from .saved_run import SavedRun
 

@@ -29,7 +29,8 @@ class _Parser(argparse.ArgumentParser):
 def parse(words: list[str]) -> tuple[str, argparse.Namespace, list[str]]:
     """The command, its arguments, and the words that are meant for PETSc."""
     command = words[0] if words and words[0] in COMMANDS else "solve"
-    ours, petsc = _apart(words[command != "solve" :]) if command != "plot" else (words[1:], [])
+    rest = words if command == "solve" else words[1:]
+    ours, petsc = (rest, []) if command == "plot" else _apart(rest)
     parser = _Parser(
         prog="fcn-dolfinx" + ("" if command == "solve" else f" {command}"),
         formatter_class=argparse.RawDescriptionHelpFormatter,
@@ -42,11 +43,16 @@ def parse(words: list[str]) -> tuple[str, argparse.Namespace, list[str]]:
             f" before it: {', '.join(COMMANDS)}."
         )
     arguments = parser.parse_intermixed_args(ours)
+    _refuse_clashes(command, arguments)
+    return command, arguments, petsc
+
+
+def _refuse_clashes(command: str, arguments: argparse.Namespace) -> None:
     for option in ("set", "vary", "each", "vary_each", "sweep"):
         given = getattr(arguments, option, [])
-        for name in (name for name, value in given if value != dict(given)[name]):
-            option = option.replace("_", "-")
-            raise ProblemError(f"--{option} gives {name} twice, differently. Keep one.")
+        if twice := [name for name, value in given if value != dict(given)[name]]:
+            flag = option.replace("_", "-")
+            raise ProblemError(f"--{flag} gives {twice[0]} twice, differently. Keep one.")
     for name, values in getattr(arguments, "sweep", []):
         if name in dict(arguments.set) or (name == "scheme" and arguments.scheme):
             raise ProblemError(f"{name} is both given and swept. Keep one.")
@@ -54,7 +60,6 @@ def parse(words: list[str]) -> tuple[str, argparse.Namespace, list[str]]:
             raise ProblemError(f"--sweep needs values that differ, as in {name}=V1,V2.")
     if command == "converge" and arguments.resume and not arguments.sweep:
         raise ProblemError("converge can only resume a --sweep. Leave out --resume.")
-    return command, arguments, petsc
 
 
 def _apart(words: list[str]) -> tuple[list[str], list[str]]:
@@ -93,9 +98,11 @@ def _settings(text: str) -> tuple[str, list[Any]]:
 
 def _varied(text: str) -> tuple[str, tuple[float, float] | None]:
     name, equals, bounds = text.partition("=")
+    if not equals:
+        return name, None
     try:
-        low, high = bounds.split(":") if equals else ("", "")
-        return name, (float(low or "-inf"), float(high or "inf")) if equals else None
+        low, high = bounds.split(":")
+        return name, (float(low or "-inf"), float(high or "inf"))
     except ValueError:
         raise argparse.ArgumentTypeError(f"expected NAME or NAME=LOW:HIGH, not {text!r}") from None
 

@@ -9,12 +9,15 @@ import traceback
 import warnings
 from dataclasses import fields, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ..errors import AccuracyWarning, ProblemError, SolveError, warn
 from . import BAD_INPUT, DONE, FAILED, INTERRUPTED
 from .arguments import parse
 from .libraries import RANK_VARIABLES, importing, start_petsc, take_unused
+
+if TYPE_CHECKING:
+    from ..studies.request import Request
 
 
 def run_command(words: list[str]) -> int:
@@ -75,6 +78,7 @@ def _run(command: str, arguments: argparse.Namespace, words: list[str]) -> None:
         study = (arguments.refine, arguments.levels) if command == "converge" else None
         return Sweep(study, options, origin, comm).run(function, dict(arguments.sweep))
     with together(comm):
+        # A fit's --each may give what has no default: try the problem with the first file's.
         first = {name: value for name, values in given.get("each", []) for value in values[:1]}
         origin = replace(origin, parameters=parameters_of(function, origin.parameters | first))
         problem = build_problem(function, origin.parameters)
@@ -87,16 +91,21 @@ def _run(command: str, arguments: argparse.Namespace, words: list[str]) -> None:
 
         converge(problem, arguments.refine, arguments.levels, options, origin)
     else:
-        from ..model.csv.records import Layout
         from ..studies.fitting import fit_with
-        from ..studies.measurements import Reading
-        from ..studies.request import Request
 
-        layout = Layout(**{f.name: given[f.name] for f in fields(Layout)})
-        choices = {name: given[name] for name in ("series", "sigma", "log", "floor")}
-        reading = Reading(layout, window=(given["from"], given["until"]), **choices)
-        named = (dict(given[name]) for name in ("set", "each", "vary", "vary_each"))
-        fit_with(function, Request(arguments.data, reading, *named), options, comm, origin)
+        fit_with(function, _request(given), options, comm, origin)
+
+
+def _request(given: dict[str, Any]) -> "Request":
+    from ..model.csv.records import Layout
+    from ..studies.measurements import Reading
+    from ..studies.request import Request
+
+    layout = Layout(**{f.name: given[f.name] for f in fields(Layout)})
+    choices = {name: given[name] for name in ("series", "sigma", "log", "floor")}
+    reading = Reading(layout, window=(given["from"], given["until"]), **choices)
+    named = (dict(given[name]) for name in ("set", "each", "vary", "vary_each"))
+    return Request(given["data"], reading, *named)
 
 
 def _plot(arguments: argparse.Namespace) -> None:

@@ -33,16 +33,15 @@ def warn_of_leaks(
     system: System, balances: dict[str, dict[str, float]], fields: np.ndarray
 ) -> None:
     """Where the stated equation makes or loses what its user will expect it to conserve."""
+    # ∫|cu| at the start or now: a species of both signs may have no net amount.
     gross = np.vecdot(abs(np.array([system.initial, fields])), abs(system.operators.capacities))
-    for equation, size in zip(
-        system.equations, total(system.space.comm, gross).max(axis=0), strict=True
-    ):
+    sizes = total(system.space.comm, gross).max(axis=0)
+    for equation, size in zip(system.equations, sizes, strict=True):
         if not (parts := balances.get(equation.name)):
             continue
         made = parts["velocity"]
-        at_stake = max(
-            parts["start"] + parts["entered"] + max(parts["sources"], 0), size - abs(made)
-        )
+        supplied = parts["start"] + parts["entered"] + max(parts["sources"], 0)
+        at_stake = max(supplied, size - abs(made))
         if abs(made) > _NOTICEABLE * at_stake:
             u = equation.name
             drift = (
@@ -51,7 +50,7 @@ def warn_of_leaks(
             )
             warn(
                 f"The velocity has {'made' if made > 0 else 'lost'} {abs(made):.3g} of {u}, beside"
-                f" {at_stake:.3g} in all.{drift * (not equation.in_flux)} A side that the flow"
+                f" {at_stake:.3g} in all.{'' if equation.in_flux else drift} A side that the flow"
                 " enters needs a condition, such as Inlet(0)."
             )
         if _leaks_between_regions(equation) and abs(parts["sources"]) > _NOTICEABLE * at_stake:

@@ -1,16 +1,15 @@
 """Where a problem came from, and where its results go."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 from ..errors import ProblemError
 from ..model.options import Options
 from ..output.contents import REFINED_MESH
 from ..output.folder import Folder, check_folder
 from ..parallel import Comm, on_root, together
+from .signals import Interrupted
 
 
 @dataclass(frozen=True)
@@ -38,45 +37,62 @@ class Origin:
 
 
 class Destination:
-    """The folder that a command will write, if any: checked at once, but made only by `claim`."""
+    """The folder that a command will write, if any: checked at once, but made only by `claim`.
+
+    Leaving its context releases the folder.
+    """
 
     def __init__(self, command: str, options: Options, origin: Origin, comm: Comm):
-        self._command, self._comm, self._stem = command, comm, origin.default_folder
+        self._command, self._options, self._comm = command, options, comm
+        self._stem = origin.default_folder
         self._reuse = options.overwrite or options.resume
-        self._folder: Folder | None = None
-        self.path = None if options.out is None else Path(options.out).expanduser()
-        self.is_wanted = bool(self.path or self._stem)
-        if path := self.path:
-            on_root(comm, lambda: check_folder(path, command, self._reuse))
+        self._held: Folder | None = None
+        self.out = None if options.out is None else Path(options.out).expanduser()
+        self.is_wanted = bool(self.out or self._stem)
+        self.folder: Path | None = None
+        """Once it is claimed."""
+        self.is_ours = False
+        """Whether what it holds is this command's work, from now or from an earlier sitting."""
+        if out := self.out:
+            on_root(comm, lambda: check_folder(out, command, self._reuse))
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._held:
+            self._held.release()
 
     def spare(self, mesh: Any) -> None:
         """Refuse to replace the run that made the problem's own mesh."""
-        ours = self.path and (self.path / REFINED_MESH).resolve()
+        ours = self.out and (self.out / REFINED_MESH).resolve()
         if self._comm.bcast(isinstance(mesh, Path) and mesh.resolve() == ours):
             raise ProblemError(f"This run would remove its own mesh, {mesh}. Choose another --out.")
 
-    @contextmanager
-    def claim(self) -> Iterator[Path]:
+    def claim(self) -> Path:
         """Hold the folder against other runs."""
-        with together(self._comm):
-            if self._comm.rank == 0 and self.path:
-                self._folder = Folder(self.path, self._command, self._reuse)
-            elif self._comm.rank == 0 and self._stem:
-                self._folder = Folder.first_free(self._stem, self._command)
-        try:
-            yield self._comm.bcast(self._folder and self._folder.path)
-        finally:
-            if self._folder:
-                self._folder.release()
+        if self.folder is None:
+            with together(self._comm):
+                if self._comm.rank == 0 and self.out:
+                    self._held = Folder(self.out, self._command, self._reuse)
+                elif self._comm.rank == 0 and self._stem:
+                    self._held = Folder.first_free(self._stem, self._command)
+            self.folder = self._comm.bcast(self._held and self._held.path)
+        return self.folder
 
-    def replace_with(self, write: Callable[[Path], None]) -> Path:
-        """Claim the folder, and let rank 0 `write` into it in place of any earlier results."""
-        with self.claim() as folder:
-            self.clear()
-            on_root(self._comm, lambda: write(folder))
+    def take(self) -> Path:
+        """Claim the folder, and remove any results from it that are not ours."""
+        folder = self.claim()
+        if not self.is_ours:
+            with together(self._comm):
+                if self._held:
+                    self._held.clear()
+            self.is_ours = True
         return folder
 
-    def clear(self) -> None:
-        with together(self._comm):
-            if self._folder:
-                self._folder.clear()
+    def interruption(self, news: str) -> Interrupted:
+        """What a stopped command raises: the `news`, and how to go on."""
+        cure = f"To go on, repeat the command with --resume --out {self.folder}"
+        if self._options.overwrite:
+            cure += ", and without --overwrite"
+        return Interrupted(f"{news} {cure}")

@@ -1,4 +1,4 @@
-"""The progress bar and the closing summary. Only rank 0 makes them."""
+"""The progress bar and the closing summary. Only rank 0 shows them."""
 
 import math
 import os
@@ -11,8 +11,11 @@ from time import monotonic
 from typing import Any
 
 from ..output.contents import REFINED_MESH
+from .simulation import Simulation
 
 _BAR = 24
+_REDRAW_SECONDS = 0.1
+_LINE_SECONDS = 2, 300  # The least and the most between plain lines.
 _UNSEEN = 1e-6  # Of a balance's largest part: it closes to about that.
 
 
@@ -31,27 +34,29 @@ class Progress:
     def __init__(self, shown: bool):
         self._shown, self._terminal = shown, shown and _on_terminal()
         self._started = monotonic()
-        self._next = self._started + (0.1 if self._terminal else 0)
+        self._next = self._started + (_REDRAW_SECONDS if self._terminal else 0)
         self._updates, self._drawn = 0, False
 
     def is_due(self) -> bool:
+        """Ask after each attempt at a step: the calls count what is done."""
         self._updates += 1
         return self._shown and monotonic() >= self._next
 
-    def show(self, status: str, remaining: float) -> None:
-        """`remaining` counts in calls of `is_due`."""
+    def show(self, simulation: Simulation) -> None:
         elapsed = monotonic() - self._started
-        done = self._updates / (self._updates + remaining)
+        done = self._updates / (self._updates + simulation.passes.steps.remaining())
         left = _duration(elapsed / done - elapsed) if done and self._updates > 1 else "?"
-        text = f"{done:4.0%}  {status}  {left} left"
+        text = f"{done:4.0%}  {_status(simulation)}  {left} left"
         if self._terminal:
             filled = round(done * _BAR)
             line = f"[{'#' * filled}{'.' * (_BAR - filled)}] {text}"
             self._write(f"\r{line[: shutil.get_terminal_size().columns - 1]}\x1b[K")
+            pause = _REDRAW_SECONDS
         else:
             say(text)
+            pause = min(max(_LINE_SECONDS[0], elapsed / 4), _LINE_SECONDS[1])
         self._drawn = self._terminal
-        self._next = monotonic() + (0.1 if self._terminal else min(max(2, elapsed / 4), 300))
+        self._next = monotonic() + pause
 
     def close(self) -> None:
         if self._drawn:
@@ -61,6 +66,13 @@ class Progress:
     def _write(text: str) -> None:
         with suppress(OSError):
             print(text, end="", file=sys.stderr, flush=True)
+
+
+def _status(simulation: Simulation) -> str:
+    status = f"t = {simulation.now.t:<10.4g} step {simulation.step_count}"
+    if simulation.passes.looks_ahead:
+        return f"{status}, checking ahead"
+    return f"{status}, pass {simulation.passes.number}" if simulation.passes.number > 1 else status
 
 
 def closing_summary(summary: dict[str, Any], folder: Path | None) -> str:
@@ -98,7 +110,7 @@ def _balance(parts: dict[str, float]) -> str:
         name: f"{value if abs(value) > _UNSEEN * largest else 0:.5g}"
         for name, value in parts.items()
     }
-    by_velocity = f", {shown['velocity']} made by the velocity" * (shown["velocity"] != "0")
+    by_velocity = "" if shown["velocity"] == "0" else f", {shown['velocity']} made by the velocity"
     return (
         f"{shown['start']} at the start, {shown['entered']} entered and {shown['left']} left (net),"
         f" {shown['sources']} from sources and reactions{by_velocity}, {shown['now']} now"

@@ -13,37 +13,32 @@ from ..model.options import Options
 from ..observe.series import Moment
 from ..output.contents import own_files, remove
 from ..output.files import plain, write_json
-from ..output.formats.checkpoint import save_checkpoint
+from ..output.formats.checkpoint import Checkpoint, save_checkpoint
 from ..output.formats.fingerprint import fingerprint
 from ..output.formats.saved_run import SavedRun
 from ..output.series import SeriesFile
-from ..output.xdmf import Frame, Frames, frame_number
+from ..output.xdmf import Frames, frame_number
 from ..parallel import on_root
 from ..step import just_after
 from .simulation import Simulation
 
 DEFAULT_FRAMES = 51
 _CHECKPOINT_SECONDS = 30.0
-_ROUNDING = 1e-9
+_ROUNDING = 1e-9  # Times this close, relatively, count as the same.
 _FLUSH_SECONDS = 0.2  # Often enough to watch a run.
 _WORK_PER_WRITE = 30  # Periodic writing waits this many times what it last took.
 
 
 class Recorder:
     def __init__(
-        self,
-        folder: Path,
-        simulation: Simulation,
-        options: Options,
-        frames: list[Frame],
-        checkpoint: Path | None,
+        self, folder: Path, simulation: Simulation, options: Options, resumed: Checkpoint | None
     ):
-        """A resumed run passes the checkpoint that it starts from, and the frames up to there."""
-        self.folder, self._simulation, self._checkpoint = folder, simulation, checkpoint
+        self.folder, self._simulation = folder, simulation
+        self._checkpoint = resumed.path if resumed else None
         self._comm, self._interval = simulation.comm, options.checkpoint_every
         self._count = DEFAULT_FRAMES if options.frames is None else int(options.frames)
         self._follows_start = options.frames is None and simulation.method.tol is not None
-        self._frames = Frames(folder, simulation.space, frames)
+        self._frames = Frames(folder, simulation.space, resumed.run.frames if resumed else [])
         self._wanted = {0.0, *simulation.problem.times, simulation.problem.t_end}
         self._alpha = max(kernel.order for kernel in simulation.system.kernels)
         self._gaps, self._offered = max(self._count - 1, 1), simulation.now.t
@@ -63,14 +58,14 @@ class Recorder:
             self.folder / "series.csv", simulation.series.columns, simulation.series.rows
         )
         self._frames.publish()
-        self._pictures, self._pictured = (
-            own_files(self.folder, "plot-*"),
-            len(simulation.series.rows),
-        )
+        self._pictures = own_files(self.folder, "plot-*")
+        self._pictured = len(simulation.series.rows)
         # A killed run may have got further than its checkpoint.
         count = len(self._frames.written)
         later = [p for p in own_files(self.folder, "fields/*") if frame_number(p) >= count]
-        remove(self.folder, later + ([] if count else own_files(self.folder, "*.xdmf")))
+        if not count:
+            later += own_files(self.folder, "*.xdmf")
+        remove(self.folder, later)
 
     def due(self) -> tuple[bool, bool]:
         """Whether, by this rank's clock, it is time to flush and to make a checkpoint."""
@@ -83,14 +78,12 @@ class Recorder:
         self._offered = moment.t
         if not self._count or self._frames.latest >= moment.t:
             return
-        due = not written or self._slot(moment.t) > self._slot(written[-1][0])
-        if self._on_round_times and (
-            slots := range(self._even(earlier) + 1, self._even(moment.t) + 1)
-        ):
-            for t in (self._simulation.problem.t_end * k / self._gaps for k in slots):
+        if self._on_round_times:
+            for k in range(self._even(earlier) + 1, self._even(moment.t) + 1):
+                t = self._simulation.problem.t_end * k / self._gaps
                 if t < moment.t * (1 - _ROUNDING) and (frame := self._simulation.glimpse(t)):
                     self._frames.write(t, frame.fields, self._exact(frame))
-            due = self._slot(moment.t) > self._slot(written[-1][0])
+        due = not written or self._slot(moment.t) > self._slot(written[-1][0])
         if last or due or moment.t in self._wanted:
             self._frames.write(moment.t, moment.fields, self._exact(moment))
 
@@ -104,9 +97,8 @@ class Recorder:
 
         started = monotonic()
         on_root(self._comm, write)
-        self._flush_at = monotonic() + max(
-            _FLUSH_SECONDS, _WORK_PER_WRITE * (monotonic() - started)
-        )
+        patience = max(_FLUSH_SECONDS, _WORK_PER_WRITE * (monotonic() - started))
+        self._flush_at = monotonic() + patience
 
     def checkpoint(
         self, options: dict[str, Any], parameters: dict[str, Any], stated_t_end: float

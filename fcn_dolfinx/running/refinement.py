@@ -18,22 +18,34 @@ from ..model.shapes import Shape
 from ..observe.comparing import checked_times
 from ..output.contents import REFINED_MESH, REFINEMENT
 from ..output.files import write_atomically, write_json
-from ..parallel import Comm, on_root
+from ..parallel import Comm, largest, on_root, together
 from ..stepping.method import Method
+from .origin import Destination
+from .resuming import refuse_changes
 from .rounds import Rounds
+from .signals import Interrupted, StopRequest
 
 _CUBIC_BELOW = 1e-5  # A mesh_tol for which degree 3 is quicker than 2, but for the fill in 3D.
 _RETRIES = 4  # Doublings of the cells to spend on rounds that fail.
+_NO_LIMIT = "Refining no longer lowers it: the true value may be zero, or infinite, as on a source."
 
 
 class Refinement:
-    def __init__(self, problem: Problem, keeps_degree: bool, comm: Comm, scratch: Path):
+    def __init__(
+        self,
+        problem: Problem,
+        keeps_degree: bool,
+        destination: Destination,
+        comm: Comm,
+        scratch: Path,
+    ):
         if any(isinstance(one.initial, Noise) for one in equations_of(problem).values()):
             raise ProblemError(
                 "Noise is drawn anew on each mesh, so --mesh-tol has no solution to approach. Give"
                 " a smooth start, such as a Field, or an earlier run as `initial`."
             )
-        self._stated, self._comm, self._scratch = problem, comm, scratch
+        self._stated, self._destination = problem, destination
+        self._comm, self._scratch = comm, scratch
         if not keeps_degree and isinstance(shape := problem.mesh, Shape):
             evenly = not shape.breaks and all(n % 2 == 0 and n > 4 for n in shape.cells)
             if evenly:  # The first round's finer mesh is then the user's own.
@@ -48,40 +60,49 @@ class Refinement:
         self._asked = {"mesh_tol": problem.mesh_tol, "degree": problem.degree, "mesh": start}
         self._state: dict[str, Any] = {"rounds": [], "times": None, "shortfall": None}
 
-    def resume(self, folder: Path, stored: dict[str, Any]) -> None:
-        if changed := [name for name, value in self._asked.items() if stored.get(name) != value]:
-            raise ProblemError(
-                f"Cannot resume {folder}, because this differs: {changed[0]}. Restore it, or start"
-                " a new run without --resume."
-            )
+    def resume(self, stored: dict[str, Any]) -> None:
+        folder = self._destination.claim()
+        changed = [name for name, value in self._asked.items() if stored.get(name) != value]
+        refuse_changes(folder, changed[:1])  # The others may follow from the first.
         self._state = stored
         self._base = gathered(replace(self._problem, mesh=folder / REFINED_MESH), self._comm)
 
-    def settle(
-        self,
-        method: Method,
-        attend: Callable[[], None],
-        folder: Callable[[], Path | None],
-        tell: Callable[[str], None],
-    ) -> Problem:
-        """The problem on its final mesh. `folder` is asked for only once a round has succeeded."""
+    def settle(self, method: Method, stop: StopRequest, tell: Callable[[str], None]) -> Problem:
+        """The problem on its final mesh. The folder is taken only once a round has succeeded."""
         comm, state, final = self._comm, self._state, self._scratch / REFINED_MESH
-        rounds = Rounds(self._problem, method, comm, self._scratch, attend, state["rounds"])
-        base, best, retries = self._base, None, _RETRIES // self._base.dim
-        if state["times"]:
-            on_root(comm, lambda: shutil.copy(Path(folder() or "") / REFINED_MESH, final))
+        if state["times"]:  # An earlier sitting has finished the search.
+            kept = self._destination.claim() / REFINED_MESH
+            on_root(comm, lambda: shutil.copy(kept, final))
             return replace(self._problem, mesh=final)
-        del rounds.found[-1:]  # A resumed search repeats its last round, whose runs are gone.
+        del state["rounds"][-1:]  # A resumed search repeats its last round, whose runs are gone.
+        attend = partial(self._heed, stop)
+        rounds = Rounds(self._problem, method, comm, self._scratch, attend, state["rounds"])
+        if (best := self._search(rounds, tell)) is None:
+            state["rounds"] = []
+            return self._stated
+        if unmet := rounds.unmet():
+            errors = ", ".join(f"{error:.1e} in {name}" for name, error in unmet.items())
+            state["shortfall"] = f"The error is about {errors}. {state['shortfall'] or _NO_LIMIT}"
+        state["times"] = checked_times(self._problem)
+        on_root(comm, lambda: final.write_bytes(best))
+        self._save(lambda: best)
+        return replace(self._problem, mesh=final)
+
+    def _search(self, rounds: Rounds, tell: Callable[[str], None]) -> bytes | None:
+        """Play while the error is too large and falls. Give the last good round's mesh, if any."""
+        base, best, retries = self._base, None, _RETRIES // self._base.dim
+        has_cells = self._comm.rank == 0
         while True:
             try:
                 best, blame = rounds.play(base)
             except (ProblemError, SolveError) as error:
                 if isinstance(error, SolveError) and retries:  # The mesh may be to blame.
                     tell(f"Halving the mesh, because a round failed. {error}")
-                    base, retries = base.halved() if comm.rank == 0 else base, retries - 1
+                    base = base.halved() if has_cells else base
+                    retries -= 1
                     continue
-                state["shortfall"] = f"The next round failed. {error}"
-                break
+                self._state["shortfall"] = f"The next round failed. {error}"
+                return best
             errors = rounds.errors()
             worst = max(errors, key=errors.__getitem__)
             tell(
@@ -89,20 +110,15 @@ class Refinement:
                 f" {self._problem.degree}, error about {errors[worst]:.1e} in {worst}"
             )
             if not rounds.worst_hopeful():
-                break
-            self._save(folder(), partial(as_xdmf, base))
-            base = rounds.refined(base, blame) if comm.rank == 0 else base
-        if best is None:
-            state["rounds"] = []
-            return self._stated
-        if unmet := rounds.unmet():
-            state["shortfall"] = (
-                f"The error is about {', '.join(f'{e:.1e} in {n}' for n, e in unmet.items())}. "
-            ) + (state["shortfall"] or _NO_LIMIT)
-        state["times"] = checked_times(self._problem)
-        on_root(comm, lambda: final.write_bytes(best))
-        self._save(folder(), lambda: best)
-        return replace(self._problem, mesh=final)
+                return best
+            self._save(partial(as_xdmf, base))
+            base = rounds.refined(base, blame) if has_cells else base
+
+    def _heed(self, stop: StopRequest) -> None:
+        if largest(self._comm, [stop.made])[0]:
+            if not self._destination.is_ours:
+                raise Interrupted("Stopped in the first round, so nothing was saved.")
+            raise self._destination.interruption("Stopped while refining the mesh.")
 
     def verdict(self) -> dict[str, Any]:
         """Warn of what was not reached, and give what was, for the summary."""
@@ -122,13 +138,10 @@ class Refinement:
             "mesh_rounds": [one["dofs"] for one in state["rounds"]],
         }
 
-    def _save(self, folder: Path | None, mesh: Callable[[], bytes]) -> None:
-        def write(folder: Path) -> None:
-            write_atomically(folder / REFINED_MESH, mesh())
-            write_json(folder / REFINEMENT, self._state | self._asked)
-
-        if folder:
-            on_root(self._comm, lambda: write(folder))
-
-
-_NO_LIMIT = "Refining no longer lowers it: the true value may be zero, or infinite, as on a source."
+    def _save(self, mesh: Callable[[], bytes]) -> None:
+        if self._destination.is_wanted:
+            folder = self._destination.take()
+            with together(self._comm):
+                if self._comm.rank == 0:
+                    write_atomically(folder / REFINED_MESH, mesh())
+                    write_json(folder / REFINEMENT, self._state | self._asked)

@@ -14,7 +14,7 @@ from ..output.files import plain
 from ..output.formats.checkpoint import Checkpoint, DamagedCheckpoint, checkpoints_in
 from ..output.formats.fingerprint import differences, fingerprint
 from ..parallel import Comm, on_root
-from ..stepping.method import Method, choose_history
+from ..stepping.method import Method, choose_history, combine
 from .simulation import Simulation
 
 INHERITED = (
@@ -46,6 +46,10 @@ class Resumption(Checkpoint):
             )
         return None
 
+    @property
+    def folder(self) -> Path:
+        return self.path.parents[1]
+
     def inherit(self, options: Options, stated_t_end: float) -> Options:
         earlier = {k: v for k, v in self.run.options.items() if getattr(options, k) is None}
         if options.steps or options.tol:
@@ -54,10 +58,18 @@ class Resumption(Checkpoint):
             earlier.pop("t_end", None)
         return replace(options, **earlier)
 
-    def method_for(
+    def combine(
+        self, given: Problem, options: Options, parameters: dict[str, Any]
+    ) -> tuple[Problem, Method]:
+        """What to go on with, once it is clear that nothing else is asked for."""
+        problem, asked = combine(given, options)
+        if "stabilise" not in self.run.model:  # It goes on as it began.
+            problem = replace(problem, stabilise=False)
+        return problem, self._method_for(problem, asked, options, parameters)
+
+    def _method_for(
         self, problem: Problem, asked: Method, options: Options, parameters: dict[str, Any]
     ) -> Method:
-        """The stored method, once it is clear that nothing else is asked for."""
         stored, t = Method(**self.run.method), self.run.t
         old, new = asdict(stored), asdict(replace(asked, span=stored.span))
         new["history"] = stored.history
@@ -75,7 +87,7 @@ class Resumption(Checkpoint):
         # A parameter that sets the final time may change; the model is compared by itself.
         ends = (self.run.stated_t_end, problem.t_end)
         changed += _changes(self.run.parameters, plain(parameters), ends)
-        self._refuse(changed)
+        refuse_changes(self.folder, changed)
         if problem.t_end < t:
             raise ProblemError(
                 f"The run has reached t = {t:g}, so it cannot end at {problem.t_end:g}."
@@ -88,7 +100,8 @@ class Resumption(Checkpoint):
             )
         if stored.history == "full":  # A full past can still be compressed, but not the reverse.
             return replace(stored, history=choose_history(options.history, steps))
-        self._refuse(["history ('compressed', now 'full')"] * (options.history == "full"))
+        if options.history == "full":
+            refuse_changes(self.folder, ["history ('compressed', now 'full')"])
         return stored
 
     def restore(self, simulation: Simulation) -> None:
@@ -96,22 +109,23 @@ class Resumption(Checkpoint):
         with np.errstate(all="ignore"):
             model = fingerprint(problem, simulation.system, simulation.quantities.data, run.t)
         changed = differences(run.model, run.known_fields, model, problem)
-        if any(name.startswith(("mesh", "degree")) for name in changed):  # All else follows.
-            changed = [name for name in changed if name.startswith(("mesh", "degree"))]
-        self._refuse(
-            changed or ["the series' columns"] * bool({*run.columns} - {*simulation.series.columns})
-        )
+        # From another mesh or degree, all other differences follow.
+        changed = [name for name in changed if name.startswith(("mesh", "degree"))] or changed
+        if not changed and {*run.columns} - {*simulation.series.columns}:
+            changed = ["the series' columns"]
+        refuse_changes(self.folder, changed)
         simulation.restore(self.state(simulation.space), run.columns, self.series)
 
     def early_mesh_error(self) -> float | None:
-        return summary_in(self.path.parents[1]).get("early_mesh_error")
+        return summary_in(self.folder).get("early_mesh_error")
 
-    def _refuse(self, changed: list[str]) -> None:
-        if changed:
-            raise ProblemError(
-                f"Cannot resume {self.path.parents[1]}, because this differs: {'; '.join(changed)}."
-                " Restore it, or start a new run without --resume."
-            )
+
+def refuse_changes(folder: Path, changed: list[str]) -> None:
+    if changed:
+        raise ProblemError(
+            f"Cannot resume {folder}, because this differs: {'; '.join(changed)}."
+            " Restore it, or start a new run without --resume."
+        )
 
 
 def _changes(

@@ -7,6 +7,7 @@ round starts from a mesh that is refined where they differ.
 
 import warnings
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -73,14 +74,7 @@ class Rounds:
         steps, self._steps = self._steps, None
         if self.method.tol and not steps:
             steps = self._sample(paths[0], None)[1]
-        for left in reversed(range(_REPLAYS)):
-            try:
-                coarse, fine = (self._sample(path, steps)[0] for path in paths)
-                break
-            except SolveError:
-                if not (steps and left):
-                    raise
-                steps = _halved(steps)
+        (coarse, fine), steps = self._replayed(paths, steps)
         own = fine.cells.numbers()
         fields, blame = field_changes(problem, coarse, fine, parents[own], within[own])
         columns = column_changes(problem, coarse.series, fine.series)
@@ -136,6 +130,18 @@ class Rounds:
                 mesh = mesh.fitted(test, are_sides)
         return mesh
 
+    def _replayed(
+        self, paths: list[Path], steps: Sequence[Step] | None
+    ) -> tuple[list[Sample], Sequence[Step] | None]:
+        """A run on each mesh, and the steps that all took: these, or shorter ones if they fail."""
+        for _ in range(_REPLAYS - 1):
+            if not steps:
+                break
+            with suppress(SolveError):
+                return [self._sample(path, steps)[0] for path in paths], steps
+            steps = _halved(steps)
+        return [self._sample(path, steps)[0] for path in paths], steps
+
     def _sample(self, path: Path, steps: Sequence[Step] | None) -> tuple[Sample, list[Step]]:
         problem, method, checked = self.problem, self.method, checked_times(self.problem)
         if method.tol:
@@ -159,12 +165,17 @@ class Rounds:
         return Sample(cells, fields, series), simulation.passes.log or []
 
     def _described(self, run: Sample, fields: dict, columns: dict) -> dict[str, Any]:
-        """A column that is zero, as by symmetry, has no relative error: that is noted as None."""
+        """A round's entry in `found`. Extremes and local quantities are measured, but not promised.
+
+        A column that is zero, as by symmetry, has no relative error: that is noted as None.
+        """
         problem, series, free = self.problem, run.series, []
         shown = series["t"] >= checked_times(problem)[0]
+        local = ["flux", "rate"]
         # Where the start clashes with a side, the inflow lacks what the first cells hold at t = 0.
         # Only in 1D can those be thin enough.
-        local = ["flux", "rate", *["inflow"] * (self._clashes and run.cells.space.domain.dim > 1)]
+        if self._clashes and run.cells.space.domain.dim > 1:
+            local.append("inflow")
         for species in fields:
             small = (problem.mesh_tol or 0) * peaks_of(series, species)[shown].max()
             for name in columns.keys() - problem.integrals.keys():
@@ -183,13 +194,13 @@ class Rounds:
 
 
 def _halved(steps: Sequence[Step]) -> list[Step]:
-    """But for the first after a start, which may be a jump."""
+    """Each step in two, but for the first after a start, which may be a jump."""
     halves = []
     for step in steps:
         half, count = step.size / 2, 2 * step.since_start
         if count:
-            halves.append(
-                Step(half, step.end - half, count - 1, step.age - half, step.start, False)
-            )
-        halves.append(step._replace(size=half, since_start=count) if count else step)
+            first = Step(half, step.end - half, count - 1, step.age - half, step.start, False)
+            halves += [first, step._replace(size=half, since_start=count)]
+        else:
+            halves.append(step)
     return halves

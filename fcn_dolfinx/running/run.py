@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from contextlib import ExitStack, suppress
 from dataclasses import replace
-from pathlib import Path
 from time import perf_counter
 from typing import TYPE_CHECKING, Any
 
@@ -17,11 +16,11 @@ from .mesh_check import MeshCheck
 from .origin import Destination, Origin
 from .progress import Progress, closing_summary, say, speaker
 from .resuming import INHERITED, Resumption
-from .signals import Interrupted, StopRequest
+from .signals import StopRequest
 from .simulation import Result, Simulation, State, communicator
 from .summary import summarise
 
-if TYPE_CHECKING:
+if TYPE_CHECKING:  # Only the runs that need them wait for these to load.
     from .recorder import Recorder
     from .refinement import Refinement
 
@@ -33,7 +32,7 @@ def solve(problem: Problem, *, comm: Comm | None = None, **options: Any) -> Resu
 
 def march(problem: Problem, *, comm: Comm | None = None, **options: Any) -> Iterator[State]:
     """Yield the state at t = 0, after each step, and at each of the problem's `times`."""
-    run = Run(problem, Options.from_keywords(options), comm, Origin(), listen=False)
+    run = Run(problem, Options.from_keywords(options), comm, Origin())
 
     def states() -> Iterator[State]:
         with run:
@@ -44,19 +43,24 @@ def march(problem: Problem, *, comm: Comm | None = None, **options: Any) -> Iter
 
 
 def solve_with(problem: Problem, options: Options, comm: Comm | None, origin: Origin) -> Result:
-    with Run(problem, options, comm, origin, listen=True) as run:
-        for _ in run.moments():
-            pass
-    return run.result
+    # Without a folder there is nothing to save, so signals keep their usual meaning.
+    with StopRequest(listen=options.out is not None or origin.file is not None) as stop:
+        return Run(problem, options, comm, origin, stop).complete()
 
 
 class Run:
     """One sitting of a run. Nothing is written before the whole input has passed its checks."""
 
     def __init__(
-        self, problem: Problem, options: Options, comm: Comm | None, origin: Origin, listen: bool
+        self,
+        problem: Problem,
+        options: Options,
+        comm: Comm | None,
+        origin: Origin,
+        stop: StopRequest | None = None,
     ):
-        self._given, self._options, self._origin, self._listen = problem, options, origin, listen
+        self._given, self._options, self._origin = problem, options, origin
+        self._stop = stop or StopRequest(listen=False)
         self._comm = communicator(problem, comm)
         if not options.resume:
             combine(problem, options)  # Report bad options at once.
@@ -65,14 +69,16 @@ class Run:
                 raise ProblemError("resume needs out, the folder of the run to continue.")
             self._options = replace(options, out=on_root(self._comm, lambda: latest(stem)))
         self._talks = not options.quiet and self._comm.rank == 0
-        self._recorder: Recorder | None = None
-        self._folder: Path | None = None
+        self._tell = speaker(self._talks)
+        self._resumption: Resumption | None = None
         self._refinement: Refinement | None = None
+        self._recorder: Recorder | None = None
 
     def __enter__(self) -> "Run":
-        self._started = perf_counter()
         with ExitStack() as stack:
             self._set_up(stack)
+            if self._destination.is_wanted:
+                self._start_recording()
             self._stack = stack.pop_all()
         return self
 
@@ -81,99 +87,85 @@ class Run:
 
     def check(self) -> None:
         """Refuse all that entering would, and write nothing."""
-        self._started = perf_counter()
         with ExitStack() as stack:
-            self._set_up(stack, records=False)
+            self._set_up(stack)
 
-    def _set_up(self, stack: ExitStack, records: bool = True) -> None:
-        comm = self._comm
-        self._destination = destination = Destination("solve", self._options, self._origin, comm)
+    def complete(self) -> Result:
+        with self:
+            for _ in self.moments():
+                pass
+        return self.result
+
+    def _set_up(self, stack: ExitStack) -> None:
+        self._started, comm = perf_counter(), self._comm
+        destination = Destination("solve", self._options, self._origin, comm)
+        self._destination = stack.enter_context(destination)
         destination.spare(self._given.mesh)
-        self._stop = stack.enter_context(StopRequest(self._listen and destination.is_wanted))
-        resumption, stored = None, {}
-        if self._options.resume and (path := destination.path) and on_root(comm, path.is_dir):
-            self._folder = stack.enter_context(destination.claim())
-            resumption = Resumption.find(self._folder, comm)
-            stored = on_root(comm, lambda: refinement_in(path))
-        self._is_ours = bool(resumption or stored)
-        if stored and self._options.mesh_tol is None:
-            self._options = replace(self._options, mesh_tol=stored["mesh_tol"])
-        if resumption:
-            self._options = resumption.inherit(self._options, self._given.t_end)
-        problem, method = combine(self._given, self._options)
-        if resumption:
-            if "stabilise" not in resumption.run.model:  # It goes on as it began.
-                problem = replace(problem, stabilise=False)
-            method = resumption.method_for(problem, method, self._options, self._origin.parameters)
-        if problem.mesh_tol and resumption and not stored:
-            warn("The run goes on with the mesh that it has. For --mesh-tol, start a new one.")
-        elif problem.mesh_tol:
-            problem = self._refine(problem, method, stored, stack)
-        refining = perf_counter() - self._started
-        if self._refinement:
-            from ..mesh.refining import unquestioned
-
-            with unquestioned(problem.mesh):
-                self.simulation = stack.enter_context(Simulation(problem, method, comm))
-            self.simulation.stopwatch.seconds["refining"] = refining
+        rounds = self._take_over() if self._options.resume else {}
+        if resumption := self._resumption:
+            parameters = self._origin.parameters
+            problem, method = resumption.combine(self._given, self._options, parameters)
         else:
+            problem, method = combine(self._given, self._options)
+
+        if problem.mesh_tol and (rounds or not resumption):
+            self.simulation = stack.enter_context(self._refined(problem, method, rounds, stack))
+        else:
+            if problem.mesh_tol:
+                warn("The run goes on with the mesh that it has. For --mesh-tol, start a new one.")
             self.simulation = stack.enter_context(Simulation(problem, method, comm))
-        if self._talks and (note := self.simulation.space.domain.note):
-            say(note)
+        if note := self.simulation.space.domain.note:
+            self._tell(note)
+
         self._mesh_check = MeshCheck(self.simulation)
         if resumption:
             resumption.restore(self.simulation)
             self._mesh_check.early = on_root(comm, resumption.early_mesh_error)
-        self._resumed = bool(resumption)
-        if self._talks and self._options.resume and (resumption or not stored):
-            said = f"Resuming from t = {self.simulation.now.t:g}."
-            say(said if resumption else "Nothing to resume: starting anew.")
-        if records and destination.is_wanted:
-            from .recorder import Recorder  # It loads HDF5.
+            self._tell(f"Resuming from t = {self.simulation.now.t:g}.")
+        elif self._options.resume and not rounds:
+            self._tell("Nothing to resume: starting anew.")
 
-            frames = resumption.run.frames if resumption else []
-            try:
-                folder = self._take_folder(stack)
-                last = resumption.path if resumption else None
-                self._recorder = Recorder(folder, self.simulation, self._options, frames, last)
-            except OSError as error:
-                raise self._write_failure(error) from None
+    def _take_over(self) -> dict[str, Any]:
+        """Find an earlier sitting's checkpoint, inherit its options, and give its mesh rounds."""
+        comm, destination = self._comm, self._destination
+        if not (destination.out and on_root(comm, destination.out.is_dir)):
+            return {}
+        folder = destination.claim()
+        self._resumption = Resumption.find(folder, comm)
+        rounds = on_root(comm, lambda: refinement_in(folder))
+        destination.is_ours = bool(self._resumption or rounds)
+        if rounds and self._options.mesh_tol is None:
+            self._options = replace(self._options, mesh_tol=rounds["mesh_tol"])
+        if self._resumption:
+            self._options = self._resumption.inherit(self._options, self._given.t_end)
+        return rounds
 
-    def _take_folder(self, stack: ExitStack) -> Path:
-        """Claim the folder, and remove any other run from it."""
-        self._folder = self._folder or stack.enter_context(self._destination.claim())
-        if not self._is_ours:
-            self._destination.clear()
-        self._is_ours = True
-        return self._folder
-
-    def _refine(
-        self, problem: Problem, method: Method, stored: dict[str, Any], stack: ExitStack
-    ) -> Problem:
-        from ..mesh.refining import scratch_folder
+    def _refined(
+        self, problem: Problem, method: Method, rounds: dict[str, Any], stack: ExitStack
+    ) -> Simulation:
+        from ..mesh.refining import scratch_folder, unquestioned
         from .refinement import Refinement
-
-        def attend() -> None:
-            if largest(self._comm, [self._stop.made])[0]:
-                if not self._is_ours:
-                    raise Interrupted("Stopped in the first round, so nothing was saved.")
-                raise self._stopped("while refining the mesh")
-
-        def folder() -> Path | None:
-            return self._take_folder(stack) if self._destination.is_wanted else None
 
         keeps_degree = bool(self._options.degree) or self._given.degree is not Problem.degree
         scratch = stack.enter_context(scratch_folder(self._comm))
-        self._refinement = Refinement(problem, keeps_degree, self._comm, scratch)
-        if stored and self._folder:
-            self._refinement.resume(self._folder, stored)
-        return self._refinement.settle(method, attend, folder, speaker(self._talks))
+        self._refinement = Refinement(problem, keeps_degree, self._destination, self._comm, scratch)
+        if rounds:
+            self._refinement.resume(rounds)
+        problem = self._refinement.settle(method, self._stop, self._tell)
+        seconds = perf_counter() - self._started
+        with unquestioned(problem.mesh):
+            simulation = Simulation(problem, method, self._comm)
+        simulation.stopwatch.seconds["refining"] = seconds
+        return simulation
 
-    def _stopped(self, where: str) -> Interrupted:
-        return Interrupted(
-            f"Stopped {where}. To go on, repeat the command with --resume --out {self._folder}"
-            + ", and without --overwrite" * self._options.overwrite
-        )
+    def _start_recording(self) -> None:
+        from .recorder import Recorder
+
+        try:
+            folder = self._destination.take()
+            self._recorder = Recorder(folder, self.simulation, self._options, self._resumption)
+        except OSError as error:
+            raise self._write_failure(error) from None
 
     def moments(self) -> Iterator[None]:
         """Step to the end, and pause at each state that is reported. However the run ends, its
@@ -182,7 +174,7 @@ class Run:
         progress, moments = Progress(self._talks), self.simulation.moments()
         within_step = False
         try:
-            if not self._resumed:
+            if not self._resumption:
                 self._offer()
                 self._save("interrupted")
             elif self._recorder:
@@ -194,7 +186,7 @@ class Run:
                     yield
                     continue
                 if progress.is_due():
-                    progress.show(self._status(), self.simulation.passes.steps.remaining())
+                    progress.show(self.simulation)
                 if self._recorder:
                     self._attend(self._recorder)
             self._finish("done")
@@ -215,16 +207,7 @@ class Run:
         finally:
             progress.close()
         if self._talks:
-            say(closing_summary(self.result.summary, self._folder))
-
-    def _status(self) -> str:
-        simulation, passes = self.simulation, self.simulation.passes
-        doing = (
-            ", checking ahead"
-            if passes.looks_ahead
-            else f", pass {passes.number}" * (passes.number > 1)
-        )
-        return f"t = {simulation.now.t:<10.4g} step {simulation.step_count}{doing}"
+            say(closing_summary(self.result.summary, self._destination.folder))
 
     def _offer(self, last: bool = False) -> None:
         self._mesh_check.see()
@@ -238,7 +221,7 @@ class Run:
         flush, checkpoint, stop, foreseen = largest(self._comm, flags)
         if stop and self.simulation.now.t < self.simulation.problem.t_end:
             self._save("interrupted")
-            raise self._stopped(f"at t = {self.simulation.now.t:g}")
+            raise self._destination.interruption(f"Stopped at t = {self.simulation.now.t:g}.")
         if checkpoint or foreseen:
             self._stop.foreseen = False
             self._save("interrupted")
@@ -277,7 +260,7 @@ class Run:
             l2_error=l2_error,
             series=simulation.series.by_column(),
             summary=summary,
-            folder=self._folder,
+            folder=self._destination.folder,
         )
         self._offer(last=True)
         self._save(status, summary)
@@ -288,7 +271,8 @@ class Run:
         return summary | self._mesh_check.describe()
 
     def _write_failure(self, error: OSError) -> SolveError:
+        t, folder = self.simulation.now.t, self._destination.folder
         return SolveError(
-            f"The run stopped at t = {self.simulation.now.t:g}: cannot write to {self._folder}"
+            f"The run stopped at t = {t:g}: cannot write to {folder}"
             f" ({error.strerror or error}). Make room, then repeat the command with --resume."
         )

@@ -13,7 +13,9 @@ class Interrupted(KeyboardInterrupt):
 
 
 class StopRequest:
-    """A context in which those signals only set `made`. A second Ctrl-C stops at once."""
+    """A context in which, if it is to `listen`, those signals only set `made`. A second Ctrl-C
+    stops at once.
+    """
 
     def __init__(self, listen: bool):
         self.made = self.foreseen = False

@@ -19,7 +19,7 @@ from ..model.options import Options
 from ..model.problem import Problem, equations_of
 from ..model.shapes import Shape
 from ..observe.comparing import column_changes
-from ..parallel import Comm, together
+from ..parallel import Comm, on_root, together
 from ..running.mesh_check import TOO_COARSE
 from ..running.origin import Destination, Origin
 from ..running.progress import speaker
@@ -34,6 +34,7 @@ _FIRST_STEPS = 16
 # How much finer than the finest level the reference run is: in time, and by dimension.
 _REFERENCE_IN_TIME = 16
 _REFERENCE_IN_SPACE = {1: 8, 2: 4, 3: 2}
+_LEAST_ORDER = 0.7  # Clearly below first order, so another error is likely to rule.
 
 
 def converge(
@@ -75,26 +76,21 @@ def converge(
 
     rows: list[Row] = []
     for level, (result, found) in enumerate(zip(results, errors, strict=True)):
-        cells = result.summary["cells"]
-        if isinstance(shape := runs.problem.mesh, Shape):
-            cells = shape.cells[0] * (2**level if refine == "space" else 1)
-        row: Row = {"cells": cells, "steps": result.steps}
-        norms = np.hstack([found.rows[-1], np.max(found.rows, axis=0)]).tolist()
-        for (name, (order, _)), error in zip(ERRORS.items(), norms, strict=True):
-            earlier = rows[-1][name] if rows else 0
-            row[name], row[order] = error, math.log2(earlier / error) if earlier and error else None
-            row.setdefault("relative_l2_error", error / (reference.l2_norm or error or 1))
+        row: Row = {"cells": runs.cells(2**level, result), "steps": result.steps}
+        row |= _errors_and_orders(found.rows, rows[-1] if rows else {}, reference.l2_norm)
         columns = column_changes(runs.problem, result.series, reference.series)
         rows.append(row | {f"error_{name}": change for name, change in columns.items()})
     show([({}, rows)], runs.tell)
     if len(schemes := dict.fromkeys(result.summary["scheme"] for result in results)) > 1:
         warn(f"auto took {' and '.join(schemes)}, so the orders mean little. Give --scheme.")
-    if (rows[-1]["order"] or 0) < 0.7:
+    if (rows[-1]["order"] or 0) < _LEAST_ORDER:
         other = "space: raise --cells" if refine == "time" else "time: lower --tol or raise --steps"
         warn(f"The error has all but stopped falling. It may be mostly the error in {other}.")
 
     if destination.is_wanted:
-        folder = destination.replace_with(lambda folder: write(folder, refine, [({}, rows)]))
+        with destination:
+            folder = destination.take()
+            on_root(comm, lambda: write(folder, refine, [({}, rows)]))
         runs.tell(f"Results: {folder}")
     return [SimpleNamespace(**row) for row in rows]
 
@@ -105,6 +101,18 @@ def check(refine: str, levels: int, options: Options) -> None:
         raise ProblemError("converge chooses its own meshes: leave out --mesh-tol.")
     if refine == "time" and options.tol is not None:
         raise ProblemError("converge --in time refines fixed steps: give --steps, not --tol.")
+
+
+def _errors_and_orders(norms: list[np.ndarray], coarser: Row, size: float) -> Row:
+    """From a level's L² and H¹ errors at each time, the row before, and the solution's norm."""
+    row: Row = {}
+    errors = np.hstack([norms[-1], np.max(norms, axis=0)]).tolist()
+    for (name, (order, _)), error in zip(ERRORS.items(), errors, strict=True):
+        row[name] = error
+        row[order] = math.log2(coarser[name] / error) if coarser.get(name) and error else None
+        if name == "l2_error":
+            row["relative_l2_error"] = error / (size or error or 1)
+    return row
 
 
 class _Runs:
@@ -145,7 +153,7 @@ class _Runs:
                             mesh = mesh.halved()
                         (scratch / "mesh.xdmf").write_bytes(as_xdmf(mesh))
                 problem = replace(problem, mesh=scratch / "mesh.xdmf")
-            with Run(problem, options, self._comm, Origin(), listen=False) as run:
+            with Run(problem, options, self._comm, Origin()) as run:
                 states = (run.simulation.state() for _ in run.moments())
                 start = next(states)
                 watchers = [watch(start) for watch in watches]
@@ -157,13 +165,19 @@ class _Runs:
         )
         return run.result, watchers
 
+    def cells(self, factor: int, result: Result) -> int:
+        """Along x for a shape, and in all for any other mesh."""
+        if isinstance(shape := self.problem.mesh, Shape):
+            return shape.cells[0] * (1 if self._in_time else factor)
+        return result.summary["cells"]
+
     def _stated(self, factor: int) -> tuple[Problem, Options]:
         problem, options = self.problem, self._options
         if self._in_time:
             return problem, replace(options, steps=factor * (options.steps or 1))
-        return problem if self._mesh else replace(
-            problem, mesh=problem.mesh.refined(factor)
-        ), options
+        if self._mesh:  # `solve` halves it.
+            return problem, options
+        return replace(problem, mesh=problem.mesh.refined(factor)), options
 
 
 def write(folder: Path, refine: str, studies: list[Study]) -> None:

@@ -80,9 +80,10 @@ def noise_floor(values: np.ndarray) -> float | None:
     for _ in range(3):  # Each round trims the spikes that swelled the one before.
         reach = _FLOOR * np.cumsum(noise) / np.arange(1, len(noise) + 1)
         count = np.flatnonzero(telling & (reach > abs(level))).max(initial=-1) + 1
-        if floor := float(reach[count - 1]) * bool(count):
+        floor = float(reach[count - 1]) if count else 0.0
+        if floor:
             noise = np.minimum(noise, _SPIKE * np.median(noise[:count][noise[:count] > 0]))
-    lowest = level[:_FEWEST_ZIGZAGS].max() * (values.min() > 0)
+    lowest = level[:_FEWEST_ZIGZAGS].max() if values.min() > 0 else 0
     if not 2 * lowest < floor < peak / 2:
         if values.min() > 0:
             return None

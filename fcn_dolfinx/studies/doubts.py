@@ -14,6 +14,7 @@ _PLAINLY_CORRELATED = 0.4  # It makes standard errors 1.5 times too small.
 _RARE = 5e-4  # How often independent noise may set off a test.
 _SOLVER_ERROR = {False: 1e-3, True: 3e-3}  # Without and with --log: a smaller misfit may be ours.
 _NEIGHBOURS = 21  # Rows that tell the scatter about the one in the middle.
+_SIGMA_PER_MEDIAN = 1.48  # Of the sizes of normal noise.
 _MOST_NAMED = 8
 _LEAST_SHIFT = 1e-3  # Of a value. Exact data has standard errors that any mesh exceeds.
 
@@ -32,11 +33,8 @@ def about_parameters(
 ) -> Iterator[str]:
     if (tangled := inseparable(jacobian)).any():
         names = _listed([u.name for u, one in zip(unknowns, tangled, strict=True) if one])
-        yield (
-            f"The data cannot tell {names} apart"
-            + ", so the search stopped early, in a valley of like fits" * valley
-            + ". Fix one, or add another curve."
-        )
+        early = ", so the search stopped early, in a valley of like fits" if valley else ""
+        yield f"The data cannot tell {names} apart{early}. Fix one, or add another curve."
     for unknown, at, error, is_tangled in zip(unknowns, x, errors, tangled, strict=True):
         name, value, near = unknown.name, unknown.value(at), 1e-3 * unknown.slope(at)
         # On a logarithmic scale, zero is only ever approached.
@@ -80,7 +78,8 @@ def about_residuals(
         if (freedom := len(rows) - jacobian.shape[1]) < 3:
             continue
         sizes = abs(calm[rows])
-        scatter = 1.48 * np.maximum(ndimage.median_filter(sizes, _NEIGHBOURS), np.median(sizes))
+        median = np.maximum(ndimage.median_filter(sizes, _NEIGHBOURS), np.median(sizes))
+        scatter = _SIGMA_PER_MEDIAN * median
         if curve.floor:  # Towards it, the scatter grows faster than a median follows.
             scatter = np.maximum(
                 scatter, np.divide(curve.floor / 3 * curve.weight, curve.size)[own]
@@ -88,6 +87,7 @@ def about_residuals(
         # A median knows the scatter as well as a mean square of 37% as many rows does.
         bar = -special.stdtrit(0.37 * freedom, _RARE / len(rows))
         wild[rows] = (sizes > bar * scatter) & (relative > 3 * least)
+        # The correlation of ranks, which wild rows can neither make nor hide.
         ranks = np.sort(calm[rows]).searchsorted(calm[rows]) - (len(rows) - 1) / 2
         alike = np.mean(ranks[1:] * ranks[:-1]) / np.mean(ranks**2)
         bar = max(_PLAINLY_CORRELATED, -special.ndtri(_RARE) / math.sqrt(len(rows)))
@@ -99,16 +99,24 @@ def about_residuals(
             )
     rest = counts & ~wild
     if wild.any() and _rule(residuals, jacobian, rest, wild):
-        files, lines = (np.hstack([getattr(c, a) for c in curves]) for a in ("files", "lines"))
-        worst = np.sort(np.flatnonzero(wild)[np.argsort(-abs(calm[wild]))[:_MOST_NAMED]])
-        named = [
-            f"{file}, {_listed([f'line {line}' for line in lines[worst][files[worst] == file]])}"
-            for file in dict.fromkeys(files[worst])
-        ] + [f"{wild.sum() - len(worst)} more"] * int(wild.sum() > len(worst))
         yield (
-            f"A few rows lie far from the rest, and rule the fit: {'; '.join(named)}. Check them,"
-            " and remove those that are faulty."
+            f"A few rows lie far from the rest, and rule the fit: {_places(curves, wild, calm)}."
+            " Check them, and remove those that are faulty."
         )
+
+
+def _places(curves: list[Curve], wild: np.ndarray, residuals: np.ndarray) -> str:
+    """The files and lines of the worst of the `wild` rows."""
+    files = np.hstack([curve.files for curve in curves])
+    lines = np.hstack([curve.lines for curve in curves])
+    worst = np.sort(np.flatnonzero(wild)[np.argsort(-abs(residuals[wild]))[:_MOST_NAMED]])
+    named = [
+        f"{file}, {_listed([f'line {line}' for line in lines[worst][files[worst] == file]])}"
+        for file in dict.fromkeys(files[worst])
+    ]
+    if more := wild.sum() - len(worst):
+        named.append(f"{more} more")
+    return "; ".join(named)
 
 
 def _without_drag(residuals: np.ndarray, jacobian: np.ndarray, counts: np.ndarray) -> np.ndarray:

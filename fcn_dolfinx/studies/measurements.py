@@ -56,7 +56,7 @@ class _Record(Record):
         """The values, and which of them are only upper limits, as "<0.01" is."""
         cells, bare = self._sheet.columns[name], copy.copy(self)
         below = [cell[:1] == "<" and cell.casefold() not in self._missing for cell in cells]
-        cells = [cell[limit:].strip() for cell, limit in zip(cells, below, strict=True)]
+        cells = [(c[1:] if limit else c).strip() for c, limit in zip(cells, below, strict=True)]
         if any(below):
             bare._sheet = replace(self._sheet, columns=self._sheet.columns | {name: cells})
         return bare.values(name), np.array(below)[self._order]
@@ -82,17 +82,18 @@ def read_experiment(
         )
     parts, notes = [], []
     for record in records:
-        parts += (found := _curves_in(record, problem, reading))
+        found = _curves_in(record, problem, reading)
+        parts += found
         counts = ", ".join(f"{len(curve.times)} values of {curve.name}" for curve in found)
         notes.append(
             f"Fitting {counts} from {record.path}, with the times in {record.time_name!r}."
         )
     names = dict.fromkeys(part.name for part in parts)
     curves = [_joined([part for part in parts if part.name == name], reading) for name in names]
+    how = " (chosen from the data; --floor sets it)" if reading.floor is None else ""
     notes += [
-        f"The floor of {curve.name} is {curve.floor:g}"
-        + " (chosen from the data; --floor sets it)" * (reading.floor is None)
-        + f": {curve.is_noise.sum()} values count as noise."
+        f"The floor of {curve.name} is {curve.floor:g}{how}: {curve.is_noise.sum()} values count"
+        " as noise."
         for curve in curves
         if curve.floor
     ]
@@ -128,12 +129,34 @@ def _joined(parts: list[Curve], reading: Reading) -> Curve:
 
 
 def _curves_in(record: _Record, problem: Problem, reading: Reading) -> list[Curve]:
+    layout, matched = reading.layout, _matched(record, problem, reading)
+    curves, used = [], set(matched.values())
+    for name, column in matched.items():
+        stems = (name, without_unit(column))
+        names = [f"{stem}_{word}" for stem in stems for word in _UNCERTAINTIES]
+        # Among a raw file's many columns, a bare "error" could belong to any.
+        if len(matched) == 1 and (layout.column is None or len(_candidates(record)) < 2):
+            names += _UNCERTAINTIES
+        errors = next((c for c in map(record.find, names) if c and c not in used), None)
+        used.add(errors or column)
+        curves.append(_curve(record, name, column, errors, reading))
+    unused = [column for column in record.columns if column not in used]
+    if unused and layout.column is None:
+        warn(f"The fit leaves out these columns of {record.path}: {', '.join(unused)}.")
+    return curves
+
+
+def _candidates(record: _Record) -> set[str]:
+    """The columns that may hold values, rather than their uncertainties."""
+    return set(record.columns) - {record.find(word) for word in _UNCERTAINTIES}
+
+
+def _matched(record: _Record, problem: Problem, reading: Reading) -> dict[str, str]:
+    """For each series that the file measures, its column."""
     layout, series = reading.layout, reading.series
     known = columns_of(problem)[1:]
     if series is not None:
         checks.one_of("--series", series, known)
-    unnamed_errors = {record.find(word) for word in _UNCERTAINTIES}
-    rest = set(record.columns) - unnamed_errors
     if layout.column is not None:
         column = record.choose(layout.column)
         series = series or next((name for name in known if record.find(name) == column), None)
@@ -145,31 +168,19 @@ def _curves_in(record: _Record, problem: Problem, reading: Reading) -> list[Curv
     else:
         wanted = [series] if series else known
         matched = {name: found for name in wanted if (found := record.find(name))}
-    if series and not matched and len(rest) < 2:
+    if series and not matched and len(rest := _candidates(record)) < 2:
         matched = {series: rest.pop() if rest else record.choose(None)}
     if not matched:
         raise ProblemError(
             f"No column of {record.path} ({', '.join(record.columns)}) is named as in series.csv"
             f" ({', '.join(known)}). Add --series NAME, and --column NAME if there are several."
         )
-    curves, used = [], set(matched.values())
-    for name, column in matched.items():
-        stems = (name, without_unit(column))
-        names = [f"{stem}_{word}" for stem in stems for word in _UNCERTAINTIES]
-        # Among a raw file's many columns, a bare "error" could belong to any.
-        if len(matched) == 1 and (layout.column is None or len(rest) < 2):
-            names += _UNCERTAINTIES
-        errors = next((c for c in map(record.find, names) if c and c not in used), None)
-        used.add(errors or column)
-        curves.append(_curve(record, name, column, errors, reading))
-    unused = [column for column in record.columns if column not in used]
-    if unused and layout.column is None:
-        warn(f"The fit leaves out these columns of {record.path}: {', '.join(unused)}.")
-    return curves
+    return matched
 
 
 def _curve(record: _Record, name: str, column: str, errors: str | None, reading: Reading) -> Curve:
-    (values, below), (first, last), sigma = record.readings(column), reading.window, reading.sigma
+    values, below = record.readings(column)
+    (first, last), sigma = reading.window, reading.sigma
     if np.isnan(values).all():
         raise ProblemError(f"{record.path} has no values of {column}. Leave it out.")
     if not (kept := ~np.isnan(values) & (first <= record.times) & (record.times <= last)).any():

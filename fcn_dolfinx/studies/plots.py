@@ -1,5 +1,6 @@
 """The pictures of `converge` and `fit`."""
 
+import math
 from pathlib import Path
 from typing import Any
 
@@ -49,7 +50,8 @@ def plot_fit(
     errors: dict[str, float],
 ) -> None:
     across = 2 if len(fitted) == 4 else min(len(fitted), 3)
-    figure, grid = panels(2 * -(-len(fitted) // across), across, (6 if across == 1 else 4.5, 2.6))
+    down = 2 * math.ceil(len(fitted) / across)  # Each curve has its residuals below it.
+    figure, grid = panels(down, across, (6 if across == 1 else 4.5, 2.6))
     for spare in [*grid[::2].flat[len(fitted) :], *grid[1::2].flat[len(fitted) :]]:
         spare.remove()
     for (curve, trial), top, bottom in zip(fitted, grid[::2].flat, grid[1::2].flat, strict=False):
@@ -67,7 +69,8 @@ def _draw_curve(top: Axes, bottom: Axes, curve: Curve, trial: Trial) -> None:
     t, series, units = curve.times, trial.series, dict(trial.problem.units or {})
     earliest = t[t > 0].min(initial=np.inf)
     log_time = t[-1] > (10 if curve.log else 300) * earliest
-    shown = (series["t"] >= (earliest if log_time else t[0] * curve.log)) & (series["t"] <= t[-1])
+    start = t[0] if curve.log else 0
+    shown = (series["t"] >= (earliest if log_time else start)) & (series["t"] <= t[-1])
     dense, exact = len(t) > 300, ~curve.below & ~curve.is_noise
     dots: dict[str, Any] = {"ms": 1.5 if dense else 3, "ls": ""}
     sigma = None if curve.sigma is None or dense else curve.sigma[exact]

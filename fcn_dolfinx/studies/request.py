@@ -53,9 +53,8 @@ class Request:
         count, sources = len(self.sources), []
         for number, source in enumerate(self.sources, 1):
             label = f"data set {number}" if count > 1 else "the data"
-            sources.append(
-                (str(source) if isinstance(source, str | os.PathLike) else label, source)
-            )
+            is_file = isinstance(source, str | os.PathLike)
+            sources.append((str(source) if is_file else label, source))
         groups = [[source] for source in sources] if self.each or self.vary_each else [sources]
         experiments = []
         for number, group in enumerate(groups):

@@ -1,27 +1,17 @@
-"""The search for the least misfit, and the file from which a stopped one goes on."""
+"""The search for the least misfit."""
 
-import hashlib
-import json
 import math
-import re
 from collections.abc import Callable
-from contextlib import ExitStack
-from dataclasses import replace
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import ProblemError, SolveError
-from ..model.options import Options
-from ..output.files import check_format, write_json
-from ..parallel import Comm, on_root
-from ..running.origin import Destination, Origin
+from ..errors import SolveError
 from .doubts import inseparable
+from .keeper import Keeper
 from .trials import Trials
 from .unknowns import attainable_gain
 
-_STATE, _STATE_FORMAT = "fit-state.json", 1
 MOST_TRIALS = 100
 _SETTLED = 1e-3  # What χ² could still gain, a thirtieth of a standard error from the answer.
 _CREEPING = 4  # Iterations that together gain next to nothing.
@@ -31,78 +21,6 @@ _NEAR = 2e-3
 # Broyden's update stands in for them while steps gain this part of what it promised, and while it
 # promises this part of χ².
 _KEPT_PROMISE, _LEAST_PROMISE = 0.5, 0.1
-
-
-class Keeper:
-    """Holds the folder, if any, from the first good trial on, and keeps the best one in it."""
-
-    def __init__(self, options: Options, origin: Origin, comm: Comm, stack: ExitStack):
-        out = Path(options.out).expanduser() if options.out else None
-        if options.resume and not out:
-            if not (stem := origin.default_folder):
-                raise ProblemError("resume needs out, the folder of the fit to continue.")
-            out = on_root(comm, lambda: _latest(stem))
-        self.resumes = bool(options.resume and out and on_root(comm, (out / _STATE).exists))
-        # Without a fit to resume, whatever else the folder holds must not be lost.
-        options = replace(options, out=out, resume=self.resumes)
-        self.destination = Destination("fit", options, origin, comm)
-        self._comm, self._stack, self._least = comm, stack, math.inf
-        self.folder = stack.enter_context(self.destination.claim()) if self.resumes else None
-        self.best: dict[str, float] = {}
-
-    def restore(self, trials: Trials) -> np.ndarray:
-        """The coordinates of the best trial so far."""
-        assert self.folder
-        path, unknowns = self.folder / _STATE, trials.unknowns
-        try:
-            state = json.loads(on_root(self._comm, path.read_bytes))
-            check_format(state["format"], path, _STATE_FORMAT)
-            if state["data"] != _digest(trials) or {*state["scales"]} != {u.name for u in unknowns}:
-                raise ProblemError(
-                    f"{self.folder} holds a fit of other data or parameters. Repeat its command,"
-                    " or leave out --resume."
-                )
-            self.best = {u.name: float(state["parameters"][u.name]) for u in unknowns}
-            unknowns[:] = [replace(u, scale=float(state["scales"][u.name])) for u in unknowns]
-            trials.solves = int(state["solves"])
-        except ProblemError:
-            raise
-        except (ValueError, LookupError, TypeError) as error:
-            raise ProblemError(
-                f"{path} is damaged ({error}). Start anew, with --overwrite."
-            ) from None
-        return np.array(
-            [u.coordinate(min(max(self.best[u.name], u.low), u.high)) for u in unknowns]
-        )
-
-    def offer(self, trials: Trials, x: np.ndarray, misfit: float) -> None:
-        if not (misfit < self._least and self.destination.is_wanted):
-            return
-        if not self.folder:
-            self.folder = self._stack.enter_context(self.destination.claim())
-            self.destination.clear()
-        self._least, self.best, path = misfit, trials.values(x), self.folder / _STATE
-        state = {
-            "format": _STATE_FORMAT,
-            "parameters": self.best,
-            "misfit": misfit,
-            "solves": trials.solves,
-            "scales": {u.name: u.scale for u in trials.unknowns},
-            "data": _digest(trials),
-        }
-        on_root(self._comm, lambda: write_json(path, state))
-
-
-def _latest(stem: Path) -> Path | None:
-    """The one of stem, stem-2, … in which a fit last made progress."""
-    ours = re.compile(rf"{re.escape(stem.name)}(-\d+)?")
-    states = [path for path in stem.parent.glob(f"*/{_STATE}") if ours.fullmatch(path.parent.name)]
-    return max(states, key=lambda path: path.stat().st_mtime).parent if states else None
-
-
-def _digest(trials: Trials) -> str:
-    rows = np.hstack([(curve.times, curve.values) for curve in trials.curves])
-    return hashlib.sha256(rows.tobytes()).hexdigest()
 
 
 class Found(NamedTuple):

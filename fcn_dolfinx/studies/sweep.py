@@ -49,11 +49,17 @@ class _Case:
     failure: str = ""
 
     def __post_init__(self) -> None:
-        pairs = (f"{name}={value}" for name, value in self.values.items())
-        name = ",".join(re.sub(r"[^\w.+=-]", lambda c: quote(c[0], safe=""), p) for p in pairs)
-        start = name.encode()[:_LONGEST_NAME].decode(errors="ignore")
-        self.folder = start + f"-{zlib.crc32(name.encode()):x}" * (start != name)
-        self.label = tables.label_of(self.values)
+        self.folder, self.label = _folder_name(self.values), tables.label_of(self.values)
+
+    def fail(self, error: Exception) -> None:
+        self.status, self.failure = "failed", f"{self.label}: {error}"
+
+
+def _folder_name(values: tables.Row) -> str:
+    pairs = (f"{name}={value}" for name, value in values.items())
+    name = ",".join(re.sub(r"[^\w.+=-]", lambda c: quote(c[0], safe=""), p) for p in pairs)
+    start = name.encode()[:_LONGEST_NAME].decode(errors="ignore")
+    return name if start == name else f"{start}-{zlib.crc32(name.encode()):x}"
 
 
 @dataclass
@@ -76,10 +82,11 @@ class Sweep:
         if options.resume and options.out is None and stem:
             options = replace(options, out=on_root(comm, lambda: latest(stem, "sweep")))
         destination = Destination("sweep", options, self.origin, comm)
-        with destination.claim() as folder, StopRequest(not self.study) as self._stop:
+        with destination, StopRequest(listen=not self.study) as self._stop:
+            folder = destination.claim()
             record, begun, done = on_root(comm, lambda: self._survey(folder, cases))
-            if not begun:
-                destination.clear()
+            destination.is_ours = bool(begun)
+            destination.take()
             on_root(comm, lambda: write_json(folder / SWEEP, record))
             for case in cases:
                 out, resume = folder / case.folder, case.folder in begun
@@ -91,10 +98,7 @@ class Sweep:
             self._share_out([case for case in cases if case.status == "interrupted"])
             on_root(comm, lambda: self._write(folder, cases))
         if any(case.status == "interrupted" for case in cases):
-            raise Interrupted(
-                f"Stopped. To go on, repeat the command with --resume --out {folder}"
-                + ", and without --overwrite" * options.overwrite
-            )
+            raise destination.interruption("Stopped.")
         if failed := [case.failure for case in cases if case.failure]:
             raise SolveError("\n".join([f"{len(failed)} of {len(cases)} runs failed.", *failed]))
 
@@ -109,7 +113,7 @@ class Sweep:
                 case.problem = build_problem(function, given)
                 combine(case.problem, options)
         except ProblemError as error:
-            case.status, case.failure = "failed", f"{case.label}: {error}"
+            case.fail(error)
         return case
 
     def _survey(self, folder: Path, cases: list[_Case]) -> tuple[tables.Row, list[str], list[str]]:
@@ -136,15 +140,15 @@ class Sweep:
     def _check_unchanged(self, case: _Case, out: Path) -> None:
         """Setting up to resume compares the meshes and data too, which the file's text cannot."""
         if not self.study and case.problem and Resumption.find(out, self.comm):
-            Run(case.problem, case.options, self.comm, case.origin, listen=False).check()
+            Run(case.problem, case.options, self.comm, case.origin).check()
 
     def _share_out(self, cases: list[_Case]) -> None:
         """Run them, small ones on a group of ranks each, and let all ranks know how they ended."""
+        if not cases:
+            return
         comm, notes = self.comm, {}
-        # A mesh or a function that the problem's file has made needs all ranks for any use.
-        apart = comm.size > 1 and not any(type(thing) is Mesh for thing in gc.get_objects())
-        apart = all(comm.allgather(apart and cases and all(map(self._is_small, cases))))
-        groups = min(comm.size, len(cases)) if apart else 1
+        may_split = comm.size > 1 and not _user_holds_mesh() and all(map(self._is_small, cases))
+        groups = min(comm.size, len(cases)) if all(comm.allgather(may_split)) else 1
         group: Any = comm.Split(comm.rank % groups)
         for number, case in list(enumerate(cases))[comm.rank % groups :: groups]:
             if group.allreduce(self._stop.made):
@@ -160,7 +164,8 @@ class Sweep:
                 warn(f"{cases[number].label}: {message}")
 
     def _is_small(self, case: _Case) -> bool:
-        problem, (refine, levels) = combine(case.problem, case.options)[0], self.study or ("", 0)
+        problem, _ = combine(case.problem, case.options)
+        refine, levels = self.study or ("", 0)
         factor = problem.degree * (2**levels if refine == "space" else 1)
         if isinstance(mesh := problem.mesh, Shape):
             return math.prod(n * factor for n in mesh.cells) <= _SMALL
@@ -173,22 +178,18 @@ class Sweep:
                 options = replace(case.options, resume=False, overwrite=True)
                 convergence.converge(case.problem, *self.study, options, case.origin, comm)
             else:
-                with Run(case.problem, case.options, comm, case.origin, listen=True) as run:
-                    for _ in run.moments():
-                        pass
-                self._stop.made |= run._stop.made  # A signal may come too late for that run.
+                Run(case.problem, case.options, comm, case.origin, self._stop).complete()
             case.status = "done"
         except (ProblemError, SolveError, OSError) as error:
-            case.status, case.failure = "failed", f"{case.label}: {error}"
+            case.fail(error)
         except Interrupted:
             self._stop.made = True
 
     def _write(self, folder: Path, cases: list[_Case]) -> None:
-        tell, done = speaker(not self.options.quiet), [c for c in cases if c.status == "done"]
+        tell = speaker(not self.options.quiet)
+        done = [case for case in cases if case.status == "done"]
         if not self.study:
-            ends = {c.folder: read_series(folder / c.folder / "series.csv") for c in done}
-            rows = [{name: v[-1] for name, v in ends.get(c.folder, {}).items()} for c in cases]
-            found = [(c.values, {"status": c.status} | r) for c, r in zip(cases, rows, strict=True)]
+            found = [(c.values, {"status": c.status} | _last_row(folder, c)) for c in cases]
             tables.write_csv(folder / "sweep.csv", found)
         if done and self.study:
             studies = [(c.values, tables.levels_in(folder / c.folder)) for c in done]
@@ -197,3 +198,15 @@ class Sweep:
         elif done:
             overlay({case.label: folder / case.folder for case in done}, folder)
         tell(f"Results: {folder}")
+
+
+def _last_row(folder: Path, case: _Case) -> tables.Row:
+    series = read_series(folder / case.folder / "series.csv") if case.status == "done" else {}
+    return {name: values[-1] for name, values in series.items()}
+
+
+def _user_holds_mesh() -> bool:
+    """Whether the problem's file has made a DOLFINx mesh, or a function on one. Any use of it needs
+    all ranks. It may hide in a closure or a global, so only the list of all objects reveals it.
+    """
+    return any(type(thing) is Mesh for thing in gc.get_objects())

@@ -29,14 +29,16 @@ def label_of(values: Row) -> str:
 def write_csv(path: Path, rows: list[tuple[Row, Row]]) -> None:
     """Each row is the swept values, and what was found for them."""
     columns = list(dict.fromkeys(name for _, found in rows for name in found))
-    swept = [name + " (swept)" * (name in columns) for name in rows[0][0]]
+    swept = [f"{name} (swept)" if name in columns else name for name in rows[0][0]]
     cells = ([*map(as_text, values.values()), *map(found.get, columns)] for values, found in rows)
     write_atomically(path, csv_text([*swept, *columns], cells))
 
 
 def levels_in(folder: Path) -> list[Row]:
     def number(cell: str) -> float | None:
-        return int(cell) if cell.isdigit() else float(cell) if cell else None
+        if not cell:
+            return None
+        return int(cell) if cell.isdigit() else float(cell)
 
     with (folder / "convergence.csv").open(encoding="utf-8") as file:
         return [{name: number(cell) for name, cell in row.items()} for row in csv.DictReader(file)]
@@ -47,8 +49,10 @@ def show(studies: list[Study], tell: Callable[[str], None]) -> None:
     layout = "{:>7} {:>7}" + "  {:>10} {:>5}" * len(ERRORS) + "  {:>8}"
     tell(layout.format("cells", "steps", *headings, "relative"))
     for values, rows in studies:
-        lines = [layout.format(*_cells(row), f"{row['relative_l2_error']:.2e}") for row in rows]
-        tell("\n".join([label_of(values), *lines]).removeprefix("\n"))
+        if values:
+            tell(label_of(values))
+        for row in rows:
+            tell(layout.format(*_cells(row), f"{row['relative_l2_error']:.2e}"))
 
 
 def _cells(row: Row) -> list[str]:
@@ -70,7 +74,7 @@ def write_latex(path: Path, studies: list[Study]) -> None:
     for values, rows in studies:
         lines.append(r"\hline")
         for row in rows:
-            swept = [_latex(value) * (row is rows[0]) for value in values.values()]
+            swept = [_latex(value) if row is rows[0] else "" for value in values.values()]
             lines.append(" & ".join(swept + [c.replace("-", "$-$") for c in _cells(row)]) + r" \\")
     write_atomically(path, "\n".join([*lines, r"\hline", r"\end{tabular}", ""]))
 

@@ -70,7 +70,7 @@ def unknown_for(
     if bounds is None and is_order:
         return Unknown(name, start, min(_LEAST_ORDER, start), 1.0 if start <= 1 else 2.0, False)
     if bounds is None:  # It keeps its sign, and may be wrong by orders of magnitude.
-        return Unknown(name, start, 0 if start > 0 else -math.inf, math.inf, start > 0)
+        return Unknown(name, start, 0 if start > 0 else -math.inf, math.inf, logarithmic=start > 0)
     pair = list(bounds) if isinstance(bounds, Iterable) else []
     if len(pair) != 2 or not all(map(checks.is_number, pair)) or not pair[0] < pair[1]:
         raise ProblemError(
@@ -95,10 +95,11 @@ def unknown_for(
         raise ProblemError(
             f"The bounds of {name} leave it no room. Widen them, or fix it with --set {name}=VALUE."
         )
-    return Unknown(name, start, low, high, 0 < 100 * low < high)
+    return Unknown(name, start, low, high, logarithmic=0 < 100 * low < high)
 
 
 def _is_order(function: Callable[..., Problem], parameters: dict[str, Any], name: str) -> bool:
+    """Whether the parameter, nudged so that no other number equals it, turns up as an order."""
     value = parameters[name] * (1 - 1e-9)
     try:
         equations = equations_of(build_problem(function, parameters | {name: value})).values()

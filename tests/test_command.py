@@ -91,6 +91,18 @@ def test_help_and_reading_results_do_not_load_dolfinx():
     assert "--scheme" in output and "loaded: []" in output
 
 
+def test_a_plain_run_loads_no_library_that_it_does_not_need(tmp_path):
+    code = """if True:
+        import sys
+        from fcn_dolfinx import cli
+        cli.main(sys.argv[1:])
+        print("loaded:", list({"matplotlib", "psutil", "scipy", "ssl"} & set(sys.modules)))"""
+    words = FISHER, "--steps", 2, "--out", tmp_path
+    call(*words)  # Compiling may load more.
+    output = finish(start_python("-c", code, *words, "--overwrite"))
+    assert "Done" in output and "loaded: []" in output
+
+
 @pytest.mark.parametrize(
     ("source", "options", "message"),
     [

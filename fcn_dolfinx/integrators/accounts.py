@@ -103,7 +103,7 @@ class Accounts:
 
     def _plain(self, snapshot: Snapshot) -> np.ndarray:
         entered = snapshot.inflow + self._system.overwritten
-        return np.column_stack([self._held(snapshot.fields), entered])
+        return np.concatenate([self._held(snapshot.fields), entered], axis=1)
 
     def _held(self, fields: np.ndarray) -> np.ndarray:
         return total(self._system.space.comm, np.vecdot(fields[:, None], self._capacities))

@@ -68,6 +68,8 @@ class FixedNodes:
             self._latest = self._fields[self.where]
         return self._latest
 
-    def fluxes(self, residual: np.ndarray) -> list[float]:
-        """This rank's share of each side's inflow: what its own equations lack."""
-        return [side.share @ residual[side.row, side.nodes] for side in self.sides]
+    def fluxes(self, residual: np.ndarray) -> np.ndarray:
+        """This rank's share of each side's inflow: what its own equations lack. A stack of
+        residuals, in shape (species, count, nodes), gives a column for each.
+        """
+        return np.array([residual[s.row].take(s.nodes, -1) @ s.share for s in self.sides])

@@ -1,6 +1,5 @@
 """What flows in through each side that has a condition."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -28,9 +27,12 @@ class Flows:
         layer: dict[int, Any] | None = None,
     ):
         """For a `layer`, only what the velocity carries where it holds, by the species' rows."""
-        self._space, self._inputs, self._fixed = space, inputs, fixed
+        self._space, self._inputs = space, inputs
         self.counts = [len(equation.walls) for equation in equations]
         self.shape = (len(equations), max(self.counts))
+        self._places_of_fixed = np.array(
+            [side.row * self.shape[1] + side.wall for side in fixed.sides], dtype=int
+        )
         whole = {row: int(not (e.in_flux and e.layers)) for row, e in enumerate(equations)}
         self._integrals = [
             (row, place, integrals)
@@ -52,11 +54,10 @@ class Flows:
             flux[row, place] += integrals.local_value()
         return total(self._space.comm, flux)
 
-    def through_fixed(self, shares: Sequence[float] | np.ndarray) -> np.ndarray:
+    def through_fixed(self, shares: np.ndarray) -> np.ndarray:
         """The diffusive flux through Dirichlet sides, from each rank's `shares`."""
         flux = np.zeros(self.shape)
-        for side, share in zip(self._fixed.sides, shares, strict=True):
-            flux[side.row, side.wall] = share
+        flux.put(self._places_of_fixed, shares)
         return total(self._space.comm, flux) if len(shares) else flux
 
     def _flux_integrals(

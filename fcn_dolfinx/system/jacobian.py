@@ -45,7 +45,7 @@ class Jacobian:
         self.count += 1
         with self._timed("assembly"):
             self._operators.linearise(self.matrix, shift, points)
-            self._gradients = self.side_gradients(self.matrix)
+            self._gradients = self._side_gradients()
             self.matrix.zeroRowsColumnsLocal(self._fixed.matrix_rows)
         if not math.isfinite(self.matrix.norm(PETSc.NormType.INFINITY)):  # Solvers may crash.
             raise Unsolved(Failure.NOT_FINITE)
@@ -90,13 +90,13 @@ class Jacobian:
                 solutions[:, i] = self.solve(stack[:, i])
         return solutions
 
-    def side_gradients(self, matrix: PETSc.Mat) -> list[tuple[np.ndarray, np.ndarray]]:
+    def _side_gradients(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """The sum of each Dirichlet side's rows: its places in raveled fields, and its values."""
         gradients = []
         for side in self._fixed.sides:
             rows = np.zeros(self._space.shape)
             rows[side.row, side.nodes] = side.share
-            gradient = self._operators.times(matrix, rows, transposed=True).ravel()
+            gradient = self._operators.times(self.matrix, rows, transposed=True).ravel()
             gradients.append((np.flatnonzero(gradient), gradient[gradient != 0]))
         return gradients
 

@@ -11,15 +11,15 @@ from petsc4py import PETSc
 from ..forms.space import Space
 from .dirichlet import FixedNodes
 from .jacobian import Jacobian
-from .linear import MANY_SPECIES, LinearSolver
+from .linear import MANY_SPECIES, LinearSolver, is_users_choice
 
 _MOST_UNKNOWNS = 20_000  # Each takes some 4 kB here, more than its history does.
 
 
-def is_worth_factorising(space: Space, jacobian: Jacobian) -> bool:
+def is_worth_factorising(space: Space) -> bool:
     """On a line the factors gain no entries, and cost less than a solve with P for each stage."""
     is_small = len(space.names) < MANY_SPECIES and space.dofs <= _MOST_UNKNOWNS
-    return space.domain.dim == 1 and is_small and not jacobian.linear.is_users_choice
+    return space.domain.dim == 1 and is_small and not is_users_choice()
 
 
 class Kronecker:

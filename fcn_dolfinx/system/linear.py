@@ -25,33 +25,25 @@ _MUMPS_OUT_OF_MEMORY = (-5, -7, -13, -19)  # Its codes for a failed allocation.
 type _Settings = dict[str, object]
 
 
+def is_users_choice() -> bool:
+    """Whether PETSc's options say how to solve."""
+    return any(name.startswith(("pc_", "ksp_type")) for name in PETSc.Options().getAll())
+
+
+def matrix_kind(space: Space) -> str | None:
+    """PETSc's own LU is half as fast again on a system's blocks, but multigrid cannot take them."""
+    is_native = space.comm.size == 1 and space.domain.dim == 2 and space.dofs <= MOST_DIRECT[2]
+    return "baij" if len(space.names) > 1 and is_native and not is_users_choice() else None
+
+
 class LinearSolver:
     def __init__(self, matrix: PETSc.Mat, space: Space, symmetric: bool):
         self.ksp, self._matrix = PETSc.KSP().create(space.comm), matrix
         self._symmetric, self._ranks, self.iterations = symmetric, space.comm.size, 0
-        options, dim = PETSc.Options(), space.domain.dim
-        self._ladder = [self._mumps()]
-        chosen = options.getString("pc_type", "")
-        if options.hasName("pc_factor_mat_solver_type"):
-            self._ladder = [self._direct()]
-        elif chosen in ("lu", "cholesky"):
-            self._ladder = [self._mumps() if space.comm.size > 1 else self._native()]
-        elif chosen:
-            self._ladder = [self._krylov(chosen, symmetric=False)]
-        else:
-            if space.dofs > MOST_DIRECT[dim]:
-                last_resort = self._ladder if space.dofs <= _MOST_LAST_RESORT or dim < 3 else []
-                self._ladder = [self._multigrid(), self._schwarz(), *last_resort]
-            elif space.comm.size == 1 and dim < 3:
-                # It back-substitutes far faster than MUMPS; in 3D its factorisation loses.
-                self._ladder.insert(0, self._native())
-            species = matrix.getBlockSize()
-            is_large = species >= MANY_SPECIES and space.dofs >= _LEAST_BY_SPECIES and dim > 1
-            if is_large and space.dofs / species <= MOST_DIRECT[dim]:
-                each = self._mumps() if space.comm.size > 1 else self._native()
-                self._ladder.insert(0, self._by_species(species, each))
-        self.is_users_choice = any(n.startswith(("pc_", "ksp_type")) for n in options.getAll())
-        self._rough = None if options.hasName("ksp_rtol") else _ROUGH
+        self._dim = space.domain.dim
+        self._ladder = self._chosen() or self._usual(space)
+        """The solvers to try, from the quickest to the most robust."""
+        self._rough = None if PETSc.Options().hasName("ksp_rtol") else _ROUGH
         self._take(0)
 
     @contextmanager
@@ -157,22 +149,54 @@ class LinearSolver:
             for name in lent:
                 del options[name]
 
+    def _chosen(self) -> list[_Settings]:
+        options = PETSc.Options()
+        preconditioner = options.getString("pc_type", "")
+        if options.hasName("pc_factor_mat_solver_type"):
+            return [self._direct()]
+        if preconditioner in ("lu", "cholesky"):
+            return [self._mumps() if self._ranks > 1 else self._native()]
+        return [self._krylov(preconditioner, symmetric=False)] if preconditioner else []
+
+    def _usual(self, space: Space) -> list[_Settings]:
+        ladder, dim, species = [self._mumps()], self._dim, len(space.names)
+        if space.dofs > MOST_DIRECT[dim]:
+            last_resort = ladder if space.dofs <= _MOST_LAST_RESORT or dim < 3 else []
+            ladder = [self._multigrid(), self._schwarz(), *last_resort]
+        elif self._ranks == 1 and self._has_cholmod():
+            ladder.insert(0, self._cholmod())
+        elif self._ranks == 1 and dim < 3:
+            # It back-substitutes far faster than MUMPS; in 3D its factorisation loses.
+            ladder.insert(0, self._native())
+        is_large = species >= MANY_SPECIES and space.dofs >= _LEAST_BY_SPECIES and dim > 1
+        if is_large and space.dofs / species <= MOST_DIRECT[dim]:
+            each = self._mumps() if self._ranks > 1 else self._native()
+            ladder.insert(0, self._by_species(species, each))
+        return ladder
+
     def _direct(self) -> _Settings:
         # PETSc's test for a zero pivot is absolute, and so would depend on the units.
         kind = "cholesky" if self._symmetric else "lu"
         return {"ksp_type": "preonly", "pc_type": kind, "pc_factor_zeropivot": 0}
 
     def _native(self) -> _Settings:
-        if not PETSc.Sys.hasExternalPackage("cholmod"):
-            return self._direct() | {"pc_factor_mat_ordering_type": "nd"}
-        settings = self._direct() | {"pc_factor_mat_ordering_type": "amd"}
-        if self._symmetric:  # Four right sides for the price of one; "simplicial" allows LDLᵀ.
-            settings |= {
-                "pc_factor_mat_solver_type": "cholmod",
-                "mat_cholmod_factor": "simplicial",
-                "mat_cholmod_print": 0,
-            }
-        return settings
+        # On a line, dissection lets the processor work on many rows at once.
+        is_amd = self._dim > 1 and PETSc.Sys.hasExternalPackage("amd")
+        return self._direct() | {"pc_factor_mat_ordering_type": "amd" if is_amd else "nd"}
+
+    def _has_cholmod(self) -> bool:
+        return self._symmetric and self._dim > 1 and PETSc.Sys.hasExternalPackage("cholmod")
+
+    def _cholmod(self) -> _Settings:
+        """In 2D its simplicial factors take four right sides for the price of two. In 3D the
+        factorisation counts; it fails on an indefinite matrix, which is then left to MUMPS.
+        """
+        return self._direct() | {
+            "pc_factor_mat_solver_type": "cholmod",
+            "pc_factor_mat_ordering_type": "external",
+            "mat_cholmod_factor": "simplicial" if self._dim == 2 else "supernodal",
+            "mat_cholmod_print": 0,
+        }
 
     def _mumps(self) -> _Settings:
         # Room for the fill that pivoting adds.

@@ -22,7 +22,7 @@ from ..forms.space import Space
 from ..forms.splitting import split
 from ..parallel import largest
 from ..stopwatch import Stopwatch
-from .linear import MANY_SPECIES
+from .linear import MANY_SPECIES, matrix_kind
 from .matrices import couplings, sparse_in_species
 
 _SAME = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
@@ -104,7 +104,7 @@ class Operators:
             pieces = [piece for part in (self, *layers) for piece in part._with_state]
             self.mass = sparse_in_species(space, couplings(space, pieces, self._inputs.state))
         else:
-            self.mass = petsc.create_matrix(self._mass_form)
+            self.mass = petsc.create_matrix(self._mass_form, matrix_kind(space))
         if not mass:
             self._fill(self.mass, self._mass_form)
         self.mass.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)

@@ -115,7 +115,10 @@ class Past:
         if old.first <= new.first and new.stop <= old.stop <= ample.stop:
             return old
         new = replace(new, first=ample.first if new.first < old.first else old.first)
-        self._values = _carried(old, new) @ self._values
+        sources, is_new, interpolation = _carried(old, new)
+        values = self._values.take(sources, axis=1)
+        values[:, is_new] = interpolation @ self._values
+        self._values = values
         return new
 
     def save(self, shared: dict, arrays: dict, name: str) -> None:
@@ -153,5 +156,8 @@ def _weights(kernels: tuple[Kernel, ...], modes: Modes) -> np.ndarray:
 
 
 @lru_cache(maxsize=_STEPS_CACHED // 4)
-def _carried(old: Modes, new: Modes) -> np.ndarray:
-    return old.interpolation(new.rates)
+def _carried(old: Modes, new: Modes) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Which old mode each new one is; which are none; and the matrix that gives those."""
+    matrix = old.interpolation(new.rates)
+    is_new = (np.count_nonzero(matrix, axis=1) != 1) | (matrix.max(axis=1) != 1)
+    return matrix.argmax(axis=1), is_new, matrix[is_new]

@@ -17,9 +17,7 @@ from .stages import Stages
 
 _FIRST_RATE = 0.25  # What the first sweep is taken to leave: the most, on a linear problem.
 _LEAST_RATE = 0.08  # The first sweeps gain more than later ones, so a better rate is not trusted.
-_LEFT_BY_ROUNDING = (
-    1e-9  # Of an exact correction, unless the step is stiff enough to be `cellwise`.
-)
+_LEFT_BY_ROUNDING = 1e-9  # Of an exact correction, unless the step is very stiff.
 _SLOW = 0.5  # A rate at which the Jacobian is renewed, or else the step is too long.
 _MOST_SWEEPS, _MOST_SETBACKS = 10, 3  # In all, and slow ones. A shorter step is cheaper than more.
 _PATIENCE_IF_FIXED = 3  # Times as many slow sweeps, and sweeps: a shorter step is a last resort.
@@ -79,7 +77,7 @@ class Sweeps:
     def __init__(self, system: System, stages: Stages):
         self._system, self._jacobian, self._stages = system, system.jacobian, stages
         self._snes = system.solver(StageSnes, stages.tableau.stages)
-        factorises = is_worth_factorising(system.space, system.jacobian)
+        factorises = is_worth_factorising(system.space)
         self._inverse = (Factorisation if factorises else BlendedSweep)(system, stages)
         # With layers, the fluxes are right only after a further look at the residual.
         self._is_exact = factorises and system.operators.is_linear and not system.layers
@@ -103,8 +101,8 @@ class Sweeps:
     def residual(self, changes: np.ndarray) -> np.ndarray:
         residual, fixed = self._stages.residual(changes), self._system.fixed
         self.evaluated_at, self.effective = changes, np.zeros_like(changes)
-        self.shares = [fixed.fluxes(stage) for stage in residual.swapaxes(0, 1)]
-        """Of the flux through each Dirichlet side, before the last correction."""
+        self.shares = fixed.fluxes(residual).T
+        """At each stage, of the flux through each Dirichlet side, before the last correction."""
         residual[fixed.where[0], :, fixed.where[1]] = 0
         return residual
 

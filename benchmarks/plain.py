@@ -34,7 +34,7 @@ def discretise(model, dim, cells):
 
 
 def run(model, dim, cells, steps):
-    """The final state, and the CPU seconds spent stepping."""
+    """After each step, yield the state and the CPU seconds that the step took."""
     data, tau, theta = MODELS[model], 1 / steps, ALPHA / 2
     space, new, boundary = discretise(model, dim, cells)
     old, memory, v = new.copy(), fem.Function(space), ufl.TestFunction(space)
@@ -58,11 +58,11 @@ def run(model, dim, cells, steps):
         w.append(w[-1] * (1 - (ALPHA + 1) / j))
     first = new.x.array.copy()
     past = [np.zeros_like(first)]
-    started = time.process_time()
     for n in range(1, steps + 1):
+        started = time.process_time()
         t.value = (n - theta) * tau
         memory.x.array[:] = sum(w[n - i] * state for i, state in enumerate(past)) - first
         newton.solve()
         old.x.array[:] = new.x.array
         past.append(new.x.array - first)
-    return new, time.process_time() - started
+        yield new, time.process_time() - started

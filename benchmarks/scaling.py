@@ -17,7 +17,8 @@ from cases import if_right, table, timed
 
 HERE = Path(__file__).parent
 # As the command does, spare Open MPI its search for a network. As a user would, keep byte code.
-ENVIRONMENT = {"OMPI_MCA_pml": "ob1", "OMPI_MCA_btl": "self,sm,vader"} | dict(os.environ)
+ENVIRONMENT = {"OMPI_MCA_pml": "ob1", "OMPI_MCA_btl": "self,sm,vader", "UCX_MEM_EVENTS": "no"}
+ENVIRONMENT |= os.environ
 ENVIRONMENT.pop("PYTHONDONTWRITEBYTECODE", None)
 # The launched command reports its own peak: a child's ru_maxrss starts from its parent's.
 COMMAND = """import sys

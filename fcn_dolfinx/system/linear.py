@@ -40,11 +40,18 @@ class LinearSolver:
     def __init__(self, matrix: PETSc.Mat, space: Space, symmetric: bool):
         self.ksp, self._matrix = PETSc.KSP().create(space.comm), matrix
         self._symmetric, self._ranks, self.iterations = symmetric, space.comm.size, 0
-        self._dim = space.domain.dim
-        self._ladder = self._chosen() or self._usual(space)
+        self._space, self._dim, self._by_columns = space, space.domain.dim, False
+        self._ladder = self._chosen() or self._usual()
         """The solvers to try, from the quickest to the most robust."""
         self._rough = None if PETSc.Options().hasName("ksp_rtol") else _ROUGH
         self._take(0)
+
+    def expect_columns(self) -> None:
+        """Choose anew, for solves with several right sides at once."""
+        if not self._by_columns:
+            self._by_columns = True
+            self._ladder = self._chosen() or self._usual()
+            self._take(0)
 
     @contextmanager
     def roughly(self) -> Iterator[None]:
@@ -158,12 +165,13 @@ class LinearSolver:
             return [self._mumps() if self._ranks > 1 else self._native()]
         return [self._krylov(preconditioner, symmetric=False)] if preconditioner else []
 
-    def _usual(self, space: Space) -> list[_Settings]:
+    def _usual(self) -> list[_Settings]:
+        space = self._space
         ladder, dim, species = [self._mumps()], self._dim, len(space.names)
         if space.dofs > MOST_DIRECT[dim]:
             last_resort = ladder if space.dofs <= _MOST_LAST_RESORT or dim < 3 else []
             ladder = [self._multigrid(), self._schwarz(), *last_resort]
-        elif self._ranks == 1 and self._has_cholmod():
+        elif self._ranks == 1 and self._has_cholmod() and (dim == 3 or self._by_columns):
             ladder.insert(0, self._cholmod())
         elif self._ranks == 1 and dim < 3:
             # It back-substitutes far faster than MUMPS; in 3D its factorisation loses.
@@ -188,8 +196,9 @@ class LinearSolver:
         return self._symmetric and self._dim > 1 and PETSc.Sys.hasExternalPackage("cholmod")
 
     def _cholmod(self) -> _Settings:
-        """In 2D its simplicial factors take four right sides for the price of two. In 3D the
-        factorisation counts; it fails on an indefinite matrix, which is then left to MUMPS.
+        """In 2D its simplicial factors take four right sides for the price of two, but are slower
+        for one. In 3D the factorisation counts; it fails on an indefinite matrix, which
+        is then left to MUMPS.
         """
         return self._direct() | {
             "pc_factor_mat_solver_type": "cholmod",

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import ufl
 from launching import finish, start_python
+from mpi4py import MPI
 from truth import relaxation
 
 from fcn_dolfinx import (
@@ -19,7 +20,10 @@ from fcn_dolfinx import (
     Species,
     solve,
 )
-from fcn_dolfinx.system import linear, operators
+from fcn_dolfinx.model.options import Options
+from fcn_dolfinx.running.simulation import Simulation
+from fcn_dolfinx.stepping.method import combine
+from fcn_dolfinx.system import kronecker, ladder, operators
 
 NAMES = "abcd"
 
@@ -43,7 +47,7 @@ def chain(forward=1.0, back=0.0, cells=4):
 
 @pytest.fixture
 def by_species(monkeypatch):
-    monkeypatch.setattr(linear, "_LEAST_BY_SPECIES", 0)
+    monkeypatch.setattr(ladder, "_LEAST_BY_SPECIES", 0)
 
 
 def test_a_chain_is_solved_in_one_pass_over_its_species(by_species):
@@ -62,7 +66,7 @@ def test_a_chain_is_solved_in_one_pass_over_its_species(by_species):
 @pytest.mark.parametrize("scheme", ["l1", "radau"])
 def test_reversible_reactions_give_the_answer_of_one_factorisation(rate, scheme, monkeypatch):
     together = solve(chain(rate, 2 * rate), steps=4, scheme=scheme)
-    monkeypatch.setattr(linear, "_LEAST_BY_SPECIES", 0)
+    monkeypatch.setattr(ladder, "_LEAST_BY_SPECIES", 0)
     apart = solve(chain(rate, 2 * rate), steps=4, scheme=scheme)
     for name in NAMES:
         assert apart.series[f"{name}_max"] == pytest.approx(together.series[f"{name}_max"], 1e-6)
@@ -86,10 +90,10 @@ def test_storing_only_the_coupled_blocks_changes_nothing(memory_in, monkeypatch)
 def test_many_species_on_three_ranks():
     code = """if True:
         from fcn_dolfinx import solve
-        from fcn_dolfinx.system import linear
+        from fcn_dolfinx.system import ladder
         from mpi4py import MPI
         from test_linear import chain
-        for linear._LEAST_BY_SPECIES in (0, 1000):
+        for ladder._LEAST_BY_SPECIES in (0, 1000):
             result = solve(chain(1.0, 0.5, cells=1), steps=1, scheme="radau")
             if MPI.COMM_WORLD.rank == 0:
                 print(result.series["d_max"][-1])"""
@@ -98,29 +102,67 @@ def test_many_species_on_three_ranks():
     assert found == pytest.approx([serial] * 2, rel=1e-6)
 
 
-def test_rough_multigrid_solves_keep_the_tolerance_and_the_mass(monkeypatch):
+@pytest.mark.parametrize(("t_end", "preconditioner"), [(0.1, "sor"), (10.0, "hypre")])
+def test_rough_krylov_solves_keep_the_tolerance_and_the_mass(t_end, preconditioner, monkeypatch):
     problem = Problem(
         mesh=Box((0, 0, 0), (1, 1, 1), 6),
         alpha=0.7,
-        t_end=0.1,
+        t_end=t_end,
         initial=lambda x: ufl.sin(ufl.pi * x[0]),
         boundary={"xmin": Dirichlet(0.0)},
     )
     truth = solve(problem, tol=1e-7).u.x.array
-    monkeypatch.setitem(linear.MOST_DIRECT, 3, 0)
+    monkeypatch.setitem(ladder.MOST_DIRECT, 3, 0)
     result = solve(problem, tol=1e-4)
-    assert result.summary["stats"]["linear_solver"] == "fcg + hypre"
+    assert result.summary["stats"]["linear_solver"] == f"fcg + {preconditioner}"
     assert np.linalg.norm(result.u.x.array - truth) < 1e-4 * np.linalg.norm(truth)
     gained = result.series["u_integral"] - result.series["u_integral"][0]
     assert gained == pytest.approx(result.series["u_inflow_xmin"], abs=2e-7)
 
 
-def test_a_symmetric_matrix_may_be_indefinite():
+@pytest.mark.parametrize("dim", [1, 2, 3])
+def test_a_symmetric_matrix_may_be_indefinite(dim):
     """One backward Euler step of u′ = 3u gives 1/(1 − 3)."""
-    problem = Problem(
-        mesh=Interval(0, 1, 1), alpha=1, t_end=1, initial=1.0, reaction=lambda u: 3 * u
-    )
+    mesh = (Interval, Rectangle, Box)[dim - 1]([0] * dim, [1] * dim, 1)
+    problem = Problem(mesh=mesh, alpha=1, t_end=1, initial=1.0, reaction=lambda u: 3 * u)
     with pytest.warns(AccuracyWarning, match="too long"):
         result = solve(problem, steps=1, scheme="l1")
     assert result.u.x.array == pytest.approx(-0.5)
     assert result.summary["stats"]["linear_solver"] == "preonly + cholesky"
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_cholmod_serves_radau_where_the_environment_has_it(dim):
+    mesh = (Rectangle, Box)[dim - 2]([0] * dim, [1] * dim, 2)
+    problem = Problem(mesh=mesh, alpha=0.5, t_end=1, initial=1.0, reaction=lambda u: -u)
+    with Simulation(*combine(problem, Options()), MPI.COMM_SELF) as simulation:
+        list(simulation.moments())
+        assert simulation.now.fields == pytest.approx(relaxation(0.5, 1.0), rel=3e-4)
+        assert simulation.system.jacobian.linear.ksp.getPC().getFactorSolverType() == "cholmod"
+
+
+ON_A_LINE = {
+    "drift": {"velocity": [2.0], "boundary": {"xmin": Dirichlet(lambda t: t)}, "degree": 3},
+    "flux": {"memory_in": "flux", "reaction": lambda u: -u * u, "boundary": Dirichlet(0.0)},
+    "wave": {"alpha": 1.5, "periodic": ["x"]},
+    "system": {
+        "boundary": {"xmax": Dirichlet(0.5)},
+        "species": {
+            "a": Species(reaction=lambda a, b: b - a * a),
+            "b": Species(alpha=0.9, capacity=0, reaction=lambda a, b: a - b),
+        },
+    },
+}
+
+
+@pytest.mark.parametrize("case", ON_A_LINE)
+def test_factorising_all_stages_together_gives_the_sweeps_answer_sooner(case, monkeypatch):
+    given = {"alpha": 0.6, "initial": lambda x: ufl.sin(ufl.pi * x[0]) ** 2} | ON_A_LINE[case]
+    problem = Problem(mesh=Interval(0, 1, 8), t_end=0.2, **given)
+    together = solve(problem, steps=12, scheme="radau", grading=2)
+    monkeypatch.setattr(kronecker, "_MOST_UNKNOWNS", 0)
+    swept = solve(problem, steps=12, scheme="radau", grading=2)
+    for name, column in swept.series.items():
+        assert together.series[name] == pytest.approx(column, rel=1e-5, abs=1e-7), name
+    together, swept = (run.summary["stats"]["newton_iterations"] for run in (together, swept))
+    assert together < swept / (1 if "reaction" in given or "species" in given else 3)

@@ -7,10 +7,12 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..forms.space import Space
+from ..parallel import largest
 from ..run_state import RunState
 from ..stopwatch import Stopwatch
 from .dirichlet import FixedNodes
 from .failures import Failure, Unsolved, petsc_errors
+from .ladder import MOST_MILD
 from .linear import LinearSolver
 from .operators import Operators, Point
 
@@ -49,9 +51,18 @@ class Jacobian:
             self.matrix.zeroRowsColumnsLocal(self._fixed.matrix_rows)
         if not math.isfinite(self.matrix.norm(PETSc.NormType.INFINITY)):  # Solvers may crash.
             raise Unsolved(Failure.NOT_FINITE)
+        if not self.linear.is_direct:
+            self.linear.expect(is_mild=self._is_mild())
         with petsc_errors(self._space.comm.size):
             self.linear.set_up()
         self.is_kept = True
+
+    def _is_mild(self) -> bool:
+        """Whether the mass matrix counts for much, as it does on short steps."""
+        self.matrix.getDiagonal(self._solution)
+        excess = self._out - MOST_MILD * self.shift * self._operators.diagonals()[0]
+        excess[self._fixed.where] = 0
+        return bool(largest(self._space.comm, [excess.max(initial=0)])[0] <= 0)
 
     def times(self, fields: np.ndarray) -> np.ndarray:
         return self._operators.times(self.matrix, fields)

@@ -11,7 +11,8 @@ from petsc4py import PETSc
 from ..forms.space import Space
 from .dirichlet import FixedNodes
 from .jacobian import Jacobian
-from .linear import MANY_SPECIES, LinearSolver, is_users_choice
+from .ladder import MANY_SPECIES, is_users_choice
+from .linear import LinearSolver
 
 _MOST_UNKNOWNS = 20_000  # Each takes some 4 kB here, more than its history does.
 

@@ -22,7 +22,7 @@ from ..forms.space import Space
 from ..forms.splitting import split
 from ..parallel import largest
 from ..stopwatch import Stopwatch
-from .linear import MANY_SPECIES, matrix_kind
+from .ladder import MANY_SPECIES, matrix_kind
 from .matrices import couplings, sparse_in_species
 
 _SAME = PETSc.Mat.Structure.SAME_NONZERO_PATTERN

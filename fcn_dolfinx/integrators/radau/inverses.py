@@ -18,7 +18,7 @@ class BlendedSweep:
 
     def __init__(self, system: System, stages: Stages):
         self._system, self._stages = system, stages
-        system.jacobian.linear.expect_columns()
+        system.jacobian.linear.expect(by_columns=True)
 
     def renew(self) -> None:
         """For a new step or a new Jacobian."""

@@ -1,0 +1,151 @@
+"""Which linear solvers to try, from the quickest to the most robust. PETSc's own options win."""
+
+from typing import NamedTuple
+
+from petsc4py import PETSc
+
+from ..forms.space import Space
+
+# The most unknowns at which a factorisation beats multigrid, by the mesh's dimension.
+MOST_DIRECT = {1: float("inf"), 2: 100_000, 3: 6_000}
+# From so many species on, and so many unknowns, it pays to store and solve them one by one.
+MANY_SPECIES, _LEAST_BY_SPECIES = 4, 4_000
+# Of the diagonal over its part γM, which bounds the condition number. Up to here SSOR beats
+# multigrid, whose cycle costs three of its iterations, and a small residual means a small error.
+MOST_MILD = 150.0
+
+_LOOSE = 1e-3  # What Krylov's methods leave is removed by Newton's next iteration.
+_MOST_LAST_RESORT = 300_000  # Unknowns in 3D, beyond which a factorisation takes hours.
+
+type Settings = dict[str, object]
+
+
+class Task(NamedTuple):
+    """What is known of the matrix, and of how it is used."""
+
+    symmetric: bool
+    is_mild: bool = False
+    by_columns: bool = False
+    """Whether it is solved for several right sides at once."""
+
+
+def ladder_for(space: Space, task: Task) -> list[Settings]:
+    if chosen := _chosen(space, task):
+        return [chosen]
+    ladder, dim, species = [_mumps(task)], space.domain.dim, len(space.names)
+    if space.dofs > MOST_DIRECT[dim]:
+        last_resort = ladder if space.dofs <= _MOST_LAST_RESORT or dim < 3 else []
+        ladder = [_multigrid(task), _schwarz(), *last_resort]
+        if task.symmetric and task.is_mild and not is_users_choice():
+            ladder.insert(0, _krylov("sor", symmetric=True) | {"ksp_max_it": 60})
+    elif space.comm.size == 1 and _suits_cholmod(dim, task):
+        ladder.insert(0, _cholmod(dim, task))
+    elif space.comm.size == 1 and dim < 3:
+        # It back-substitutes far faster than MUMPS; in 3D its factorisation loses.
+        ladder.insert(0, _factorisation(space, task))
+    is_large = species >= MANY_SPECIES and space.dofs >= _LEAST_BY_SPECIES and dim > 1
+    if is_large and space.dofs / species <= MOST_DIRECT[dim]:
+        ladder.insert(0, _by_species(species, _factorisation(space, task)))
+    return ladder
+
+
+def is_users_choice() -> bool:
+    """Whether PETSc's options say how to solve."""
+    return any(name.startswith(("pc_", "ksp_type")) for name in PETSc.Options().getAll())
+
+
+def matrix_kind(space: Space) -> str | None:
+    """PETSc's own LU is half as fast again on a system's blocks, but multigrid cannot take them."""
+    is_native = space.comm.size == 1 and space.domain.dim == 2 and space.dofs <= MOST_DIRECT[2]
+    return "baij" if len(space.names) > 1 and is_native and not is_users_choice() else None
+
+
+def _chosen(space: Space, task: Task) -> Settings | None:
+    options = PETSc.Options()
+    preconditioner = options.getString("pc_type", "")
+    if options.hasName("pc_factor_mat_solver_type"):
+        return _direct(task)
+    if preconditioner in ("lu", "cholesky"):
+        return _factorisation(space, task)
+    return _krylov(preconditioner, symmetric=False) if preconditioner else None
+
+
+def _direct(task: Task) -> Settings:
+    # PETSc's test for a zero pivot is absolute, and so would depend on the units.
+    kind = "cholesky" if task.symmetric else "lu"
+    return {"ksp_type": "preonly", "pc_type": kind, "pc_factor_zeropivot": 0}
+
+
+def _factorisation(space: Space, task: Task) -> Settings:
+    """PETSc's own, which takes only one rank."""
+    if space.comm.size > 1:
+        return _mumps(task)
+    # On a line, dissection lets the processor work on many rows at once.
+    is_amd = space.domain.dim > 1 and PETSc.Sys.hasExternalPackage("amd")
+    return _direct(task) | {"pc_factor_mat_ordering_type": "amd" if is_amd else "nd"}
+
+
+def _suits_cholmod(dim: int, task: Task) -> bool:
+    """In 2D it takes four right sides for the price of two, but is slower for one. In 3D it
+    factorises twice as fast as MUMPS, which takes over if the matrix proves indefinite.
+    """
+    pays = dim == 3 or (dim == 2 and task.by_columns)
+    return pays and task.symmetric and PETSc.Sys.hasExternalPackage("cholmod")
+
+
+def _cholmod(dim: int, task: Task) -> Settings:
+    return _direct(task) | {
+        "pc_factor_mat_solver_type": "cholmod",
+        "pc_factor_mat_ordering_type": "external",
+        "mat_cholmod_factor": "simplicial" if dim == 2 else "supernodal",
+        "mat_cholmod_print": 0,
+    }
+
+
+def _mumps(task: Task) -> Settings:
+    # Room for the fill that pivoting adds.
+    return _direct(task) | {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
+
+
+def _krylov(preconditioner: str, symmetric: bool) -> Settings:
+    settings: Settings = {"ksp_rtol": _LOOSE, "ksp_atol": 0, "ksp_max_it": 1000}
+    given = PETSc.Options().getAll().keys()
+    if not given & {"ksp_type", "ksp_pc_side", "ksp_norm_type"}:  # They must suit each other.
+        # Under strong advection a preconditioner can blow up, and its own norm means nothing.
+        settings["ksp_pc_side"] = "left" if symmetric else "right"
+    by_cg = symmetric and not given & {"ksp_pc_side", "ksp_norm_type"}
+    # Flexible CG: on very short steps multigrid finds no coarse level, and is not symmetric.
+    flexible = {"ksp_type": "fcg", "ksp_fcg_mmax": 1, "ksp_fcg_truncation_type": "standard"}
+    return settings | (flexible if by_cg else {"ksp_type": "gmres"}) | {"pc_type": preconditioner}
+
+
+def _by_species(count: int, each: Settings) -> Settings:
+    """Gauss–Seidel over the species, which is exact if each feeds only later ones."""
+    return _krylov("fieldsplit", symmetric=False) | {
+        "ksp_type": "fgmres",
+        "ksp_max_it": 2 * count,  # With more, one factorisation of them all is cheaper.
+        **{f"fieldsplit_{name}": value for name, value in each.items()},
+    }
+
+
+def _multigrid(task: Task) -> Settings:
+    return _krylov("hypre", task.symmetric) | {
+        "ksp_max_it": 60,
+        "pc_hypre_boomeramg_coarsen_type": "HMIS",
+        "pc_hypre_boomeramg_interp_type": "ext+i",
+        "pc_hypre_boomeramg_P_max": 4,
+        # Cheap cycles: for a loose solve they are more than twice as fast as the default.
+        "pc_hypre_boomeramg_agg_nl": 1,
+        "pc_hypre_boomeramg_no_CF": 1,
+        "pc_hypre_boomeramg_relax_type_down": "l1-Gauss-Seidel",
+        "pc_hypre_boomeramg_relax_type_up": "backward-l1-Gauss-Seidel",
+    }
+
+
+def _schwarz() -> Settings:
+    """Slower than multigrid, but it copes with strong advection."""
+    return _krylov("asm", symmetric=False) | {
+        "ksp_gmres_restart": 60,
+        "sub_pc_factor_levels": 1,
+        "sub_pc_factor_zeropivot": 0,
+    }

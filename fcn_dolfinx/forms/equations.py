@@ -74,6 +74,11 @@ class Equation:
     def is_algebraic(self) -> bool:
         return isinstance(self.capacity, Zero)
 
+    @property
+    def stores_by_region(self) -> bool:
+        """Whether its layers are storage, and not transport."""
+        return bool(self.layers) and not self.in_flux
+
 
 def build_equations(problem: Problem, space: Space, inputs: Inputs) -> list[Equation]:
     faces: list[tuple[int, np.ndarray]] = []  # All of a form's side integrals share one list.

@@ -52,6 +52,11 @@ class Space:
             np.array([self._with_ghosts(row[self.kept]) for row in x]) if self.domain.seams else x
         )
 
+    @cached_property
+    def irregular(self) -> np.ndarray:
+        """Fields between −1 and 1 without a pattern, to try a matrix on."""
+        return np.sin(np.arange(1.0, self.size * len(self.names) + 1) ** 2).reshape(self.shape)
+
     def unfolded(self, values: np.ndarray) -> np.ndarray:
         """A field at the own nodes of `unjoined`."""
         return self._with_ghosts(values)[self.node_of[: self.unjoined.dofmap.index_map.size_local]]

@@ -44,7 +44,7 @@ def transport(equation: Equation, v: Expr, space: Space) -> ufl.Form:
     diffusion = dot(dot(D, grad(u)), grad(v)) if D.ufl_shape else D * dot(grad(u), grad(v))
     form = diffusion * weight * dx
     # At degree 1, diffusion's part of SUPG is no larger than the elements' own error.
-    upwinded = [-D * grad(u)] * (space.degree > 1) + [J] * (J is not None)
+    upwinded = [-D * grad(u)] if space.degree > 1 else []
     if b is not None:
         measure = equation.seepage.dx if equation.seepage else dx
         if equation.outflow is None:
@@ -52,13 +52,16 @@ def transport(equation: Equation, v: Expr, space: Space) -> ufl.Form:
         else:  # By parts, so that what leaves one region enters the next.
             outward, ds = equation.outflow
             form += outward * u * v * weight * ds - u * dot(b, grad(v)) * weight * measure
-            upwinded += [b * u] * (not equation.seepage)
-            if equation.seepage and w is not None:  # Darcy's flux has no divergence.
+            if not equation.seepage:
+                upwinded.append(b * u)
+            elif w is not None:  # Darcy's flux has no divergence.
                 form += dot(b, grad(u)) * dot(w, grad(v)) * weight * measure
     if J is not None:  # By components, so that its linear terms are seen to be linear.
         form -= sum(part * grad(v)[k] for k, part in enumerate(J)) * weight * dx
-    for flux in upwinded * (w is not None):
-        form += simplify(ufl.div(weight * flux)) * dot(w, grad(v)) * dx
+        upwinded.append(J)
+    if w is not None:
+        for flux in upwinded:
+            form += simplify(ufl.div(weight * flux)) * dot(w, grad(v)) * dx
     for wall in equation.walls:
         if isinstance(wall.condition, Inlet):
             form -= wall.inflow * v * weight * wall.ds

@@ -14,6 +14,7 @@ from ..parallel import total
 from ..run_state import RunState
 from ..step import Step
 from ..system.system import System
+from . import storage
 from .contract import Integrator, Snapshot
 from .radau.past import Past
 from .radau.tableau import tableau
@@ -29,7 +30,7 @@ class Amounts(NamedTuple):
 class Accounts:
     def __init__(self, system: System, stages: int):
         self._system, self._tableau = system, tableau(stages)
-        (count, sides), zones = system.flows.shape, system.zones
+        (count, sides), zones = system.flows.shape, storage.zones(system)
         per_time = system.algebraic | [
             all(k.instant > 0 and not k.on_rate.powers for k, _ in own) for own in zones
         ]
@@ -37,7 +38,7 @@ class Accounts:
         self._zones = most = max(map(len, zones))
         self._capacities = np.zeros((count, most, system.space.size))
         kernels = np.full((count, most + sides), Kernel())
-        kernels[:, most:] = np.array(system.kernels_of_sides).reshape(count, sides)
+        kernels[:, most:] = np.array(storage.kernels_of_sides(system)).reshape(count, sides)
         for row, own in enumerate(zones):
             for j, (kernel, capacities) in enumerate(own):
                 kernels[row, j], self._capacities[row, j] = kernel, capacities

@@ -177,11 +177,8 @@ def _block_weights(
     offsets: tuple[float, ...],
 ) -> tuple[np.ndarray, list[np.ndarray]]:
     """For the last steps, one per offset: the weights of the stored rows, and of their changes."""
-    stored, steps, joined = (
-        len(sizes) - len(offsets),
-        np.array(sizes),
-        np.array(continues[1:], bool),
-    )
+    stored = len(sizes) - len(offsets)
+    steps, joined = np.array(sizes), np.array(continues[1:], bool)
     weights = [
         scheme.weights(steps[: last + 1], joined[:last], offset)
         for last, offset in enumerate(offsets, start=stored)

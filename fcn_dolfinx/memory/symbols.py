@@ -34,14 +34,9 @@ def fitted_weights(symbol: Symbol, instant: float, modes: Modes) -> np.ndarray:
     values = _finite(symbol, s)
     # Relative errors count, but ever less where the fast modes' polynomial gives out.
     counts = 1 / abs(values) / (1 + (_BELOW_FAST * abs(s) / edge) ** len(modes.fast))
-    rows, target = (
-        s[:, None] / (s[:, None] + modes.rates) * counts[:, None],
-        (values - instant * s) * counts,
-    )
-    matrix, target = (
-        np.concatenate([rows.real, rows.imag]),
-        np.concatenate([target.real, target.imag]),
-    )
+    rows = s[:, None] / (s[:, None] + modes.rates) * counts[:, None]
+    wanted = (values - instant * s) * counts
+    matrix, target = np.vstack([rows.real, rows.imag]), np.append(wanted.real, wanted.imag)
     scale = np.linalg.norm(matrix, axis=0)
     weights = np.linalg.lstsq(matrix / scale, target, rcond=_RANK)[0] / scale
     misfit = abs(matrix @ weights - target)

@@ -10,8 +10,6 @@ import numpy as np
 
 from ..errors import ProblemError
 from . import checks
-from .csv.records import Layout, Record
-from .csv.sheets import read_sheet
 from .usercode import asked_for, beside_caller
 
 type Data = Any
@@ -102,6 +100,9 @@ class Table:
         Dates and clock times become the `time_unit`s (s, min, h, d or y) since `start`. `missing`
         lists further values that mean "no reading".
         """
+        from .csv.records import Layout, Record  # Few runs need to wait for these.
+        from .csv.sheets import read_sheet
+
         layout = Layout(column, time, time_unit, start, missing)
         record = Record(read_sheet(beside_caller(path)), layout)
         values = record.values(record.choose(column))

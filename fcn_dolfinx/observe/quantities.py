@@ -61,15 +61,11 @@ class Quantities:
         if self._integrals:
             self.data.set_time(t)
             sums += [integrals.local_value() for integrals in self._integrals]
-        least, most = (
-            np.minimum.reduce(fields, 1, initial=np.inf),
-            np.maximum.reduce(fields, 1, initial=-np.inf),
-        )
+        least = np.minimum.reduce(fields, 1, initial=np.inf)
+        most = np.maximum.reduce(fields, 1, initial=-np.inf)
         if comm.size > 1:
-            sums, (least, most) = (
-                total(comm, sums).tolist(),
-                largest(comm, np.array([-least, most])) * [[-1], [1]],
-            )
+            sums = total(comm, sums).tolist()
+            least, most = largest(comm, np.array([-least, most])) * [[-1], [1]]
         probes, row = len(self._probes.nodes) if self._probes else 0, [t]
         for k in range(count):
             at_probes = sums[count + k * probes : count + (k + 1) * probes]

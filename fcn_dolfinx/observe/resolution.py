@@ -9,7 +9,7 @@ from dolfinx import la
 
 from ..forms.space import Space
 from ..mesh.domain import Side
-from ..model.problem import Problem
+from ..model.problem import RADIAL_POWERS, Problem
 from ..parallel import total
 from ..system.system import System
 
@@ -34,7 +34,7 @@ class Cells:
         corners = geometry.x.T[: geometry.dim].take(geometry.dofmaps[0][own].T[: len(reference)], 1)
         self._axes = linear[1:, 0, :, 0] @ corners
         self._to_space, stretch = _inverse(self._axes)
-        power = [None, "cylindrical", "spherical"].index(problem.symmetry)
+        power = RADIAL_POWERS[problem.symmetry]
         sizes = stretch * basix.cell.volume(cell)
         sizes *= (1, 2 * np.pi, 4 * np.pi)[power] * abs(corners[0].mean(axis=0)) ** power
         self.volume = space.comm.allreduce(sizes.sum())

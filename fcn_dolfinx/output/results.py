@@ -126,10 +126,10 @@ class StoredRun:
         """The kind of cell and each one's nodes, in Basix's order, before it was cut up."""
         import basix
 
-        from .xdmf import _linear_pieces
+        from .xdmf import linear_pieces
 
         cell = "interval" if self._kind == "Polyline" else self._kind.lower()
-        pieces = _linear_pieces(basix.CellType[cell], self.summary["degree"])
+        pieces = linear_pieces(basix.CellType[cell], self.summary["degree"])
         stored = self._pieces.reshape(-1, *pieces.shape)
         nodes = np.empty((len(stored), pieces.max() + 1), dtype=np.int64)
         if cell != "tetrahedron" or len(pieces) == 1:

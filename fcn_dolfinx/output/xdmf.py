@@ -32,7 +32,7 @@ class Frames:
         """A resumed run passes the frames that its checkpoint lists. Lost ones are not shown."""
         self._folder, self._space, self.written = folder, space, written
         self._writer: SlabWriter | None = None
-        self._pieces = _linear_pieces(space.mesh.basix_cell(), space.degree)
+        self._pieces = linear_pieces(space.mesh.basix_cell(), space.degree)
         self._mesh_number = len(written)
         self._unsynced: list[Path] = []
         whole = on_root(space.comm, self._whole)
@@ -143,7 +143,7 @@ class Frames:
         )
 
 
-def _linear_pieces(cell: basix.CellType, degree: int) -> np.ndarray:
+def linear_pieces(cell: basix.CellType, degree: int) -> np.ndarray:
     """Cut a cell into linear ones through all its nodes, so that any reader shows any degree."""
     element = basix.create_element(
         basix.ElementFamily.P, cell, degree, basix.LagrangeVariant.equispaced

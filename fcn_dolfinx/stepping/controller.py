@@ -27,9 +27,7 @@ _NEGLIGIBLE = 1e-12  # An excess, or its power would overflow.
 # run that the last one took.
 _EARLY_GROWTH = 3.0
 _MOST_POWER = 11  # However small α is, τ grows by at most this power of the growth of τᵅ.
-_LEAST_TREND = (
-    0.5  # A step is at least this part of the last, unless it was rejected for its error.
-)
+_LEAST_TREND = 0.5  # Of the last step: the least next one, unless it is rejected for its error.
 _RECOVERY = 1.15  # How fast steps return to a size at which the solve has failed.
 
 
@@ -125,9 +123,7 @@ class AdaptiveSteps:
             return self._judge_first(step, max(excess, _NEGLIGIBLE))
         factor = _SAFETY * max(excess, _NEGLIGIBLE) ** (-1 / self._pace.order)
         pace = self._pace
-        if (
-            pace.foresees and step.size > step.age / 2
-        ):  # Such a step's error grows only half as fast.
+        if pace.foresees and step.size > step.age / 2:  # Its error grows only half as fast.
             factor **= 2
         if excess > 1:
             failed = excess == math.inf and pace.foresees  # Its sweeps need only a little less.
@@ -195,9 +191,7 @@ class AdaptiveSteps:
     def restore(self, state: RunState) -> None:
         self.t, self._start, self._age, self._since_start = state.shared["adaptive.position"]
         self._size, self._jump = state.shared["adaptive.size"], state.shared["adaptive.jump"]
-        self._scouts, self._ideal = (
-            list(state.shared["adaptive.scouts"]),
-            state.shared["adaptive.ideal"],
-        )
+        self._scouts = list(state.shared["adaptive.scouts"])
+        self._ideal = state.shared["adaptive.ideal"]
         self._last_rejected = state.shared["adaptive.last_rejected"]
         self._ceiling = state.shared["adaptive.ceiling"]

@@ -107,14 +107,10 @@ class Method:
             tol, compressed = None if upcoming else self.tol, self.history == "compressed"
             return Multistep(system, SCHEMES[self.scheme], compressed, self.steps, tol, upcoming)
         if not self.tol:
-            return Radau(
-                system,
-                3,
-                float(np.clip(_BELOW_ORDER_5 / (self.steps or 1) ** 5.0, *_SWEPT_TO)),
-                False,
-            )
+            left = np.clip(_BELOW_ORDER_5 / (self.steps or 1) ** 5.0, *_SWEPT_TO)
+            return Radau(system, stages=3, tol=float(left), adaptive=False)
         stages = 3 if self.tol * bound > _FIVE_STAGES else 5
-        return Radau(system, stages, _ON_REPLAY if upcoming else self.tol, not upcoming)
+        return Radau(system, stages, _ON_REPLAY if upcoming else self.tol, adaptive=not upcoming)
 
 
 class _Tentative(Method):

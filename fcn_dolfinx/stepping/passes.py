@@ -134,11 +134,9 @@ class Passes:
         shrink = _AIM / rounded(self._growth, _GROWTH_VALUES)
         if has_failed and not self._is_high_order:  # Try once more, without great cost.
             shrink, self.number = 1.0, _MOST_PASSES
-        bound = (
-            self._control.bound
-            * shrink
-            / _AFTER_FAILURE ** (self.integrator.pace.order * has_failed)
-        )
+        if has_failed:
+            shrink /= _AFTER_FAILURE**self.integrator.pace.order
+        bound = self._control.bound * shrink
         self.looks_ahead, self._growth, self._rejected_before = False, 0.0, self.rejected
         self.log = None if self.log is None else []
         self._begin(max(bound, self._method.tightest_bound))
@@ -152,10 +150,8 @@ class Passes:
         for part in (self.integrator, self.accounts, self.steps, self._system.jacobian):
             part.save(state)
         if self._control:
-            state.shared["pass.number"], state.shared["pass.bound"] = (
-                self.number,
-                self._control.bound,
-            )
+            state.shared["pass.number"] = self.number
+            state.shared["pass.bound"] = self._control.bound
             state.shared["pass.growth"] = self._growth if self.looks_ahead else None
             state.shared["pass.error"] = self.error
 

@@ -32,9 +32,8 @@ class Timeline:
         if missed := sorted(
             t for t in self.events if t < self.t_end and not (grid.meets_events or grid.lands_on(t))
         ):
-            listed = ", ".join(f"{t:g}" for t in missed[:_MOST_NAMED]) + ", …" * (
-                len(missed) > _MOST_NAMED
-            )
+            listed = ", ".join(f"{t:g}" for t in missed[:_MOST_NAMED])
+            listed += ", …" if len(missed) > _MOST_NAMED else ""
             warn(
                 f"The event at t = {listed} is not on the time grid, so a jump there is misplaced"
                 " and a short pulse may be lost. Use --tol, or equal --steps that land on it."

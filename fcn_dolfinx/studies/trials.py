@@ -73,9 +73,7 @@ class Experiment:
         times, is_radau = self._times, method.scheme == "radau"
         if not is_radau:
             times = times[:: -(-len(times) // _MOST_ROWS)]
-        elif (
-            replay and method.tol
-        ):  # Five stages, which serve for steps that were chosen for three.
+        elif replay and method.tol:  # Five stages also serve steps that were chosen for three.
             method = replace(method, tol=min(method.tol, DEFAULT_TOL))
 
         def heed_stop() -> None:

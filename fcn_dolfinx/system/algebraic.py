@@ -39,7 +39,7 @@ def rounding(system: "System", at: Instant, fields: np.ndarray) -> np.ndarray:
 
     A species that is the small difference of others has no size of its own to judge that by.
     """
-    shaken = fields * (1 + _SHAKE * np.random.default_rng(0).uniform(-1, 1, fields.shape))
+    shaken = fields * (1 + _SHAKE * system.space.irregular)
     a, b = (system.operators.residual(at, u, np.zeros_like(u)) for u in (shaken, fields))
     solved_for = system.jacobian.points[0].weights[:, :1] > 0
     return _MARGIN * system.jacobian.solve((a - b) * solved_for)

@@ -64,16 +64,16 @@ class Flows:
         self, equation: Equation, wall: Wall, carried: Any, own: bool
     ) -> list[Integrals]:
         space, domain, is_inlet = self._space, self._space.domain, isinstance(wall.condition, Inlet)
-        parts = [(wall.inflow, wall.side.entities)] * (
-            own and wall.inflow is not None and not is_inlet
-        )
+        parts = []
+        if own and wall.inflow is not None and not is_inlet:
+            parts.append((wall.inflow, wall.side.entities))
         if equation.velocity is not None and wall.side.dim == domain.dim - 1:
             outward, crossed = crossing(
                 space, equation.velocity, equation.seepage, wall.side.entities
             )
-            parts += [
-                (carried * d, crossed) for d in [wall.inflow] * is_inlet + [-outward * equation.u]
-            ]
+            if is_inlet:
+                parts.append((carried * wall.inflow, crossed))
+            parts.append((carried * (-outward * equation.u), crossed))
         found = []
         for density, facets in parts:
             if not isinstance(density, ufl.classes.Zero):

@@ -70,7 +70,7 @@ def jump_at(system: "System", t: float, fields: np.ndarray) -> Jump | None:
     if t in system.slugs or fixed_values_jump(system, t, fields[where]):
         jump[where] = system.fixed.values(after) - fields[where]
         algebraic = system.algebraic[:, None] * 1.0  # Their rows of M are empty.
-        points = [Point(after, fields, algebraic)] * bool(algebraic.any())
+        points = [Point(after, fields, algebraic)] if algebraic.any() else []
         jacobian.renew(np.ones_like(algebraic), points)
         jacobian.is_kept = False
         for _ in range(1 if jacobian.linear.is_direct else _REFINEMENTS):

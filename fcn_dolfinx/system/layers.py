@@ -44,21 +44,12 @@ def build_layers(
             if j < len(equation.layers):
                 kernel, inside = equation.layers[j]
                 kernels[k], shares[k] = kernel.conjugate if equation.in_flux else kernel, inside
-                forms.append(
-                    _within(
-                        inside, (transport if equation.in_flux else _stored)(equation, v, space)
-                    )
-                )
+                form = (transport if equation.in_flux else _stored)(equation, v, space)
+                forms.append(_within(inside, form))
         operators = Operators(space, sum(forms), None, inputs, timed, [])
         flows = Flows(space, equations, inputs, fixed, shares) if equations[0].in_flux else None
-        layers.append(
-            Layer(
-                operators,
-                kernels,
-                flows if flows and flows.states_any else None,
-                np.zeros(space.shape),
-            )
-        )
+        carries = flows if flows and flows.states_any else None
+        layers.append(Layer(operators, kernels, carries, np.zeros(space.shape)))
     return layers
 
 

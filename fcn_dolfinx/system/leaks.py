@@ -22,7 +22,7 @@ class Leaks:
             (row, kernel, inside)
             for row, e in enumerate(equations)
             if e.velocity is not None
-            for kernel, inside in e.layers * e.in_flux or [(e.kernel, 1)]
+            for kernel, inside in (e.layers if e.in_flux and e.layers else [(e.kernel, 1)])
         ]
         self.rows, self.kernels = [part[0] for part in parts], [part[1] for part in parts]
         """Each part's species and memory: in the flux, a species has a part for each of its own."""
@@ -45,9 +45,8 @@ class Leaks:
             inside, around, outlets = (
                 np.zeros(self._space.size) if f is None else f.vector() for f in forms
             )
-            noise = _ROUNDING * largest(
-                self._space.comm, abs(np.append(inside, around))[None].max(axis=1, initial=0)
-            )
+            most = float(abs(np.append(inside, around)).max(initial=0))
+            noise = _ROUNDING * largest(self._space.comm, [most])
             vectors[part] = [
                 np.where(abs(v) > noise, v, 0) for v in (inside + around - outlets, outlets)
             ]

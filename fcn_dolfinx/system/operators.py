@@ -1,6 +1,5 @@
 """The weak form's residual and Jacobian, with all that does not change assembled once."""
 
-import math
 import operator
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -10,19 +9,18 @@ import ufl
 from dolfinx import fem
 from dolfinx.fem import petsc
 from petsc4py import PETSc
-from ufl.classes import Expr
 from ufl.corealg.traversal import unique_pre_traversal
 
 from ..forms.algebra import TIME
 from ..forms.compiling import compile_form
 from ..forms.equations import Inputs
 from ..forms.integrals import Integrals, factors_of
-from ..forms.points import Basis, own_share
 from ..forms.space import Space
 from ..forms.splitting import split
 from ..parallel import largest
 from ..stopwatch import Stopwatch
 from .ladder import MANY_SPECIES, matrix_kind
+from .loads import Loads, PointLoad
 from .matrices import couplings, sparse_in_species
 
 _SAME = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
@@ -54,12 +52,9 @@ class Operators:
         rate: fem.Function | None,
         inputs: Inputs,
         stopwatch: Stopwatch,
-        point_sources: list[tuple[int, Basis, Expr]],
+        point_sources: Sequence[PointLoad],
     ):
         self._space, self._inputs, self._timed = space, inputs, stopwatch
-        self._point_sources = [
-            (row, _sparse(own_share(space, basis)[0]), r) for row, basis, r in point_sources
-        ]
         parts = split(form, space.algebra)
         self._with_state = [*parts.mass, *parts.linear, *parts.nonlinear]
         self._mass_form = self._derivative(Integrals(space, parts.mass), rate)
@@ -69,15 +64,12 @@ class Operators:
             self._mass_form = compile_form(zero, space.comm)
         self._linear = Integrals(space, parts.linear)
         self._linear_form = self._derivative(self._linear, inputs.state)
-        self._separable = {a: Integrals(space, b) for a, b in parts.separable.items()}
-        self._moving = Integrals(space, parts.moving) if parts.moving else None
-        self._nonlinear = Integrals(space, parts.nonlinear) if parts.nonlinear else None
-        self._nonlinear_form = self._nonlinear and self._derivative(
-            self._nonlinear, inputs.state, is_linear=False
-        )
-        for integrals in (*self._separable.values(), self._moving, self._nonlinear):
-            if integrals:
-                integrals.prepare()
+        self._loads = Loads(space, parts, point_sources)
+        self._nonlinear, self._nonlinear_form = None, None
+        if parts.nonlinear:
+            self._nonlinear = Integrals(space, parts.nonlinear)
+            self._nonlinear_form = self._derivative(self._nonlinear, inputs.state, is_linear=False)
+            self._nonlinear.prepare()
         self.is_linear = not parts.nonlinear
         factors = factors_of(parts.nonlinear)
         self._nonlinear_varies = any(space.algebra.depends(f) & TIME for f in factors)
@@ -117,17 +109,13 @@ class Operators:
         self._in, self._out = self.mass.createVecs()
         self._input, self._output = space.view(self._in.array), space.view(self._out.array)
 
-        loads = [space.view(b.vector()).copy() for b in self._separable.values()]
-        self._amplitudes = list(self._separable)
-        self._loads = np.array(loads).reshape(len(loads), math.prod(space.shape))
-        self._separable.clear()
+        self._loads.assemble()
         self._steady_load: np.ndarray | None = None
         self.capacities = self.times(self.mass, np.ones(space.shape), transposed=True).copy()
         """∫cφᵢ."""
         masses, parts = self.diagonals()[0], (self, *layers)
-        rates = abs(
-            np.array([part.diagonals()[1] for part in parts]) / np.where(masses, masses, np.inf)
-        )
+        stiffnesses = np.array([part.diagonals()[1] for part in parts])
+        rates = abs(stiffnesses / np.where(masses, masses, np.inf))
         self._stiff_below = largest(space.comm, rates.max(axis=2, initial=0)).T / _MOST_STIFFNESS
         self.is_symmetric = all(p._may_be_symmetric and p._stiffness_is_symmetric() for p in parts)
         self.is_linear = all(part.is_linear for part in parts)
@@ -136,16 +124,10 @@ class Operators:
         """Assemble the terms that do not depend on u."""
         if self._steady_load is not None:
             return Instant(t, self._steady_load)
-        space, evaluate = self._space, self._space.algebra.evaluate
         with self._timed("assembly"):
             self._inputs.data.set_time(t)
-            amplitudes = [math.prod(map(evaluate, factors)) for factors in self._amplitudes]
-            load = np.dot(amplitudes, self._loads).reshape(space.shape)
-            if self._moving:
-                load += space.view(self._moving.vector())
-            for row, (nodes, weights), rate in self._point_sources:
-                load[row, nodes] -= evaluate(rate) * weights
-        if not (any(self._amplitudes) or self._moving or self._point_sources):
+            load = self._loads.now()
+        if self._loads.are_steady:
             self._steady_load = load
         return Instant(t, load)
 
@@ -267,12 +249,8 @@ class Operators:
             matrix.assemble()
 
     def _stiffness_is_symmetric(self) -> bool:
-        probe = np.random.default_rng(0).normal(size=self._space.shape)
+        probe = self._space.irregular
         forward = self.times(self._stiffness, probe).copy()
         skew = abs(forward - self.times(self._stiffness, probe, transposed=True))
         rounding = 1e-12 * abs(self.diagonals()[1])
         return not self._space.comm.allreduce(int(np.sum(skew > rounding)))
-
-
-def _sparse(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    return np.flatnonzero(values), values[values != 0]

@@ -16,8 +16,8 @@ from ..forms.space import Space
 from ..forms.weak_form import weak_form
 from ..memory.kernels import FIRST_ORDER, Kernel
 from ..mesh.domain import Domain
-from ..model.problem import Problem, equations_of
-from ..parallel import largest, total
+from ..model.problem import Problem, Species, equations_of
+from ..parallel import largest
 from ..step import just_after
 from ..stopwatch import Stopwatch
 from .algebraic import Constraints, check_levels
@@ -42,6 +42,9 @@ _ROUNDING = 1e-12
 
 class System:
     """M ∂ₜᵅu + F(t, u) = 0, for arrays of shape (species, own nodes)."""
+
+    initial: np.ndarray
+    initial_rate: np.ndarray
 
     def __init__(
         self, problem: Problem, domain: Domain, stopwatch: Stopwatch, jumps_at_start: bool = False
@@ -78,28 +81,7 @@ class System:
         )
         """Diffusion alone only damps errors."""
 
-        initial = [
-            initial_field(
-                e.prefix + "initial",
-                species[e.name].initial,
-                space,
-                e.capacity if e.in_flux and not e.is_algebraic else 1,
-            )
-            for e in equations
-        ]
-        stated = np.array([field for field, _ in initial])
-        self.initial = stated.copy()
-        self.initial[self.fixed.where] = self.fixed.values(0.0)
-        both = abs(np.array([self.initial - stated, stated]))
-        clash, size = largest(space.comm, both.max(axis=2, initial=0))
-        rough = np.array([rough for _, rough in initial]) | (clash > _CLASH * size)
-        self.is_rough = any(rough & ~self.algebraic)
-        """Whether the initial state jumps, inside or at a Dirichlet side."""
-        if space.comm.allreduce(int(np.sum(~np.isfinite(self.initial)))):
-            raise ProblemError("A Dirichlet value is NaN or infinite at t = 0. Check `boundary`.")
-        if jumps_at_start and self.fixed.vary:
-            # Or the memory would hold a pulse's first value for ever, and feed the tail from it.
-            self.initial = np.where(self.algebraic[:, None], self.initial, stated)
+        taken_from_sides = self._find_initial(species, jumps_at_start)
         if problem.stabilise:
             inputs.set(0.0, self.initial)
             equations[:] = [
@@ -109,16 +91,9 @@ class System:
         if fault := self.material_fault(0.0, self.initial, only_varying=False):
             raise ProblemError(fault)
 
-        self.initial_rate = np.array(
-            [
-                initial_field(e.prefix + "initial_rate", species[e.name].initial_rate, space)[0]
-                for e in equations
-            ]
-        )
         capacities = [one.capacity for one in species.values()]
         self._assemble(stopwatch, isinstance(capacities[0], int | float) and capacities == [1])
-        added = (self.initial - stated) * (clash > _ROUNDING * size)[:, None]
-        self.overwritten = self.through_fixed(added * self.operators.capacities)
+        self.overwritten = self.through_fixed(taken_from_sides * self.operators.capacities)
         """The amount that each Dirichlet side has added to the stated initial state."""
         self._owned = ExitStack()
         with petsc_errors(space.comm.size):
@@ -137,6 +112,32 @@ class System:
                 " none was found. Check them, or give a first guess as `initial`."
             ) from None
 
+    def _find_initial(self, species: dict[str, Species], jumps_at_start: bool) -> np.ndarray:
+        """Returns what the Dirichlet values add to the stated state."""
+        space, fixed = self.space, self.fixed
+        stated, self.initial_rate = np.empty((2, *space.shape))
+        rough = np.zeros(len(species), dtype=bool)
+        for row, (e, given) in enumerate(zip(self.equations, species.values(), strict=True)):
+            kept = e.capacity if e.in_flux and not e.is_algebraic else 1
+            stated[row], rough[row] = initial_field(
+                f"{e.prefix}initial", given.initial, space, kept
+            )
+            label = f"{e.prefix}initial_rate"
+            self.initial_rate[row], _ = initial_field(label, given.initial_rate, space)
+
+        self.initial = stated.copy()
+        self.initial[fixed.where] = fixed.values(0.0)
+        if space.comm.allreduce(int(np.sum(~np.isfinite(self.initial)))):
+            raise ProblemError("A Dirichlet value is NaN or infinite at t = 0. Check `boundary`.")
+        both = abs(np.array([self.initial - stated, stated]))
+        clash, size = largest(space.comm, both.max(axis=2, initial=0))
+        self.is_rough = any((rough | (clash > _CLASH * size)) & ~self.algebraic)
+        """Whether the initial state jumps, inside or at a Dirichlet side."""
+        if jumps_at_start and fixed.vary:
+            # Or the memory would hold a pulse's first value for ever, and feed the tail from it.
+            self.initial = np.where(self.algebraic[:, None], self.initial, stated)
+        return (self.initial - stated) * (clash > _ROUNDING * size)[:, None]
+
     def _assemble(self, stopwatch: Stopwatch, has_unit_capacity: bool) -> None:
         space, equations, inputs = self.space, self.equations, self._inputs
         rate = space.algebra.declare(fem.Function(space.system, name="rate"), SPACE | RATE)
@@ -149,46 +150,11 @@ class System:
             is_plain = has_unit_capacity and not self.layers and equations[0].upwind is None
             layers = [layer.operators for layer in self.layers]
             self.operators.assemble(layers, mass=self.norms.mass if is_plain else None)
-        for layer in self.layers * (not equations[0].in_flux):  # Transport starts from nothing.
-            layer.initial, layer.initial_rate = (
-                layer.at(0.0, self.initial),
-                layer.at(0.0, self.initial_rate),
-            )
+        if not equations[0].in_flux:  # Transport starts from nothing.
+            for layer in self.layers:
+                layer.initial = layer.at(0.0, self.initial)
+                layer.initial_rate = layer.at(0.0, self.initial_rate)
         self.leaks = Leaks(space, equations, inputs)
-
-    @property
-    def zones(self) -> list[list[tuple[Kernel, np.ndarray]]]:
-        """For each species: the memories of its storage, each with ∫cφᵢ where it holds."""
-        zones = [[own] for own in zip(self.kernels_of_mass, self.operators.capacities, strict=True)]
-        for row, equation in enumerate(self.equations):
-            if equation.layers and not equation.in_flux:
-                zones[row] = [
-                    (layer.kernels[row], layer.operators.column_sums()[row])
-                    for layer in self.layers[: len(equation.layers)]
-                ]
-        return zones
-
-    @property
-    def kernels_of_sides(self) -> list[Kernel]:
-        """What turns the inflow into the flux, for all species' sides laid end to end."""
-        kernels = []
-        for row, (equation, kernel) in enumerate(
-            zip(self.equations, self.kernels_of_mass, strict=True)
-        ):
-            own = [kernel] * self.flows.shape[1]
-            if (
-                equation.layers and not equation.in_flux
-            ):  # That of the region that holds most of it.
-                own, ones = [equation.kernel] * len(own), np.ones(self.space.shape)
-                stores = np.array([abs(layer.at(0.0, ones)[row]) for layer in self.layers])
-                for place, wall in enumerate(equation.walls):
-                    nodes = self.space.nodes_on(*wall.side)
-                    held = total(
-                        self.space.comm, stores[:, nodes[nodes < self.space.size]].sum(axis=1)
-                    )
-                    own[place] = equation.layers[held.argmax()][0]
-            kernels += own
-        return kernels
 
     def consistent(self, t: float, fields: np.ndarray) -> np.ndarray:
         """`fields`, with the algebraic species solved for at t. Raises `Unsolved`."""

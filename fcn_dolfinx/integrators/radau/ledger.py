@@ -6,6 +6,7 @@ from ...memory.modes import lagrange
 from ...run_state import RunState
 from ...step import Step, just_after
 from ...system.system import System
+from ..storage import kernels_of_sides
 from .past import Past
 from .stages import Stages
 from .sweeps import Sweeps
@@ -20,7 +21,7 @@ class Ledger:
         residual = system.operators.residual(system.operators.at(t), fields, np.zeros_like(fields))
         self.flux = system.flows.stated(t, fields) + system.through_fixed(residual)
         self.inflow, self.rate = np.zeros((2, *self._shape))
-        self._past = Past(tableau, system.kernels_of_sides, 1)
+        self._past = Past(tableau, kernels_of_sides(system), 1)
         self._layers = [
             (layer.flows, Past(tableau, layer.kernels, self._shape[1]))
             for layer in system.layers
@@ -51,9 +52,8 @@ class Ledger:
                 shares += system.fixed.fluxes(system.operators.times_mass(rates[:, i]))
                 fluxes[:, i] += system.flows.through_fixed(shares)
         self._moves = []
-        for k, (flows, past) in enumerate(
-            self._layers
-        ):  # What the flow carries has the memory too.
+        # What the flow carries has the memory too.
+        for k, (flows, past) in enumerate(self._layers):
             carried = np.stack(
                 [flows.stated(at, states[:, i]) for i, at in enumerate(stages.times)], axis=1
             )
@@ -86,18 +86,15 @@ class Ledger:
         self._curves = np.array([fluxes, self._entered @ tableau.inverse.T / step.size])
         if step.since_start:
             before = np.reshape([self.flux, self.rate], (2, -1, 1))
-            self._nodes, self._curves = (
-                tableau.nodes,
-                np.concatenate([before, self._curves], axis=2),
-            )
+            self._nodes = tableau.nodes
+            self._curves = np.concatenate([before, self._curves], axis=2)
         self.flux, self.rate = self._curves[:, :, -1].reshape(2, *self._shape)
 
     def within(self, share: float, dense: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         if not self.flux.size:
             return self.flux, self.inflow, self.rate
-        flux, rate = (self._curves @ lagrange(self._nodes, np.array([share]))[0]).reshape(
-            2, *self._shape
-        )
+        weights = lagrange(self._nodes, np.array([share]))[0]
+        flux, rate = (self._curves @ weights).reshape(2, *self._shape)
         return flux, self._start + (self._entered @ dense).reshape(self._shape), rate
 
     def save(self, state: RunState) -> None:

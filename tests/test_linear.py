@@ -158,11 +158,20 @@ ON_A_LINE = {
 @pytest.mark.parametrize("case", ON_A_LINE)
 def test_factorising_all_stages_together_gives_the_sweeps_answer_sooner(case, monkeypatch):
     given = {"alpha": 0.6, "initial": lambda x: ufl.sin(ufl.pi * x[0]) ** 2} | ON_A_LINE[case]
-    problem = Problem(mesh=Interval(0, 1, 8), t_end=0.2, **given)
-    together = solve(problem, steps=12, scheme="radau", grading=2)
+    problem = Problem(mesh=Interval(0, 1, 8), t_end=0.2, tol=1e-6, **given)
+    together = solve(problem)
     monkeypatch.setattr(kronecker, "_MOST_UNKNOWNS", 0)
-    swept = solve(problem, steps=12, scheme="radau", grading=2)
+    swept = solve(problem)
     for name, column in swept.series.items():
-        assert together.series[name] == pytest.approx(column, rel=1e-5, abs=1e-7), name
+        assert together.series[name][-1] == pytest.approx(column[-1], rel=1e-5, abs=1e-6), name
     together, swept = (run.summary["stats"]["newton_iterations"] for run in (together, swept))
-    assert together < swept / (1 if "reaction" in given or "species" in given else 3)
+    assert together < swept / (1 if "reaction" in given or "species" in given else 2)
+
+
+def test_a_fixed_step_that_is_too_long_for_a_growth_is_not_solved_exactly():
+    """One whole step of u′ = 8u would give −2.7. The drift makes the matrix unsymmetric."""
+    line = {"mesh": Interval(0, 1, 4), "velocity": [1.0], "periodic": True}
+    problem = Problem(**line, alpha=1, t_end=1, initial=1.0, reaction=lambda u: 8 * u)
+    with pytest.warns(AccuracyWarning, match="taken in parts"):
+        result = solve(problem, steps=1, scheme="radau")
+    assert result.u.x.array == pytest.approx(np.exp(8), rel=0.2)

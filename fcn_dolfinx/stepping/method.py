@@ -108,9 +108,11 @@ class Method:
             return Multistep(system, SCHEMES[self.scheme], compressed, self.steps, tol, upcoming)
         if not self.tol:
             left = np.clip(_BELOW_ORDER_5 / (self.steps or 1) ** 5.0, *_SWEPT_TO)
-            return Radau(system, stages=3, tol=float(left), adaptive=False)
+            return Radau(system, 3, float(left), "fixed")
         stages = 3 if self.tol * bound > _FIVE_STAGES else 5
-        return Radau(system, stages, _ON_REPLAY if upcoming else self.tol, adaptive=not upcoming)
+        if upcoming:
+            return Radau(system, stages, _ON_REPLAY, "replayed")
+        return Radau(system, stages, self.tol, "adaptive")
 
 
 class _Tentative(Method):

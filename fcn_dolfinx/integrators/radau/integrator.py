@@ -8,6 +8,7 @@ sweeps have left so far, however it has grown.
 
 import copy
 import math
+from typing import Literal
 
 import numpy as np
 
@@ -38,8 +39,15 @@ _QUICK = 2  # Sweeps. After more, a nonlinear problem gets a new Jacobian for it
 
 
 class Radau(Integrator):
-    def __init__(self, system: System, stages: int, tol: float, adaptive: bool):
-        """On fixed steps, `tol` is what the sweeps may leave."""
+    def __init__(
+        self,
+        system: System,
+        stages: int,
+        tol: float,
+        steps: Literal["adaptive", "replayed", "fixed"],
+    ):
+        """Unless the steps are adaptive, `tol` is what the sweeps may leave."""
+        adaptive = steps == "adaptive"
         self._system, self._tol, self._gauges = system, tol, system.norms.gauges
         self.pace = Pace(
             stages + 1,
@@ -52,8 +60,8 @@ class Radau(Integrator):
         self.stages = stages
         self._main = Stages(system, stages)
         self._shadow = Stages(system, stages + 1) if adaptive else None
-        self._sweeps = Sweeps(system, self._main)
-        self._shadow_sweeps = self._shadow and Sweeps(system, self._shadow)
+        self._sweeps = Sweeps(system, self._main, is_controlled=steps != "fixed")
+        self._shadow_sweeps = self._shadow and Sweeps(system, self._shadow, is_controlled=True)
         self._predictor = Predictor(self._main.tableau, system.space.shape, system.start_order)
         self._sizes = PresentSizes(
             self._gauges(system.initial[:, None])[:, 0], system.norms.volume, tol

@@ -74,10 +74,13 @@ class _Shell:
 class Sweeps:
     """Solves the equations that `stages` has posed."""
 
-    def __init__(self, system: System, stages: Stages):
+    def __init__(self, system: System, stages: Stages, is_controlled: bool):
+        """Where no error control has chosen the steps, only the blended sweep is used: it fails on
+        a step that is too long for a growth, where an exact solve would return nonsense.
+        """
         self._system, self._jacobian, self._stages = system, system.jacobian, stages
         self._snes = system.solver(StageSnes, stages.tableau.stages)
-        factorises = is_worth_factorising(system.space)
+        factorises = is_controlled and is_worth_factorising(system.space)
         self._inverse = (Factorisation if factorises else BlendedSweep)(system, stages)
         # With layers, the fluxes are right only after a further look at the residual.
         self._is_exact = factorises and system.operators.is_linear and not system.layers

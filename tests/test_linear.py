@@ -131,14 +131,14 @@ def test_a_symmetric_matrix_may_be_indefinite(dim):
     assert result.summary["stats"]["linear_solver"] == "preonly + cholesky"
 
 
-@pytest.mark.parametrize("dim", [2, 3])
-def test_cholmod_serves_radau_where_the_environment_has_it(dim):
-    mesh = (Rectangle, Box)[dim - 2]([0] * dim, [1] * dim, 2)
-    problem = Problem(mesh=mesh, alpha=0.5, t_end=1, initial=1.0, reaction=lambda u: -u)
+def test_cholmod_serves_radau_in_2d_even_where_a_trial_step_is_indefinite(capfd):
+    mesh = Rectangle((0, 0), (1, 1), 2)
+    problem = Problem(mesh=mesh, alpha=1, t_end=1, initial=1.0, reaction=lambda u: 9 * u)
     with Simulation(*combine(problem, Options()), MPI.COMM_SELF) as simulation:
         list(simulation.moments())
-        assert simulation.now.fields == pytest.approx(relaxation(0.5, 1.0), rel=3e-4)
+        assert simulation.now.fields == pytest.approx(np.exp(9), rel=3e-4)
         assert simulation.system.jacobian.linear.ksp.getPC().getFactorSolverType() == "cholmod"
+    assert not capfd.readouterr().err
 
 
 ON_A_LINE = {

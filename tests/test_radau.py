@@ -8,6 +8,7 @@ import mpmath as mp
 import numpy as np
 import pytest
 import ufl
+from scipy.integrate import solve_ivp
 from time_errors import RATE, brusselator, decaying_mode, front, mode_error
 from truth import invert_laplace, order, precisely, relaxation
 
@@ -17,6 +18,7 @@ from fcn_dolfinx import (
     Flux,
     Interval,
     Problem,
+    Rectangle,
     Robin,
     Species,
     Table,
@@ -382,3 +384,28 @@ def test_a_species_that_is_zero_to_rounding_holds_no_step_back(tol):
     assert late.steps < 150
     assert late.series["p_max"][-1] == pytest.approx(early.series["p_max"][-1], rel=10 * tol)
     assert late.series["p_max"][-1] > 1.5
+
+
+@pytest.mark.parametrize(
+    "mesh", [Interval(0, 1, 1), Rectangle((0, 0), (1, 1), 1)], ids=["1D", "2D"]
+)
+@pytest.mark.parametrize(("seed", "tol"), [(1e-7, 1e-2), (1e-7, 1e-3), (1e-9, 1e-3)])
+def test_an_oscillation_grows_from_far_below_the_tolerance(mesh, seed, tol):
+    """The Brusselator leaves its unstable rest. Long steps would damp that, and the shadow too."""
+    rates = (lambda a, b: 1 - 4 * a + a * a * b, lambda a, b: 3 * a - a * a * b)
+    start, times = (1 + seed, 3.0), np.arange(1.0, 41)
+    species = {
+        n: Species(initial=u, reaction=f) for n, u, f in zip("ab", start, rates, strict=True)
+    }
+    series = solve(
+        Problem(mesh=mesh, alpha=1, t_end=40, times=times, species=species), tol=tol
+    ).series
+
+    def of_deviation(_, y):  # From (1, 3), so that rounding does not blur the seed.
+        gain = 3 * y[0] + y[1] + y[0] * (3 * y[0] + 2 * y[1] + y[0] * y[1])
+        return gain - y[0], -gain
+
+    truth = solve_ivp(of_deviation, (0, 40), (seed, 0), t_eval=times, rtol=1e-11, atol=1e-20).y[0]
+    assert abs(truth).max() > 0.1
+    found = series["a_max"][np.isin(series["t"], times)]
+    assert found == pytest.approx(1 + truth, abs=3 * tol * (1 + truth.max()))

@@ -48,6 +48,8 @@ class Pace(NamedTuple):
     """Whether the errors' trend counts too. At a high order, steps could not keep up otherwise."""
     reads_tables: bool = False
     """Whether an attempt looks at all the rows in its step, and names any corner among them."""
+    starts_short: bool = False
+    """Whether the first step must be a small part of the run, even if its error is small."""
 
 
 class Integrator(ABC):

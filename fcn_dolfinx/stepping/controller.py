@@ -149,6 +149,8 @@ class AdaptiveSteps:
             self._scouts.pop()
             # Long steps that seem to change nothing can hide an instability, so start short.
             excess = excess if excess > 1 else _BELOW_SCOUT**power
+            if self._pace.starts_short and not self._start:
+                self._size = min(self._size, step.size / _BELOW_SCOUT)
         elif excess <= 1:
             growth = min(excess ** (-1 / self._pace.order), _EARLY_GROWTH)
             self._size = step.size * (self._most_growth if self._pace.foresees else growth)

@@ -38,11 +38,13 @@ def ladder_for(space: Space, task: Task) -> list[Settings]:
         ladder = [_multigrid(task), _schwarz(), *last_resort]
         if task.symmetric and task.is_mild and not is_users_choice():
             ladder.insert(0, _krylov("sor", symmetric=True) | {"ksp_max_it": 60})
-    elif space.comm.size == 1 and _suits_cholmod(dim, task):
-        ladder.insert(0, _cholmod(dim, task))
     elif space.comm.size == 1 and dim < 3:
-        # It back-substitutes far faster than MUMPS; in 3D its factorisation loses.
-        ladder.insert(0, _factorisation(space, task))
+        # These back-substitute far faster than MUMPS; in 3D their factorisations lose.
+        suits_cholmod = task.symmetric and task.by_columns and dim == 2
+        is_there = PETSc.Sys.hasExternalPackage("cholmod")
+        ladder.insert(
+            0, _cholmod(task) if suits_cholmod and is_there else _factorisation(space, task)
+        )
     is_large = species >= MANY_SPECIES and space.dofs >= _LEAST_BY_SPECIES and dim > 1
     if is_large and space.dofs / species <= MOST_DIRECT[dim]:
         ladder.insert(0, _by_species(species, _factorisation(space, task)))
@@ -85,19 +87,12 @@ def _factorisation(space: Space, task: Task) -> Settings:
     return _direct(task) | {"pc_factor_mat_ordering_type": "amd" if is_amd else "nd"}
 
 
-def _suits_cholmod(dim: int, task: Task) -> bool:
-    """In 2D it takes four right sides for the price of two, but is slower for one. In 3D it
-    factorises twice as fast as MUMPS, which takes over if the matrix proves indefinite.
-    """
-    pays = dim == 3 or (dim == 2 and task.by_columns)
-    return pays and task.symmetric and PETSc.Sys.hasExternalPackage("cholmod")
-
-
-def _cholmod(dim: int, task: Task) -> Settings:
+def _cholmod(task: Task) -> Settings:
+    """It takes four right sides for the price of two, but is slower for one."""
     return _direct(task) | {
         "pc_factor_mat_solver_type": "cholmod",
         "pc_factor_mat_ordering_type": "external",
-        "mat_cholmod_factor": "simplicial" if dim == 2 else "supernodal",
+        "mat_cholmod_factor": "simplicial",  # The other kind fails on an indefinite matrix.
         "mat_cholmod_print": 0,
     }
 

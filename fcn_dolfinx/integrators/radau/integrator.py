@@ -24,7 +24,7 @@ from .ledger import Ledger
 from .predictor import Predictor
 from .sizes import PresentSizes
 from .stages import Stages
-from .sweeps import Sweeps
+from .sweeps import Correction, Sweeps
 from .tables import TablesInStep
 
 _LEFT_BY_SWEEPS = 0.05  # Of a step's allowed error.
@@ -49,6 +49,9 @@ class Radau(Integrator):
         """Unless the steps are adaptive, `tol` is what the sweeps may leave."""
         adaptive = steps == "adaptive"
         self._system, self._tol, self._gauges = system, tol, system.norms.gauges
+        # Only a system can spiral away from rest. Forced, it would follow its data's least noise.
+        is_free = not (system.loads_vary or system.fixed.vary)
+        self._may_spiral = adaptive and is_free and system.may_amplify and len(system.equations) > 1
         self.pace = Pace(
             stages + 1,
             late_growth=2.0,
@@ -56,6 +59,7 @@ class Radau(Integrator):
             e_folds=stages / 2,
             foresees=True,
             reads_tables=True,
+            starts_short=self._may_spiral,
         )
         self.stages = stages
         self._main = Stages(system, stages)
@@ -110,8 +114,8 @@ class Radau(Integrator):
                 shadow.pose(step, jump)
                 shift = np.sqrt(main.shifts * shadow.shifts)
             guess = self._predictor.guess(step, self._relative)
-            self._least = None
-            self._sweeps.solve(guess, self._measure_anew, allowed, shift)
+            self._least, self._strictness = None, 1.0
+            self._sweeps.solve(guess, self._measure_anew, shift, adaptive=bool(allowed))
             if self._least is None:  # The user has chosen SNES's own test, which measures nothing.
                 self._take_measure(main.changes)
             self._fluxes = self._ledger.at_stages(step, self._sweeps)
@@ -123,7 +127,7 @@ class Radau(Integrator):
             self._alongside = main.tableau.dense(shadow.tableau.c) @ main.changes
             drift = self._drift * (step.size * bool(step.since_start))
             guess = self._alongside + shadow.tableau.c[:, None] * drift[:, None]
-            self._shadow_sweeps.solve(guess, self._measure, allowed, shift)
+            self._shadow_sweeps.solve(guess, self._measure, shift, adaptive=bool(allowed))
         except Unsolved as unsolved:
             return Attempt(unsolved.failure)
         missed = self._gauges((shadow.tableau.highest_term @ shadow.changes)[:, None])[:, 0]
@@ -182,7 +186,11 @@ class Radau(Integrator):
         sizes = self._sizes.of(self._step, self._values, self._moved)
         self._present = np.maximum(sizes, self._least)
         sizes = self._sizes.with_activity(self._step, sizes, self._moved)
-        self._local_sizes = np.maximum(sizes, self._least)
+        if self._may_spiral and self._step.since_start:
+            above_rounding = _ABOVE_NOISE * (self._least / self._present)[:, 0].max()
+            wanted = self._sizes.near_rest(self._present, self._moved)
+            self._strictness = min(max(wanted, above_rounding), 1.0)
+        self._local_sizes = np.maximum(sizes * self._strictness, self._least)
         return gauges[:, count + 1 :]
 
     def _least_sizes(self) -> np.ndarray | float:
@@ -193,20 +201,22 @@ class Radau(Integrator):
         noise = rounding(system, system.operators.at(self._step.data_time()), self._main.start)
         return self._gauges(noise[:, None])[:, 0] / (_LEFT_BY_SWEEPS * self._allowed)
 
-    def _measure_anew(self, changes: np.ndarray, correction: np.ndarray) -> tuple[float, float]:
+    def _measure_anew(self, changes: np.ndarray, correction: np.ndarray) -> Correction:
         return self._compared(self._take_measure(changes, correction))
 
-    def _measure(self, changes: np.ndarray, correction: np.ndarray) -> tuple[float, float]:
-        excess, of_norm = self._compared(self._gauges(correction))
-        return excess * (_SHADOW_STRICTER if self._system.may_amplify else 1), of_norm
+    def _measure(self, changes: np.ndarray, correction: np.ndarray) -> Correction:
+        found = self._compared(self._gauges(correction))
+        stricter = _SHADOW_STRICTER if self._system.may_amplify else 1
+        return found._replace(excess=stricter * found.excess)
 
-    def _compared(self, gauges: np.ndarray) -> tuple[float, float]:
+    def _compared(self, gauges: np.ndarray) -> Correction:
         largest = gauges.max(axis=1)
         excess = (largest / self._local_sizes).max() / (
             _LEFT_BY_SWEEPS * min(self._allowed, _LOOSEST)
         )
         excess *= _WITH_LAYERS if self._system.layers and self._ledger.flux.size else 1
-        return float(excess), float((largest[:, 0] / self._present[:, 0]).max())
+        of_norm = (largest[:, 0] / self._present[:, 0]).max()
+        return Correction(float(excess), float(of_norm), self._allowed * self._strictness)
 
     def _relative(self, stack: np.ndarray) -> np.ndarray:
         return (self._gauges(stack)[:, :, 0] / self._sizes.last[:, None]).max(axis=0)

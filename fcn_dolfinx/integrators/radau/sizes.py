@@ -21,6 +21,7 @@ _WINDOW = 0.05
 _FALLEN, _TAIL = 0.3, 0.05
 _STEEPEST = 0.03  # The speed falls by more in a step only at a turning point.
 _LEAST_DRAWN = 0.1  # Of the norm. Rows follow a change down to this, as fluxes go with the change.
+_OF_MOTION = 0.02  # What a step may miss of its own change, however small that is.
 _RIPPLE = 1e-4  # Of the species' largest mean. A lower peak at a probe may be the mesh's ripple.
 
 
@@ -28,7 +29,7 @@ class PresentSizes:
     def __init__(self, initial: np.ndarray, volume: float, tol: float):
         self._from_zero = Sizes(initial[:, 0])
         self._mean, self._slack = 1 / math.sqrt(volume), max(_TAIL / math.sqrt(tol), 1)
-        self._values, self._largest = initial, initial
+        self._tol, self._values, self._largest = tol, initial, initial
         self._since_peak = np.zeros_like(initial)
         self._activity, self._most_active = np.zeros((2, len(initial)))
         """The time since the latest event, times the speed of change: now, and at its most."""
@@ -78,6 +79,14 @@ class PresentSizes:
         sizes = sizes.copy()
         sizes[in_tail, 0] = np.minimum(sizes[:, 0], tail)[in_tail]
         return sizes
+
+    def near_rest(self, sizes: np.ndarray, moved: np.ndarray) -> float:
+        """The part of the sizes at which steps follow even a motion far below the tolerance.
+
+        It may be an oscillation that grows, which a long step and its shadow would both damp.
+        """
+        motion = max((moved[:, 0] / sizes[:, 0]).max(), _DEPTH)
+        return _OF_MOTION * motion / self._tol
 
     def for_rows(self, step: Step, sizes: np.ndarray, moved: np.ndarray) -> np.ndarray:
         """What the curves are drawn against: tails by their own value, and probes by their peak."""

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
@@ -27,8 +28,19 @@ _OF_ALLOWED, _ROUNDING, _IF_FIXED = 0.3, 1e-10, 1e-5
 _ASTRAY = 0.01  # Of the norm. A correction that grows beyond this counts as two setbacks.
 _MOST_DRIFT = 1.8  # Of γ from the kept one. There a sweep gains a factor of 10 at best.
 
-type Measure = Callable[[np.ndarray, np.ndarray], tuple[float, float]]
-"""From the changes and a correction, the correction over the tolerance and over the norm."""
+
+class Correction(NamedTuple):
+    """How large one is."""
+
+    excess: float
+    """Over what the sweeps may leave."""
+    of_norm: float
+    allowed: float
+    """What the whole step may miss by, also as a part of the norm."""
+
+
+type Measure = Callable[[np.ndarray, np.ndarray], Correction]
+"""From the changes and their latest correction."""
 
 
 class StageSnes(Snes):
@@ -85,13 +97,10 @@ class Sweeps:
         # With layers, the fluxes are right only after a further look at the residual.
         self._is_exact = factorises and system.operators.is_linear and not system.layers
 
-    def solve(
-        self, guess: np.ndarray, measure: Measure, allowed: float | None, shift: np.ndarray
-    ) -> None:
+    def solve(self, guess: np.ndarray, measure: Measure, shift: np.ndarray, adaptive: bool) -> None:
         """`shift` holds the γ and γⱼ for a new Jacobian."""
         self._measure, self._shift, self._inverse_is_stale = measure, shift, True
-        self._patience = 1 if allowed else _PATIENCE_IF_FIXED
-        self._noise_up_to = max(_OF_ALLOWED * allowed, _ROUNDING) if allowed else _IF_FIXED
+        self._adaptive, self._patience = adaptive, 1 if adaptive else _PATIENCE_IF_FIXED
         self.used, self.noise, self._setbacks = 0, 0.0, 0
         if self._jacobian.is_kept:
             drift = abs(np.log((shift / self._stages.kept_shifts)[shift > 0])).max()
@@ -137,7 +146,7 @@ class Sweeps:
         return product
 
     def settles(self, changes: np.ndarray, correction: np.ndarray, number: int) -> bool:
-        size, of_norm = self._measure(changes + correction, correction)
+        size, of_norm, allowed = self._measure(changes + correction, correction)
         if not size < math.inf:
             raise Unsolved(Failure.NOT_FINITE)
         rate = size / self._last_size if number and self._last_size else _FIRST_RATE
@@ -147,13 +156,11 @@ class Sweeps:
         if rate < 1 and size * max(rate / (1 - rate), _LEAST_RATE) <= 1:
             return True
         self._setbacks += (rate > _SLOW) + (rate > 1 and of_norm > _ASTRAY)
-        if (
-            rate > _SLOW
-            and self._setbacks <= self._patience
-            and not self._system.operators.is_linear
-        ):
+        may_renew = self._setbacks <= self._patience and not self._system.operators.is_linear
+        noise_up_to = max(_OF_ALLOWED * allowed, _ROUNDING) if self._adaptive else _IF_FIXED
+        if rate > _SLOW and may_renew:
             self._jacobian.is_kept = False
-        elif rate > _SLOW and of_norm < self._noise_up_to:
+        elif rate > _SLOW and of_norm < noise_up_to:
             self.noise = of_norm
             return True
         elif (

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from contextlib import suppress
 from dataclasses import replace
 
 import mpmath as mp
@@ -20,6 +21,7 @@ from fcn_dolfinx import (
     Problem,
     Rectangle,
     Robin,
+    SolveError,
     Species,
     Table,
     load,
@@ -409,3 +411,12 @@ def test_an_oscillation_grows_from_far_below_the_tolerance(mesh, seed, tol):
     assert abs(truth).max() > 0.1
     found = series["a_max"][np.isin(series["t"], times)]
     assert found == pytest.approx(1 + truth, abs=3 * tol * (1 + truth.max()))
+
+
+@pytest.mark.parametrize("t_end", [1e17, 1e22])
+def test_a_closed_body_keeps_its_amount_or_the_run_says_so(t_end):
+    """The mass matrix is lost in the stiffness matrix's rounding long before these times."""
+    problem = Problem(mesh=Interval(0, 1, 100), alpha=1, t_end=t_end, initial=lambda x: x[0])
+    with suppress(SolveError), warnings.catch_warnings(record=True, action="always") as said:
+        is_kept = solve(problem).series["u_integral"][-1] == pytest.approx(0.5, rel=3e-4)
+        assert is_kept != any("Rounding has" in str(warning.message) for warning in said)

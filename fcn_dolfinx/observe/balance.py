@@ -30,7 +30,7 @@ def balance(system: System, accounts: Accounts, now: Amounts) -> dict[str, dict[
 
 
 def warn_of_leaks(
-    system: System, balances: dict[str, dict[str, float]], fields: np.ndarray
+    system: System, balances: dict[str, dict[str, float]], fields: np.ndarray, promised: float
 ) -> None:
     """Where the stated equation makes or loses what its user will expect it to conserve."""
     # ∫|cu| at the start or now: a species of both signs may have no net amount.
@@ -59,11 +59,26 @@ def warn_of_leaks(
                 f" {'made' if parts['sources'] > 0 else 'lost'} between regions of different"
                 ' orders. Use memory_in="flux", which conserves it.'
             )
+        if _is_closed(equation) and abs(parts["sources"]) > promised * at_stake:
+            warn(
+                f"Rounding has {'made' if parts['sources'] > 0 else 'lost'}"
+                f" {abs(parts['sources']):.3g} of {equation.name}, beside {at_stake:.3g} in all."
+                " The steps have grown far too long for such small cells: end the run earlier."
+            )
 
 
 def _leaks_between_regions(equation: Equation) -> bool:
     """Whether nothing else can explain a change in its amount."""
     orders = {kernel.order for kernel, _ in equation.layers}
-    is_fed = equation.reaction != 0 or equation.source != 0
-    is_fed = is_fed or bool(equation.point_sources or equation.slugs)
-    return not (equation.in_flux or is_fed) and len(orders) > 1 and max(orders) <= 1
+    return not (equation.in_flux or _is_fed(equation)) and len(orders) > 1 and max(orders) <= 1
+
+
+def _is_closed(equation: Equation) -> bool:
+    """Whether its amount is constant, whatever the mesh and the steps."""
+    is_open = bool(equation.walls) or equation.velocity is not None or _is_fed(equation)
+    return not (is_open or equation.stores_by_region) and equation.kernel.order <= 1
+
+
+def _is_fed(equation: Equation) -> bool:
+    has_points = bool(equation.point_sources or equation.slugs)
+    return has_points or equation.reaction != 0 or equation.source != 0

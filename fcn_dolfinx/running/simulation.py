@@ -26,8 +26,8 @@ from ..observe.series import Moment, Series
 from ..parallel import Comm, total
 from ..run_state import RunState
 from ..step import Step
-from ..stepping.method import Method
-from ..stepping.passes import Passes
+from ..stepping.method import DEFAULT_TOL, Method
+from ..stepping.passes import PROMISE, Passes
 from ..stepping.roughness import overshoots
 from ..stepping.timeline import Timeline
 from ..stopwatch import Stopwatch
@@ -191,7 +191,9 @@ class Simulation:
             return None
         integrator, accounts = self.passes.integrator, self.passes.accounts
         found = balance(self.system, accounts, accounts.at(1.0, integrator.now))
-        warn_of_leaks(self.system, found, self.now.fields)
+        warn_of_leaks(
+            self.system, found, self.now.fields, PROMISE * (self.method.tol or DEFAULT_TOL)
+        )
         return found
 
     def state(self) -> State:

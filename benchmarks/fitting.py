@@ -86,6 +86,7 @@ def main(release=None):
     print(f"7000 rows take {measure_in(here, 7000)[0] / seconds:.2f} times as long as 126.")
     if release:
         their_seconds, their_values, their_errors = measure_in(Path(release).resolve(), 126)
+        seconds = (seconds + measure_in(here, 126)[0]) / 2  # The machine's speed wanders.
         apart = max(abs(values[name] - their_values[name]) / errors[name] for name in TRUTH)
         unlike = max(abs(errors[name] / their_errors[name] - 1) for name in TRUTH)
         print(f"The values differ by {apart:.2f} standard errors at most, these by {unlike:.1%}.")

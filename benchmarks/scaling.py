@@ -58,15 +58,19 @@ def growth(full):
         runs = sorted((timed(problem, **options) for _ in range(repeats)), key=lambda run: run[1])
         return runs[repeats // 2]
 
+    def growth_from(small, large, steps):
+        """By turns, as the machine's speed wanders."""
+        pairs = [(stepping(large, steps=steps), stepping(small, 5, steps=200)) for _ in range(5)]
+        return np.median([long / short for (_, long), (_, short) in pairs])
+
     def rows():
         small = cases.problem("fisher", 2, 64)
-        base = stepping(small, 3, steps=200)[1]
-        longer = stepping(small, steps=2000)[1]
-        yield "Time for 10 times the steps (2D; 200 to 2,000)", longer / base, 8.9
+        longer = growth_from(small, small, 2000)
+        yield "Time for 10 times the steps (2D; 200 to 2,000)", longer, 8.9
         short, long = (megabytes(2, 64, "--steps", steps) for steps in (200, 2000))
         yield "Memory for 10 times the steps", long / short, 1.01
-        wider = stepping(cases.problem("fisher", 2, 204), steps=200)[1]
-        yield "Time for 10 times the unknowns (2D; 4,225 to 42,025)", wider / base, 9.7
+        wider = growth_from(small, cases.problem("fisher", 2, 204), 200)
+        yield "Time for 10 times the unknowns (2D; 4,225 to 42,025)", wider, 9.7
 
         (_, few), (result, many) = stepping(cases.chain(2), 3), stepping(cases.chain(20))
         amount = sum(result.series[f"c{k}_integral"] for k in range(20))
@@ -94,14 +98,14 @@ def _two_ranks():
         return summary["stats"]["seconds"]["stepping"], summary["l2_norm"]
 
     cases.compile_forms(cases.problem("fisher", 3, 2))
-    (one, norm), (two, other) = run(1), run(2)
+    (one, norm), (two, other) = np.median([(run(1), run(2)) for _ in range(3)], axis=0)
     ratio = if_right(one / two, abs(other / norm - 1) < 1e-6)
     yield "Speed of two ranks over one (3D; 103,823 unknowns)", ratio, 1.75
     with ThreadPoolExecutor(2) as pool:
         yield "The same for two separate runs at once", 2 * one / max(pool.map(run, (1, 1)))[0], ""
 
 
-def _start_up(rounds=5):
+def _start_up(rounds=15):
     def cpu_seconds(*words):
         before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
         subprocess.run([sys.executable, *words], env=ENVIRONMENT, check=True)

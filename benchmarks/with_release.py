@@ -61,8 +61,10 @@ def measure_in(tree, name, tol):
 def release(full):
     def row(name, tol, looser, goal):
         their_tol = tol if full else looser
+        before = measure_in(ROOT, name, tol)[0]
         theirs, their_steps, their_state = measure_in(unpacked().name, name, their_tol)
         seconds, steps, state = measure_in(ROOT, name, tol)
+        seconds = (before + seconds) / 2  # From both sides, as the machine's speed wanders.
         truth = cases.nodal(cases.timed(PROBLEMS[name](), tol=tol / 30)[0])
         errors = distance(their_state, truth) / their_tol, distance(state, truth) / tol
         factor = (their_tol / tol) ** 0.5  # The release is of second order.

@@ -82,8 +82,7 @@ def _factorisation(space: Space, task: Task) -> Settings:
     """PETSc's own, which takes only one rank."""
     if space.comm.size > 1:
         return _mumps(task)
-    # On a line, dissection lets the processor work on many rows at once.
-    is_amd = space.domain.dim > 1 and PETSc.Sys.hasExternalPackage("amd")
+    is_amd = PETSc.Sys.hasExternalPackage("amd")
     return _direct(task) | {"pc_factor_mat_ordering_type": "amd" if is_amd else "nd"}
 
 

@@ -1,6 +1,5 @@
 """The weak form's residual and Jacobian, with all that does not change assembled once."""
 
-import operator
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -24,7 +23,7 @@ from .loads import Loads, PointLoad
 from .matrices import couplings, sparse_in_species
 
 _SAME = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
-_MOST_STIFFNESS = 1e7  # Of Dτᵅ/h², at which rounding in the matrix K starts to make or lose mass.
+MOST_STIFFNESS = 1e7  # Of Dτᵅ/h², at which rounding in the matrix K starts to make or lose mass.
 
 
 class Instant(NamedTuple):
@@ -116,7 +115,7 @@ class Operators:
         masses, parts = self.diagonals()[0], (self, *layers)
         stiffnesses = np.array([part.diagonals()[1] for part in parts])
         rates = abs(stiffnesses / np.where(masses, masses, np.inf))
-        self._stiff_below = largest(space.comm, rates.max(axis=2, initial=0)).T / _MOST_STIFFNESS
+        self._fastest = largest(space.comm, rates.max(axis=2, initial=0)).T
         self.is_symmetric = all(p._may_be_symmetric and p._stiffness_is_symmetric() for p in parts)
         self.is_linear = all(part.is_linear for part in parts)
 
@@ -131,13 +130,13 @@ class Operators:
             self._steady_load = load
         return Instant(t, load)
 
-    def is_stiff(self, shifts: np.ndarray) -> bool:
-        """Whether the residual must be `cellwise`, given the factors of M and of each layer."""
-        of_mass, below = shifts[:, 0], self._stiff_below[:, 0]
+    def stiffness(self, shifts: np.ndarray) -> float:
+        """Dτᵅ/h² at its largest, given the factors of M and of each layer."""
+        of_mass, fastest = shifts[:, 0], self._fastest[:, 0]
         if self._layers:
             of_mass = np.where(of_mass, of_mass, shifts.max(axis=1))
-            below = below + np.vecdot(self._stiff_below[:, 1:], shifts[:, 1:])
-        return any(map(operator.lt, of_mass, below))
+            fastest = fastest + np.vecdot(self._fastest[:, 1:], shifts[:, 1:])
+        return max((fastest / of_mass).tolist())
 
     def residual(
         self, at: Instant, fields: np.ndarray, rate: np.ndarray | None, cellwise: bool = False

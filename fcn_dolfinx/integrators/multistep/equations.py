@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ...step import Step
-from ...system.operators import Instant, Point
+from ...system.operators import MOST_STIFFNESS, Instant, Point
 from ...system.system import System
 from .past import Derivatives
 
@@ -26,7 +26,7 @@ class StepEquations:
         extra_load: np.ndarray | None,
     ):
         self._system, self.previous, self.derivatives = system, previous, derivatives
-        self._cellwise = system.operators.is_stiff(derivatives.a0)
+        self._cellwise = system.operators.stiffness(derivatives.a0) > MOST_STIFFNESS
         self.theta = derivatives.theta
         if any(system.algebraic.tolist()):
             self.theta = np.where(system.algebraic[:, None], 0.0, self.theta)

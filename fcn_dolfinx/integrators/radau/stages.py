@@ -10,6 +10,7 @@ from petsc4py import PETSc
 
 from ...run_state import RunState
 from ...step import Step, just_after
+from ...system.operators import MOST_STIFFNESS
 from ...system.system import System
 from .past import Past
 from .tableau import tableau
@@ -56,7 +57,8 @@ class Stages:
         matrices = np.stack([past.matrix for _, past in self.parts], axis=1)
         self.shifts = np.exp(np.linalg.slogdet(matrices).logabsdet / self.tableau.stages)
         """The numbers γ and γⱼ that stand best for B and Bⱼ, of shape (species, 1 + layers)."""
-        self.cellwise = system.operators.is_stiff(self.shifts)
+        self.stiffness = system.operators.stiffness(self.shifts)
+        self._cellwise = self.stiffness > MOST_STIFFNESS
 
     def with_fixed(self, guess: np.ndarray) -> np.ndarray:
         """`guess`, with the changes that are prescribed."""
@@ -75,10 +77,10 @@ class Stages:
         evaluate = self._system.operators.residual
         residual = np.empty_like(changes)
         for i, at in enumerate(self._instants):
-            residual[:, i] = evaluate(at, states[:, i], rates[:, i], self.cellwise)
+            residual[:, i] = evaluate(at, states[:, i], rates[:, i], self._cellwise)
         self._moves = []
         for (layer, past), start in zip(self._layers, self._starts, strict=True):
-            operands = [layer.at(t, states[:, i], self.cellwise) for i, t in enumerate(self.times)]
+            operands = [layer.at(t, states[:, i], self._cellwise) for i, t in enumerate(self.times)]
             self._moves.append(np.stack(operands, axis=1) - start[:, None])
             residual += past.applied(self._moves[-1])
         return residual

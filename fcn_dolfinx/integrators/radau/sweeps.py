@@ -10,7 +10,7 @@ from petsc4py import PETSc
 from ...system.failures import Failure, Unsolved
 from ...system.jacobian import Jacobian
 from ...system.kronecker import is_worth_factorising
-from ...system.operators import Point
+from ...system.operators import MOST_STIFFNESS, Point
 from ...system.snes import Snes
 from ...system.system import Space, System
 from .inverses import BlendedSweep, Factorisation
@@ -18,7 +18,7 @@ from .stages import Stages
 
 _FIRST_RATE = 0.25  # What the first sweep is taken to leave: the most, on a linear problem.
 _LEAST_RATE = 0.08  # The first sweeps gain more than later ones, so a better rate is not trusted.
-_LEFT_BY_ROUNDING = 1e-9  # Of an exact correction, unless the step is very stiff.
+_LEFT_BY_ROUNDING = 1e-13  # Of an exact correction, times the step's stiffness.
 _SLOW = 0.5  # A rate at which the Jacobian is renewed, or else the step is too long.
 _MOST_SWEEPS, _MOST_SETBACKS = 10, 3  # In all, and slow ones. A shorter step is cheaper than more.
 _PATIENCE_IF_FIXED = 3  # Times as many slow sweeps, and sweeps: a shorter step is a last resort.
@@ -151,7 +151,9 @@ class Sweeps:
             raise Unsolved(Failure.NOT_FINITE)
         rate = size / self._last_size if number and self._last_size else _FIRST_RATE
         self._last_size, self.used = size, number + 1
-        if self._is_exact and not self._stages.cellwise and size * _LEFT_BY_ROUNDING <= 1:
+        stiffness = max(self._stages.stiffness, 1)
+        is_exact = self._is_exact and stiffness < MOST_STIFFNESS
+        if is_exact and size * _LEFT_BY_ROUNDING * stiffness <= 1:
             return True
         if rate < 1 and size * max(rate / (1 - rate), _LEAST_RATE) <= 1:
             return True

@@ -160,7 +160,7 @@ def test_factorising_all_stages_together_gives_the_sweeps_answer_sooner(case, mo
     given = {"alpha": 0.6, "initial": lambda x: ufl.sin(ufl.pi * x[0]) ** 2} | ON_A_LINE[case]
     problem = Problem(mesh=Interval(0, 1, 8), t_end=0.2, tol=1e-6, **given)
     together = solve(problem)
-    monkeypatch.setattr(kronecker, "_MOST_UNKNOWNS", 0)
+    monkeypatch.setattr(kronecker, "_MOST_ENTRIES", {False: 0, True: 0})
     swept = solve(problem)
     for name, column in swept.series.items():
         assert together.series[name][-1] == pytest.approx(column[-1], rel=1e-5, abs=1e-6), name

@@ -1,5 +1,6 @@
 """Radau IIA on the modes: its order, its tails, its dense output, and what `time_error` says."""
 
+import itertools
 import math
 import warnings
 from contextlib import suppress
@@ -420,3 +421,29 @@ def test_a_closed_body_keeps_its_amount_or_the_run_says_so(t_end):
     with suppress(SolveError), warnings.catch_warnings(record=True, action="always") as said:
         is_kept = solve(problem).series["u_integral"][-1] == pytest.approx(0.5, rel=3e-4)
         assert is_kept != any("Rounding has" in str(warning.message) for warning in said)
+
+
+def test_one_species_of_an_order_above_1_may_spiral_too():
+    """On a ring, a drifting ripple grows. The problem is linear, so a large one shows the truth."""
+
+    def ripple(size):
+        line = {"mesh": Interval(0, 1, 40), "periodic": True, "velocity": 1.0, "diffusivity": 0.08}
+        initial = lambda x: 1 + size * ufl.sin(2 * ufl.pi * x[0])  # noqa: E731
+        return solve(Problem(**line, alpha=1.5, t_end=15, initial=initial)).u.x.array - 1
+
+    assert ripple(1e-6) == pytest.approx(1e-6 * ripple(1), abs=3e-4)
+    assert abs(ripple(1e-6)).max() > 0.03
+
+
+def test_a_body_at_rest_takes_long_steps_at_a_tight_tolerance():
+    problem = Problem(mesh=Interval(0, 1, 200), alpha=1, t_end=1e4, initial=lambda x: 2 * x[0])
+    assert next(itertools.islice(march(problem, tol=1e-8), 300, None), None) is None
+
+
+def test_a_stable_system_pays_little_for_the_watch_on_oscillations():
+    binding = {
+        "a": Species(reaction=lambda a, b: b - 3 * a * (2 - b), boundary=Dirichlet(1.0)),
+        "b": Species(reaction=lambda a, b: 3 * a * (2 - b) - b, diffusivity=0),
+    }
+    problem = Problem(mesh=Rectangle((0, 0), (1, 1), 4), alpha=0.7, t_end=1e6, species=binding)
+    assert solve(problem, tol=1e-2).steps < 60

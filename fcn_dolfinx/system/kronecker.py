@@ -14,12 +14,15 @@ from .jacobian import Jacobian
 from .ladder import MANY_SPECIES, is_users_choice
 from .linear import LinearSolver
 
-_MOST_UNKNOWNS = 20_000  # Each takes some 4 kB here, more than its history does.
+# Entries of P up to which this beats sweeps, by whether the problem is linear: one solve then does.
+_MOST_ENTRIES = {False: 3_500, True: 10_000}
 
 
-def is_worth_factorising(space: Space) -> bool:
-    """On a line the factors gain no entries, and cost less than a solve with P for each stage."""
-    is_small = len(space.names) < MANY_SPECIES and space.dofs <= _MOST_UNKNOWNS
+def is_worth_factorising(space: Space, is_linear: bool) -> bool:
+    """On a short line it saves iterations, which cost mostly Python's overhead there."""
+    species = len(space.names)
+    entries = space.dofs * species * (space.degree + 2)
+    is_small = species < MANY_SPECIES and entries <= _MOST_ENTRIES[is_linear]
     return space.domain.dim == 1 and is_small and not is_users_choice()
 
 

@@ -30,21 +30,10 @@ class Task(NamedTuple):
 
 
 def ladder_for(space: Space, task: Task) -> list[Settings]:
-    if chosen := _chosen(space, task):
-        return [chosen]
-    ladder, dim, species = [_mumps(task)], space.domain.dim, len(space.names)
-    if space.dofs > MOST_DIRECT[dim]:
-        last_resort = ladder if space.dofs <= _MOST_LAST_RESORT or dim < 3 else []
-        ladder = [_multigrid(task), _schwarz(), *last_resort]
-        if task.symmetric and task.is_mild and not is_users_choice():
-            ladder.insert(0, _krylov("sor", symmetric=True) | {"ksp_max_it": 60})
-    elif space.comm.size == 1 and dim < 3:
-        # These back-substitute far faster than MUMPS; in 3D their factorisations lose.
-        suits_cholmod = task.symmetric and task.by_columns and dim == 2
-        is_there = PETSc.Sys.hasExternalPackage("cholmod")
-        ladder.insert(
-            0, _cholmod(task) if suits_cholmod and is_there else _factorisation(space, task)
-        )
+    if named := _named_by_user(space, task):
+        return [named]
+    dim, species = space.domain.dim, len(space.names)
+    ladder = (_iterative if space.dofs > MOST_DIRECT[dim] else _factorisations)(space, task)
     is_large = species >= MANY_SPECIES and space.dofs >= _LEAST_BY_SPECIES and dim > 1
     if is_large and space.dofs / species <= MOST_DIRECT[dim]:
         ladder.insert(0, _by_species(species, _factorisation(space, task)))
@@ -52,7 +41,7 @@ def ladder_for(space: Space, task: Task) -> list[Settings]:
 
 
 def is_users_choice() -> bool:
-    """Whether PETSc's options say how to solve."""
+    """Whether any of PETSc's options bears on the choice. Short cuts might then not suit it."""
     return any(name.startswith(("pc_", "ksp_type")) for name in PETSc.Options().getAll())
 
 
@@ -62,7 +51,7 @@ def matrix_kind(space: Space) -> str | None:
     return "baij" if len(space.names) > 1 and is_native and not is_users_choice() else None
 
 
-def _chosen(space: Space, task: Task) -> Settings | None:
+def _named_by_user(space: Space, task: Task) -> Settings | None:
     options = PETSc.Options()
     preconditioner = options.getString("pc_type", "")
     if options.hasName("pc_factor_mat_solver_type"):
@@ -70,6 +59,25 @@ def _chosen(space: Space, task: Task) -> Settings | None:
     if preconditioner in ("lu", "cholesky"):
         return _factorisation(space, task)
     return _krylov(preconditioner, symmetric=False) if preconditioner else None
+
+
+def _factorisations(space: Space, task: Task) -> list[Settings]:
+    if space.comm.size > 1 or space.domain.dim == 3:
+        return [_mumps(task)]
+    # These back-substitute far faster than MUMPS; in 3D their factorisations lose.
+    suits_cholmod = task.symmetric and task.by_columns and space.domain.dim == 2
+    if suits_cholmod and PETSc.Sys.hasExternalPackage("cholmod"):
+        return [_cholmod(task), _mumps(task)]
+    return [_factorisation(space, task), _mumps(task)]
+
+
+def _iterative(space: Space, task: Task) -> list[Settings]:
+    ladder = [_multigrid(task), _schwarz()]
+    if task.symmetric and task.is_mild and not is_users_choice():
+        ladder.insert(0, _krylov("sor", symmetric=True) | {"ksp_max_it": 60})
+    if space.dofs <= _MOST_LAST_RESORT or space.domain.dim < 3:
+        ladder.append(_mumps(task))
+    return ladder
 
 
 def _direct(task: Task) -> Settings:

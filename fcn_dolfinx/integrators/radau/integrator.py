@@ -14,7 +14,6 @@ import numpy as np
 
 from ...run_state import RunState
 from ...step import Step
-from ...system.algebraic import rounding
 from ...system.failures import Unsolved
 from ...system.jumps import jump_at
 from ...system.system import System
@@ -24,15 +23,10 @@ from .ledger import Ledger
 from .predictor import Predictor
 from .sizes import PresentSizes
 from .stages import Stages
-from .sweeps import Correction, Sweeps
+from .sweeps import Sweeps
 from .tables import TablesInStep
+from .yardstick import LEFT_BY_SWEEPS, Yardstick, may_spiral
 
-_LEFT_BY_SWEEPS = 0.05  # Of a step's allowed error.
-# Ahead of a front, what the sweeps leave is tiny but grows. So they go on further at a loose tol,
-# and the shadow's further still, or it would share the error that it is there to show.
-_LOOSEST, _SHADOW_STRICTER = 1e-3, 8.0
-_WITH_LAYERS = 20.0  # Stricter, as the sides' balance then closes only as far as the sweeps go.
-_ABOVE_NOISE = 3.0  # An error that is no more times the rounding noise cannot be told from it.
 _FIRST_STEP = 2.0  # The highest term understates by this much what a polynomial misses of tᵅ.
 _MOST_ROWS = 100  # In one step.
 _QUICK = 2  # Sweeps. After more, a nonlinear problem gets a new Jacobian for its next step.
@@ -49,9 +43,7 @@ class Radau(Integrator):
         """Unless the steps are adaptive, `tol` is what the sweeps may leave."""
         adaptive = steps == "adaptive"
         self._system, self._tol, self._gauges = system, tol, system.norms.gauges
-        # Only a system can spiral away from rest. Forced, it would follow its data's least noise.
-        is_free = not (system.loads_vary or system.fixed.vary)
-        self._may_spiral = adaptive and is_free and system.may_amplify and len(system.equations) > 1
+        self._may_spiral = adaptive and may_spiral(system)
         self.pace = Pace(
             stages + 1,
             late_growth=2.0,
@@ -75,7 +67,6 @@ class Radau(Integrator):
             system.initial, self._ledger.flux, self._ledger.inflow, self._ledger.rate
         )
         self._watches_growth, self._speed = not adaptive, np.zeros(len(system.kernels))
-        self._least: np.ndarray | float | None = None
         self._drift = np.zeros(system.space.shape)
         """How fast the shadow moved away in the last step."""
 
@@ -100,50 +91,56 @@ class Radau(Integrator):
             return self._solve(step, allowed)._replace(corner=corner)
 
     def _solve(self, step: Step, allowed: float | None) -> Attempt:
-        self._step, self._allowed = step, allowed or self._tol / _LEFT_BY_SWEEPS
-        main, shadow = self._main, self._shadow
+        main, shadow, adaptive = self._main, self._shadow, bool(allowed)
         try:
-            self._jump = None
-            if not step.since_start:
-                self._jump = jump_at(self._system, step.start, self.now.fields)
-                self._system.jacobian.is_kept = False
-            jump = self._jump and self._jump.fields
-            main.pose(step, jump)
-            shift = main.shifts
-            if shadow:
-                shadow.pose(step, jump)
-                shift = np.sqrt(main.shifts * shadow.shifts)
+            shift = self._pose(step)
+            allowed = allowed or self._tol / LEFT_BY_SWEEPS
+            guarded_tol = self._tol if self._may_spiral else None
+            self._yardstick = yardstick = Yardstick(
+                self._system, self._sizes, step, main.start, allowed, guarded_tol
+            )
             guess = self._predictor.guess(step, self._relative)
-            self._least, self._strictness = None, 1.0
-            self._sweeps.solve(guess, self._measure_anew, shift, adaptive=bool(allowed))
-            if self._least is None:  # The user has chosen SNES's own test, which measures nothing.
-                self._take_measure(main.changes)
+            self._sweeps.solve(guess, yardstick.of_main, shift, adaptive)
+            if not yardstick.is_taken:  # The user has chosen SNES's own test.
+                yardstick.take(main.changes)
             self._fluxes = self._ledger.at_stages(step, self._sweeps)
             if not shadow or not self._shadow_sweeps:
                 return Attempt()
             if not self.largest.all():
-                self._sizes.foresee(step, self._values)
-                self._take_measure(main.changes)
+                self._sizes.foresee(step, yardstick.values)
+                yardstick.take(main.changes)
             self._alongside = main.tableau.dense(shadow.tableau.c) @ main.changes
-            drift = self._drift * (step.size * bool(step.since_start))
+            drift = self._drift * (step.size if step.since_start else 0)
             guess = self._alongside + shadow.tableau.c[:, None] * drift[:, None]
-            self._shadow_sweeps.solve(guess, self._measure, shift, adaptive=bool(allowed))
+            self._shadow_sweeps.solve(guess, yardstick.of_shadow, shift, adaptive)
         except Unsolved as unsolved:
             return Attempt(unsolved.failure)
-        missed = self._gauges((shadow.tableau.highest_term @ shadow.changes)[:, None])[:, 0]
-        noise = _ABOVE_NOISE * max(self._sweeps.noise, self._shadow_sweeps.noise)
-        limit = np.maximum(self._allowed * self._local_sizes, noise * self._values[:, :1])
-        excess = (missed / limit).max() * (1 if step.since_start else _FIRST_STEP)
+        noise = max(self._sweeps.noise, self._shadow_sweeps.noise)
+        excess = yardstick.excess(shadow.tableau.highest_term @ shadow.changes, noise)
+        excess *= 1 if step.since_start else _FIRST_STEP
         return Attempt(None, excess if excess < math.inf else math.inf, self._speed_up(step))
 
+    def _pose(self, step: Step) -> np.ndarray:
+        """Returns the shifts of a Jacobian that serves both solutions."""
+        main, shadow, self._jump = self._main, self._shadow, None
+        if not step.since_start:
+            self._jump = jump_at(self._system, step.start, self.now.fields)
+            self._system.jacobian.is_kept = False
+        jump = self._jump and self._jump.fields
+        main.pose(step, jump)
+        if not shadow:
+            return main.shifts
+        shadow.pose(step, jump)
+        return np.sqrt(main.shifts * shadow.shifts)
+
     def accept(self, step: Step) -> None:
-        main, shadow = self._main, self._shadow
+        main, shadow, yardstick = self._main, self._shadow, self._yardstick
         with self._system.timed("series"):
             self._ledger.advance(step, self._fluxes, self._jump and self._jump.inflow)
-        self._row_sizes = self._sizes.for_rows(step, self._present, self._moved)
+        self._row_sizes = self._sizes.for_rows(step, yardstick.present, yardstick.moved)
         if shadow:
             apart = (shadow.start - main.start)[:, None] + (shadow.changes - self._alongside)
-            self.error = float((self._gauges(apart).max(axis=1) / self._present).max())
+            self.error = float((self._gauges(apart).max(axis=1) / yardstick.present).max())
             self._drift = (shadow.changes[:, -1] - main.changes[:, -1]) / step.size
             shadow.accept()
         main.accept()
@@ -151,9 +148,9 @@ class Radau(Integrator):
             main.save(copied := RunState(), "main")
             shadow.restore(copy.deepcopy(copied), "main")
             self._drift = 0 * self._drift
-        self._sizes.reach(step, self._values, self._moved)
+        self._sizes.reach(step, yardstick.values, yardstick.moved)
         self._predictor.remember(step, main.changes)
-        self._speed = self._moved[:, 0] / step.size
+        self._speed = yardstick.moved[:, 0] / step.size
         if self._watches_growth and self._system.jacobian.is_negative_along(main.changes[:, -1]):
             self._watches_growth = False
             warn_of_long_step(step)
@@ -176,55 +173,14 @@ class Radau(Integrator):
         count = min(math.ceil(lines[-1]), _MOST_ROWS)
         return np.interp(lines[-1] * np.arange(1, count) / max(count, 1), lines, main.tableau.nodes)
 
-    def _take_measure(self, changes: np.ndarray, *more: np.ndarray) -> np.ndarray:
-        """Find the sizes in the step that these changes make, and return the gauges of `more`."""
-        reached, count = (self._main.start + changes[:, -1])[:, None], changes.shape[1]
-        gauges = self._gauges(np.concatenate([reached, changes, *more], axis=1))
-        self._values, self._moved = gauges[:, 0], gauges[:, 1 : count + 1].max(axis=1)
-        if self._least is None:
-            self._least = self._least_sizes()
-        sizes = self._sizes.of(self._step, self._values, self._moved)
-        self._present = np.maximum(sizes, self._least)
-        sizes = self._sizes.with_activity(self._step, sizes, self._moved)
-        if self._may_spiral and self._step.since_start:
-            above_rounding = _ABOVE_NOISE * (self._least / self._present)[:, 0].max()
-            wanted = self._sizes.near_rest(self._present, self._moved)
-            self._strictness = min(max(wanted, above_rounding), 1.0)
-        self._local_sizes = np.maximum(sizes * self._strictness, self._least)
-        return gauges[:, count + 1 :]
-
-    def _least_sizes(self) -> np.ndarray | float:
-        """A species that is the small difference of others is known only to their rounding."""
-        system = self._system
-        if len(system.equations) == 1:
-            return 0.0
-        noise = rounding(system, system.operators.at(self._step.data_time()), self._main.start)
-        return self._gauges(noise[:, None])[:, 0] / (_LEFT_BY_SWEEPS * self._allowed)
-
-    def _measure_anew(self, changes: np.ndarray, correction: np.ndarray) -> Correction:
-        return self._compared(self._take_measure(changes, correction))
-
-    def _measure(self, changes: np.ndarray, correction: np.ndarray) -> Correction:
-        found = self._compared(self._gauges(correction))
-        stricter = _SHADOW_STRICTER if self._system.may_amplify else 1
-        return found._replace(excess=stricter * found.excess)
-
-    def _compared(self, gauges: np.ndarray) -> Correction:
-        largest = gauges.max(axis=1)
-        excess = (largest / self._local_sizes).max() / (
-            _LEFT_BY_SWEEPS * min(self._allowed, _LOOSEST)
-        )
-        excess *= _WITH_LAYERS if self._system.layers and self._ledger.flux.size else 1
-        of_norm = (largest[:, 0] / self._present[:, 0]).max()
-        return Correction(float(excess), float(of_norm), self._allowed * self._strictness)
-
     def _relative(self, stack: np.ndarray) -> np.ndarray:
         return (self._gauges(stack)[:, :, 0] / self._sizes.last[:, None]).max(axis=0)
 
     def _speed_up(self, step: Step) -> float:
         if not step.since_start:
             return 1.0
-        return Sizes.speed_up(self._moved[:, 0], self._speed * step.size, self._present[:, 0])
+        moved, sizes = self._yardstick.moved[:, 0], self._yardstick.present[:, 0]
+        return Sizes.speed_up(moved, self._speed * step.size, sizes)
 
     def save(self, state: RunState) -> None:
         self._main.save(state, "main")

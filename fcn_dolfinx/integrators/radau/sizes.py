@@ -12,16 +12,15 @@ from ...run_state import RunState
 from ...step import Step
 from ..sizes import BESIDE_OTHERS, TINY, Sizes
 
-_DEPTH = 1e-8  # Of a gauge's largest value. Below it, that much of the largest is its size.
+DEPTH = 1e-8  # Of a gauge's largest value. Below it, that much of the largest is its size.
 # Where a gauge passes through zero, its size is what it changes by in this part of the time since
-# its last peak. For any decay down to _DEPTH, that is less than its value.
+# its last peak. For any decay down to DEPTH, that is less than its value.
 _WINDOW = 0.05
 # A probe, or the speed of change, has a tail once it has fallen to this part of its peak. Tails
 # are held to _TAIL √tol of their own value: 5e-4 by default.
 _FALLEN, _TAIL = 0.3, 0.05
 _STEEPEST = 0.03  # The speed falls by more in a step only at a turning point.
 _LEAST_DRAWN = 0.1  # Of the norm. Rows follow a change down to this, as fluxes go with the change.
-_OF_MOTION = 0.02  # What a step may miss of its own change, however small that is.
 _RIPPLE = 1e-4  # Of the species' largest mean. A lower peak at a probe may be the mesh's ripple.
 
 
@@ -29,7 +28,7 @@ class PresentSizes:
     def __init__(self, initial: np.ndarray, volume: float, tol: float):
         self._from_zero = Sizes(initial[:, 0])
         self._mean, self._slack = 1 / math.sqrt(volume), max(_TAIL / math.sqrt(tol), 1)
-        self._tol, self._values, self._largest = tol, initial, initial
+        self._values, self._largest = initial, initial
         self._since_peak = np.zeros_like(initial)
         self._activity, self._most_active = np.zeros((2, len(initial)))
         """The time since the latest event, times the speed of change: now, and at its most."""
@@ -42,7 +41,7 @@ class PresentSizes:
     @property
     def last(self) -> np.ndarray:
         """Roughly each species' size at the end of the last step."""
-        return np.maximum(self._values[:, 0], _DEPTH * self._from_zero.now)
+        return np.maximum(self._values[:, 0], DEPTH * self._from_zero.now)
 
     def foresee(self, step: Step, values: np.ndarray) -> None:
         """Learn from an attempt what a species that is still zero will reach."""
@@ -57,7 +56,7 @@ class PresentSizes:
         largest = np.maximum(self._largest, values)
         lower = np.where(values < self._values, values, np.maximum(values / 2, self._values))
         swing = _WINDOW * (self._since_peak / step.size + 1) * moved
-        sizes = np.minimum(np.maximum(np.maximum(lower, swing), _DEPTH * largest), largest)
+        sizes = np.minimum(np.maximum(np.maximum(lower, swing), DEPTH * largest), largest)
         sizes[:, 0] = np.maximum(sizes[:, 0], self._floor(step, values[:, 0]))
         if sizes.shape[1] > 1:
             peaks = self._largest[:, 1:]
@@ -75,18 +74,10 @@ class PresentSizes:
             return sizes
         # That is the step's mean. At its end, it has fallen by about as much again.
         at_end = activity * np.clip(activity / (self._activity + TINY), _STEEPEST, 1)
-        tail = self._slack * np.maximum(at_end, _DEPTH * self.largest)
+        tail = self._slack * np.maximum(at_end, DEPTH * self.largest)
         sizes = sizes.copy()
         sizes[in_tail, 0] = np.minimum(sizes[:, 0], tail)[in_tail]
         return sizes
-
-    def near_rest(self, sizes: np.ndarray, moved: np.ndarray) -> float:
-        """The part of the sizes at which steps follow even a motion far below the tolerance.
-
-        It may be an oscillation that grows, which a long step and its shadow would both damp.
-        """
-        motion = max((moved[:, 0] / sizes[:, 0]).max(), _DEPTH)
-        return _OF_MOTION * motion / self._tol
 
     def for_rows(self, step: Step, sizes: np.ndarray, moved: np.ndarray) -> np.ndarray:
         """What the curves are drawn against: tails by their own value, and probes by their peak."""

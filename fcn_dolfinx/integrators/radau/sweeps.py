@@ -18,7 +18,7 @@ from .stages import Stages
 
 _FIRST_RATE = 0.25  # What the first sweep is taken to leave: the most, on a linear problem.
 _LEAST_RATE = 0.08  # The first sweeps gain more than later ones, so a better rate is not trusted.
-_LEFT_BY_ROUNDING = 1e-13  # Of an exact correction, times the step's stiffness.
+_LEFT_BY_ROUNDING = 1e-14  # Of the solution or an exact correction, times the step's stiffness.
 _SLOW = 0.5  # A rate at which the Jacobian is renewed, or else the step is too long.
 _MOST_SWEEPS, _MOST_SETBACKS = 10, 3  # In all, and slow ones. A shorter step is cheaper than more.
 _PATIENCE_IF_FIXED = 3  # Times as many slow sweeps, and sweeps: a shorter step is a last resort.
@@ -92,7 +92,9 @@ class Sweeps:
         """
         self._system, self._jacobian, self._stages = system, system.jacobian, stages
         self._snes = system.solver(StageSnes, stages.tableau.stages)
-        factorises = is_controlled and is_worth_factorising(system.space)
+        factorises = is_controlled and is_worth_factorising(
+            system.space, system.operators.is_linear
+        )
         self._inverse = (Factorisation if factorises else BlendedSweep)(system, stages)
         # With layers, the fluxes are right only after a further look at the residual.
         self._is_exact = factorises and system.operators.is_linear and not system.layers
@@ -151,10 +153,11 @@ class Sweeps:
             raise Unsolved(Failure.NOT_FINITE)
         rate = size / self._last_size if number and self._last_size else _FIRST_RATE
         self._last_size, self.used = size, number + 1
-        stiffness = max(self._stages.stiffness, 1)
-        is_exact = self._is_exact and stiffness < MOST_STIFFNESS
-        if is_exact and size * _LEFT_BY_ROUNDING * stiffness <= 1:
-            return True
+        if self._is_exact and self._stages.stiffness < MOST_STIFFNESS:
+            # Where rounding may matter, further iterations must measure it.
+            blur = _LEFT_BY_ROUNDING * max(self._stages.stiffness, 1) * max(of_norm, 1)
+            if size * blur <= of_norm:
+                return True
         if rate < 1 and size * max(rate / (1 - rate), _LEAST_RATE) <= 1:
             return True
         self._setbacks += (rate > _SLOW) + (rate > 1 and of_norm > _ASTRAY)

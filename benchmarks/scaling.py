@@ -126,7 +126,8 @@ def large(full):
         library = Path(folder, "count.so")
         build = ["gcc", "-shared", "-fPIC", f"-I{sys.prefix}/include", HERE / "count_messages.c"]
         subprocess.run([*build, "-o", library, f"-L{sys.prefix}/lib", "-lmpi"], check=True)
-        summary, _, out = fisher(3, 46, ranks=2, preload=library)
+        # Naming the method keeps multigrid on short steps too, as a far finer mesh would.
+        summary, _, out = fisher(3, 46, "-ksp_type", "fcg", ranks=2, preload=library)
     stats, at = summary["stats"], out.index("counted")
     counts = [stats["newton_iterations"], stats["linear_iterations"], *out[at + 1 : at + 4]]
     table(

@@ -23,10 +23,11 @@ def may_spiral(system: System) -> bool:
     """Whether an oscillation may grow from rest, so that steps must follow even a tiny motion.
 
     A long step and its shadow would both damp it. Not with data that varies in time, as the steps
-    would then follow its least noise.
+    would then follow its least noise; nor if a species starts from zero, which is no rest.
     """
     is_free = not (system.loads_vary or system.fixed.vary)
-    return is_free and system.may_amplify and not system.operators.is_symmetric
+    may_turn = system.may_amplify and not system.operators.is_symmetric
+    return is_free and may_turn and bool(system.norms.lumped(system.initial).all())
 
 
 class Yardstick:

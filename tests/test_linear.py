@@ -12,8 +12,10 @@ from truth import relaxation
 from fcn_dolfinx import (
     AccuracyWarning,
     Box,
+    Darcy,
     Dirichlet,
     Flux,
+    Inlet,
     Interval,
     Problem,
     Rectangle,
@@ -85,6 +87,14 @@ def test_storing_only_the_coupled_blocks_changes_nothing(memory_in, monkeypatch)
     full = solve(problem, steps=2, scheme="radau")
     for name in ("a_min", "d_max", "b_inflow_xmax"):
         assert lean.series[name] == pytest.approx(full.series[name], rel=1e-10)
+
+
+def test_the_head_of_a_flow_is_not_solved_by_the_species_that_it_carries(by_species):
+    """Water enters at a unit rate, with a unit concentration of each."""
+    flow = {"velocity": Darcy(1.0, {"xmin": 1.0, "xmax": 0.0}), "boundary": {"xmin": Inlet(1.0)}}
+    result = solve(replace(chain(), alpha=1, t_end=0.01, **flow), steps=2, scheme="l1")
+    assert result.summary["stats"]["linear_solver"] == "fgmres + fieldsplit"
+    assert result.series["d_entered_xmin"][-1] == pytest.approx(0.01, rel=1e-6)
 
 
 def test_many_species_on_three_ranks():

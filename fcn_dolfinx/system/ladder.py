@@ -24,6 +24,8 @@ class Task(NamedTuple):
     """What is known of the matrix, and of how it is used."""
 
     symmetric: bool
+    per_node: int
+    """Its unknowns at each node. Not always the species: a Darcy flow has only its head."""
     is_mild: bool = False
     by_columns: bool = False
     """Whether it is solved for several right sides at once."""
@@ -32,7 +34,7 @@ class Task(NamedTuple):
 def ladder_for(space: Space, task: Task) -> list[Settings]:
     if named := _named_by_user(space, task):
         return [named]
-    dim, species = space.domain.dim, len(space.names)
+    dim, species = space.domain.dim, task.per_node
     ladder = (_iterative if space.dofs > MOST_DIRECT[dim] else _factorisations)(space, task)
     is_large = species >= MANY_SPECIES and space.dofs >= _LEAST_BY_SPECIES and dim > 1
     if is_large and space.dofs / species <= MOST_DIRECT[dim]:

@@ -19,7 +19,7 @@ _MUMPS_OUT_OF_MEMORY = (-5, -7, -13, -19)  # Its codes for a failed allocation.
 class LinearSolver:
     def __init__(self, matrix: PETSc.Mat, space: Space, symmetric: bool):
         self.ksp, self._matrix, self._space = PETSc.KSP().create(space.comm), matrix, space
-        self._task, self.iterations = Task(symmetric), 0
+        self._task, self.iterations = Task(symmetric, matrix.getBlockSize()), 0
         self._ladder = ladder_for(space, self._task)
         self._rough = None if PETSc.Options().hasName("ksp_rtol") else _ROUGH
         self._take(0)

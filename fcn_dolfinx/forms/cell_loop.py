@@ -20,9 +20,8 @@ from .compiling import compile_form
 def cell_loop(mesh: Mesh, form: ufl.Form, result: np.ndarray) -> Callable[[], None] | None:
     """A function that adds the form to `result`, or None if the form needs DOLFINx's assembler."""
     functions = form.coefficients()
-    if {(i.integral_type(), i.subdomain_id()) for i in form.integrals()} != {
-        ("cell", "everywhere")
-    }:
+    domains = {(i.integral_type(), i.subdomain_id()) for i in form.integrals()}
+    if domains != {("cell", "everywhere")}:
         return None
     if any(f.function_space.element.needs_dof_transformations for f in functions):
         return None

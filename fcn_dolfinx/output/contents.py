@@ -8,6 +8,8 @@ from glob import iglob
 from pathlib import Path
 from typing import Any
 
+from .files import PARTIAL
+
 MARKER = ".fcn_dolfinx"
 """It names the command that owns the folder, and bears the lock."""
 REFINED_MESH, REFINEMENT = "refined-mesh.xdmf", "refinement.json"
@@ -39,7 +41,7 @@ def files_of(folder: Path, command: str, patterns: tuple[str, ...] = _EVERYWHERE
     """The files that match a glob pattern, and are named as `command` names its own."""
 
     def is_ours(name: str) -> bool:
-        if not (match := re.fullmatch(_FILES[command], name.removesuffix(".partial"))):
+        if not (match := re.fullmatch(_FILES[command], name.removesuffix(PARTIAL))):
             return False
         species = match.groupdict().get("species")
         return species is None or species in summary_in(folder).get("species", [])

@@ -17,8 +17,6 @@ from .slabs import SlabWriter
 
 def write_flow(folder: Path, system: System) -> None:
     """flow.xdmf and flow.h5: the head at the cells' corners, the velocity at their midpoints."""
-    if not system.seepages:
-        return
     space, cells = system.space, system.space.domain.own_cells
     geometry, cell = space.mesh.geometry, space.mesh.topology.cell_name()
     reference = basix.geometry(space.mesh.basix_cell())

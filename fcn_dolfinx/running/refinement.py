@@ -18,7 +18,7 @@ from ..model.shapes import Shape
 from ..observe.comparing import checked_times
 from ..output.contents import REFINED_MESH, REFINEMENT
 from ..output.files import write_atomically, write_json
-from ..parallel import Comm, largest, on_root, together
+from ..parallel import Comm, largest, on_root
 from ..stepping.method import Method
 from .origin import Destination
 from .resuming import refuse_changes
@@ -139,9 +139,10 @@ class Refinement:
         }
 
     def _save(self, mesh: Callable[[], bytes]) -> None:
+        def write() -> None:
+            write_atomically(folder / REFINED_MESH, mesh())
+            write_json(folder / REFINEMENT, self._state | self._asked)
+
         if self._destination.is_wanted:
             folder = self._destination.take()
-            with together(self._comm):
-                if self._comm.rank == 0:
-                    write_atomically(folder / REFINED_MESH, mesh())
-                    write_json(folder / REFINEMENT, self._state | self._asked)
+            on_root(self._comm, write)

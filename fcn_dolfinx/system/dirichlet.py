@@ -41,6 +41,8 @@ class FixedNodes:
         self.sides = [FixedSide(r, place, n, 1 / meeting[r, n]) for r, place, n in found]
         self.where = np.nonzero(meeting)
         """An index into arrays of fields."""
+        self.in_stack = (self.where[0], slice(None), self.where[1])
+        """The same into a stack of shape (species, count, nodes)."""
         self.matrix_rows = (self.where[1] * len(equations) + self.where[0]).astype(np.int32)
         self._fields = np.zeros(space.shape)
         self.vary = self.data.varies_in_time

@@ -51,7 +51,7 @@ class Jacobian:
             self.matrix.zeroRowsColumnsLocal(self._fixed.matrix_rows)
         if not math.isfinite(self.matrix.norm(PETSc.NormType.INFINITY)):  # Solvers may crash.
             raise Unsolved(Failure.NOT_FINITE)
-        if not self.linear.is_direct:
+        if self._operators.is_symmetric and not self.linear.is_direct:
             self.linear.expect(is_mild=self._is_mild())
         with petsc_errors(self._space.comm.size):
             self.linear.set_up()
@@ -64,16 +64,14 @@ class Jacobian:
         excess[self._fixed.where] = 0
         return bool(largest(self._space.comm, [excess.max(initial=0)])[0] <= 0)
 
-    def times(self, fields: np.ndarray) -> np.ndarray:
-        return self._operators.times(self.matrix, fields)
-
     def is_negative_along(self, change: np.ndarray) -> bool:
         """For one species, the step's equations then have no unique solution to be trusted."""
         if not self._operators.is_symmetric:
             return False
         inner = change.copy()
         inner[self._fixed.where] = 0
-        return self._space.comm.allreduce(np.vdot(inner, self.times(inner))) < 0
+        product = self._operators.times(self.matrix, inner)
+        return self._space.comm.allreduce(np.vdot(inner, product)) < 0
 
     def solve(self, right_side: np.ndarray) -> np.ndarray:
         """The solution, which is zero at Dirichlet nodes, in an array that the next one reuses."""
@@ -92,7 +90,7 @@ class Jacobian:
                 self._stacks[count] = _Stack(self._space, count), _Stack(self._space, count)
             given, found = self._stacks[count]
             given.values[:] = stack
-            given.values[self._fixed.where[0], :, self._fixed.where[1]] = 0
+            given.values[self._fixed.in_stack] = 0
             if self.linear.solves_columns(given.matrix, found.matrix):
                 return found.values.copy()
         solutions = np.empty_like(stack)

@@ -48,7 +48,7 @@ class Kronecker:
             vector.array.reshape(space.size, species, stages).transpose(1, 2, 0)
             for vector in (self._solution, self._right_side)
         )
-        self._fixed = (fixed.where[0], slice(None), fixed.where[1])
+        self._fixed = fixed.in_stack
 
     def fill(self, terms: Sequence[tuple[PETSc.Mat, np.ndarray]]) -> None:
         """Each B has the shape (species, stages, stages). The A change only with the Jacobian."""

@@ -8,7 +8,6 @@ sweeps have left so far, however it has grown.
 
 import copy
 import math
-from typing import Literal
 
 import numpy as np
 
@@ -23,7 +22,7 @@ from .ledger import Ledger
 from .predictor import Predictor
 from .sizes import PresentSizes
 from .stages import Stages
-from .sweeps import Sweeps
+from .sweeps import StepKind, Sweeps
 from .tables import TablesInStep
 from .yardstick import LEFT_BY_SWEEPS, Yardstick, may_spiral
 
@@ -33,13 +32,7 @@ _QUICK = 2  # Sweeps. After more, a nonlinear problem gets a new Jacobian for it
 
 
 class Radau(Integrator):
-    def __init__(
-        self,
-        system: System,
-        stages: int,
-        tol: float,
-        steps: Literal["adaptive", "replayed", "fixed"],
-    ):
+    def __init__(self, system: System, stages: int, tol: float, steps: StepKind):
         """Unless the steps are adaptive, `tol` is what the sweeps may leave."""
         adaptive = steps == "adaptive"
         self._system, self._tol, self._gauges = system, tol, system.norms.gauges
@@ -56,8 +49,8 @@ class Radau(Integrator):
         self.stages = stages
         self._main = Stages(system, stages)
         self._shadow = Stages(system, stages + 1) if adaptive else None
-        self._sweeps = Sweeps(system, self._main, is_controlled=steps != "fixed")
-        self._shadow_sweeps = self._shadow and Sweeps(system, self._shadow, is_controlled=True)
+        self._sweeps = Sweeps(system, self._main, steps)
+        self._shadow_sweeps = self._shadow and Sweeps(system, self._shadow, steps)
         self._predictor = Predictor(self._main.tableau, system.space.shape, system.start_order)
         self._sizes = PresentSizes(
             self._gauges(system.initial[:, None])[:, 0], system.norms.volume, tol
@@ -91,7 +84,7 @@ class Radau(Integrator):
             return self._solve(step, allowed)._replace(corner=corner)
 
     def _solve(self, step: Step, allowed: float | None) -> Attempt:
-        main, shadow, adaptive = self._main, self._shadow, bool(allowed)
+        main, shadow = self._main, self._shadow
         try:
             shift = self._pose(step)
             allowed = allowed or self._tol / LEFT_BY_SWEEPS
@@ -100,7 +93,7 @@ class Radau(Integrator):
                 self._system, self._sizes, step, main.start, allowed, guarded_tol
             )
             guess = self._predictor.guess(step, self._relative)
-            self._sweeps.solve(guess, yardstick.of_main, shift, adaptive)
+            self._sweeps.solve(guess, yardstick.of_main, shift)
             if not yardstick.is_taken:  # The user has chosen SNES's own test.
                 yardstick.take(main.changes)
             self._fluxes = self._ledger.at_stages(step, self._sweeps)
@@ -112,7 +105,7 @@ class Radau(Integrator):
             self._alongside = main.tableau.dense(shadow.tableau.c) @ main.changes
             drift = self._drift * (step.size if step.since_start else 0)
             guess = self._alongside + shadow.tableau.c[:, None] * drift[:, None]
-            self._shadow_sweeps.solve(guess, yardstick.of_shadow, shift, adaptive)
+            self._shadow_sweeps.solve(guess, yardstick.of_shadow, shift)
         except Unsolved as unsolved:
             return Attempt(unsolved.failure)
         noise = max(self._sweeps.noise, self._shadow_sweeps.noise)

@@ -63,10 +63,10 @@ class Stages:
     def with_fixed(self, guess: np.ndarray) -> np.ndarray:
         """`guess`, with the changes that are prescribed."""
         fixed = self._system.fixed
-        rows, nodes = fixed.where
         if not fixed.vary:
-            guess[rows, :, nodes] = 0
+            guess[fixed.in_stack] = 0
             return guess
+        rows, nodes = fixed.where
         for i, t in enumerate(self.times):
             guess[rows, i, nodes] = fixed.values(t) - self.start[fixed.where]
         return guess

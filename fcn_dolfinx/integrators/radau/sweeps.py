@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
@@ -12,7 +12,7 @@ from ...system.jacobian import Jacobian
 from ...system.kronecker import is_worth_factorising
 from ...system.operators import MOST_STIFFNESS, Point
 from ...system.snes import Snes
-from ...system.system import Space, System
+from ...system.system import System
 from .inverses import BlendedSweep, Factorisation
 from .stages import Stages
 
@@ -27,6 +27,8 @@ _PATIENCE_IF_FIXED = 3  # Times as many slow sweeps, and sweeps: a shorter step 
 _OF_ALLOWED, _ROUNDING, _IF_FIXED = 0.3, 1e-10, 1e-5
 _ASTRAY = 0.01  # Of the norm. A correction that grows beyond this counts as two setbacks.
 _MOST_DRIFT = 1.8  # Of γ from the kept one. There a sweep gains a factor of 10 at best.
+
+type StepKind = Literal["adaptive", "replayed", "fixed"]
 
 
 class Correction(NamedTuple):
@@ -44,7 +46,7 @@ type Measure = Callable[[np.ndarray, np.ndarray], Correction]
 
 
 class StageSnes(Snes):
-    def __init__(self, space: Space, jacobian: Jacobian, stages: int):
+    def __init__(self, space: Any, jacobian: Jacobian, stages: int):
         self._shape = (space.shape[0], stages, space.size)
         super().__init__(space, jacobian)
 
@@ -86,23 +88,24 @@ class _Shell:
 class Sweeps:
     """Solves the equations that `stages` has posed."""
 
-    def __init__(self, system: System, stages: Stages, is_controlled: bool):
+    def __init__(self, system: System, stages: Stages, steps: StepKind):
         """Where no error control has chosen the steps, only the blended sweep is used: it fails on
         a step that is too long for a growth, where an exact solve would return nonsense.
         """
         self._system, self._jacobian, self._stages = system, system.jacobian, stages
         self._snes = system.solver(StageSnes, stages.tableau.stages)
-        factorises = is_controlled and is_worth_factorising(
+        self._adaptive = steps == "adaptive"
+        self._patience = 1 if self._adaptive else _PATIENCE_IF_FIXED
+        factorises = steps != "fixed" and is_worth_factorising(
             system.space, system.operators.is_linear
         )
         self._inverse = (Factorisation if factorises else BlendedSweep)(system, stages)
         # With layers, the fluxes are right only after a further look at the residual.
         self._is_exact = factorises and system.operators.is_linear and not system.layers
 
-    def solve(self, guess: np.ndarray, measure: Measure, shift: np.ndarray, adaptive: bool) -> None:
+    def solve(self, guess: np.ndarray, measure: Measure, shift: np.ndarray) -> None:
         """`shift` holds the γ and γⱼ for a new Jacobian."""
         self._measure, self._shift, self._inverse_is_stale = measure, shift, True
-        self._adaptive, self._patience = adaptive, 1 if adaptive else _PATIENCE_IF_FIXED
         self.used, self.noise, self._setbacks = 0, 0.0, 0
         if self._jacobian.is_kept:
             drift = abs(np.log((shift / self._stages.kept_shifts)[shift > 0])).max()
@@ -117,7 +120,7 @@ class Sweeps:
         self.evaluated_at, self.effective = changes, np.zeros_like(changes)
         self.shares = fixed.fluxes(residual).T
         """At each stage, of the flux through each Dirichlet side, before the last correction."""
-        residual[fixed.where[0], :, fixed.where[1]] = 0
+        residual[fixed.in_stack] = 0
         return residual
 
     def linearise(self, anew: bool) -> None:
@@ -140,11 +143,11 @@ class Sweeps:
         return correction
 
     def times_derivative(self, changes: np.ndarray) -> np.ndarray:
-        times, (rows, nodes) = self._system.operators.times_each, self._system.fixed.where
+        times, fixed = self._system.operators.times_each, self._system.fixed.in_stack
         product = times(self._jacobian.matrix, changes)
         for matrix, factors in self._stages.beyond_jacobian():
             product += factors @ times(matrix, changes)
-        product[rows, :, nodes] = changes[rows, :, nodes]
+        product[fixed] = changes[fixed]
         return product
 
     def settles(self, changes: np.ndarray, correction: np.ndarray, number: int) -> bool:

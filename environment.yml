@@ -16,7 +16,10 @@ dependencies:
   - h5py>=3.16,<4
   - python-gmsh>=4.15,<5
   - meshio>=5.3,<6
-  - python-calamine>=0.6,<1
+  - python-calamine>=0.6,<0.7
+  - pandas>=3.0,<4
+  - tqdm>=4.67,<5
+  - lazy_loader>=0.4,<1
   - chardet>=7.4,<8
   - matplotlib-base>=3.11,<4
   - threadpoolctl>=3.7,<4
@@ -27,6 +30,7 @@ dependencies:
   - pytest-xdist>=3.8,<4
   - hypothesis>=6.130,<7
   - mpmath>=1.4,<2
+  - xarray>=2025
   - openpyxl>=3.1,<4
   - ruff=0.16
   - mypy=1.20

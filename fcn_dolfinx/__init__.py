@@ -15,12 +15,13 @@ if TYPE_CHECKING:
 
     from .errors import AccuracyWarning, ProblemError, SolveError
     from .model.conditions import Dirichlet, Flux, Inlet, Robin, Tank
-    from .model.data import Darcy, Dispersion, Field, Noise, PointSource, Slug, Table
+    from .model.data import Darcy, Dispersion, Field, Noise, PointSource, Slug
     from .model.manufacturing import manufactured
     from .model.memories import Memory, Tempered
     from .model.operators import caputo, riemann_liouville
     from .model.problem import Problem, Species
     from .model.shapes import Box, Interval, Rectangle
+    from .model.table import Table
     from .output.plots.command import plot
     from .output.results import load
     from .running.run import march, solve
@@ -33,7 +34,8 @@ _HOMES = {
     "studies.fitting": ("fit",),
     "output.plots.command": ("plot",),
     "model.conditions": ("Dirichlet", "Flux", "Inlet", "Robin", "Tank"),
-    "model.data": ("Darcy", "Dispersion", "Field", "Noise", "PointSource", "Slug", "Table"),
+    "model.data": ("Darcy", "Dispersion", "Field", "Noise", "PointSource", "Slug"),
+    "model.table": ("Table",),
     "model.manufacturing": ("manufactured",),
     "model.memories": ("Memory", "Tempered"),
     "model.operators": ("caputo", "riemann_liouville"),

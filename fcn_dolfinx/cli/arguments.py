@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 
 from .. import __version__
 from ..errors import ProblemError
-from ..model.options import SCHEME_NAMES
+from ..model.problem import SCHEME_NAMES
 
 COMMANDS = ("converge", "fit", "compare", "plot")
 
@@ -164,7 +164,7 @@ def _problem(parser: argparse.ArgumentParser) -> None:
     _adder(parser, "append")("--set", "NAME=VALUE", _setting, "an argument of problem()")
     add("--steps", "N", _whole_number, "a fixed number of steps")
     add("--tol", "E", float, "adaptive steps, with a time error near E times the solution's size")
-    add("--mesh-tol", "E", float, "refine until the error in space is within E too")
+    add("--mesh-tol", "E", _mesh_tol, "the error in space; auto, or none for the mesh as given")
     parser.add_argument("--scheme", choices=SCHEME_NAMES)
     add("--grading", "R", float, "t_n = T (n/N)^R, for radau, alikhanov and l1")
     add("--t-end", "T", float, "the final time")
@@ -252,3 +252,7 @@ def _plot(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--format", choices=["png", "pdf", "svg"], action=_Once, help="default: png"
     )
+
+
+def _mesh_tol(text: str) -> float | str:
+    return text.lower() if text.lower() in ("auto", "none") else float(text)

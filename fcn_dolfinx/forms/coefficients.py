@@ -15,9 +15,10 @@ from ..errors import ProblemError
 from ..memory.kernels import Kernel, kernel_of
 from ..mesh.domain import Domain
 from ..model import symbolic
-from ..model.data import Data, Field, Noise, PointSource, Slug, Table
+from ..model.data import Data, Field, Noise, PointSource, Slug
 from ..model.operators import Remembered
 from ..model.problem import LastState
+from ..model.table import Table
 from ..parallel import together
 from .algebra import MEMORY, SPACE, STATE, TIME, evaluator
 from .derivatives import check_derivatives, refuse_rates

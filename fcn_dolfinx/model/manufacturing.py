@@ -11,11 +11,12 @@ from ufl.algorithms import extract_coefficients
 from ..errors import ProblemError
 from . import checks
 from .conditions import Dirichlet
-from .data import Darcy, Dispersion, Field, Table
+from .data import Darcy, Dispersion, Field
 from .memories import orders_of, sums_of
 from .operators import Remembered
 from .problem import RADIAL_POWERS, Problem, Species, equations_of
 from .symbolic import as_expression
+from .table import Table
 from .usercode import arguments_for
 
 type Powers = Mapping[float, Any]

@@ -1,13 +1,13 @@
 """The options of a run."""
 
 import os
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from ..errors import ProblemError
 from . import checks
-
-SCHEME_NAMES = ("auto", "fcn", "fcn-corrected", "alikhanov", "l1", "radau")
+from .problem import Problem
+from .shapes import Shape
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -16,7 +16,7 @@ class Options:
 
     steps: int | None = None
     tol: float | None = None
-    mesh_tol: float | None = None
+    mesh_tol: float | str | None = None
     scheme: str | None = None
     grading: float | None = None
     t_end: float | None = None
@@ -56,3 +56,22 @@ class Options:
             if name not in names:
                 raise ProblemError(f"There is no option {name!r}. {checks.suggest(name, names)}")
         return cls(**keywords)
+
+    def applied_to(self, problem: Problem) -> Problem:
+        """The problem as it is run. Options win over what it states."""
+        names = ("t_end", "degree", "scheme", "mesh_tol", "bounded")
+        changes = {name: value for name in names if (value := getattr(self, name)) is not None}
+        if self.steps is not None or self.tol is not None:
+            changes |= {"steps": self.steps, "tol": self.tol}
+        if self.scheme is None and problem.scheme.startswith("fcn") and self.tol is not None:
+            changes["scheme"] = "auto"
+        if self.cells is not None:
+            if not isinstance(problem.mesh, Shape):
+                raise ProblemError(
+                    "--cells applies only to Interval, Rectangle and Box. Make a finer mesh."
+                )
+            changes["mesh"] = problem.mesh.with_cells(self.cells)
+        if changes.get("mesh_tol", problem.mesh_tol) in ("auto", "none"):
+            changes["mesh_tol"] = None
+        changes.setdefault("degree", problem.degree or 1)
+        return replace(problem, **changes)

@@ -14,10 +14,10 @@ from .columns import columns_of
 from .conditions import Condition, Dirichlet, Flux, Inlet, Robin, Tank
 from .data import Data
 from .memories import Alpha, kernels_of, orders_of
-from .options import SCHEME_NAMES
 from .shapes import Shape
 from .usercode import as_identifier, asked_for, beside_caller
 
+SCHEME_NAMES = ("auto", "fcn", "fcn-corrected", "alikhanov", "l1", "radau")
 type Boundary = Condition | Mapping[str | int, Condition]
 
 RADIAL_POWERS = {None: 0, "cylindrical": 1, "spherical": 2}
@@ -28,10 +28,6 @@ _NEED_A_MESH = (
     "mesh_tol degree bounded diffusivity velocity flux boundary symmetry periodic regions sides"
     " probes"
 )
-
-
-class UnstatedDegree(int):
-    """The default degree. It reads as 1, yet `mesh_tol` must tell it from a stated 1."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -112,9 +108,10 @@ class Problem(_Keywords):
         t_end: The final time.
         steps: A fixed number of steps, in place of `tol`.
         tol: The relative error in time that adaptive steps aim for. The default is 1e-4.
-        mesh_tol: The relative error in space to which the mesh is refined.
+        mesh_tol: The relative error in space to which the mesh is refined. "auto" is 3e-3, or `tol`
+            if that is larger; with `steps` it is None, which keeps the mesh as it is given.
         scheme: "auto", "radau", "fcn", "fcn-corrected", "alikhanov" or "l1".
-        degree: Of the Lagrange elements, 1 to 4. Unless it is stated, `mesh_tol` may raise it.
+        degree: Of the Lagrange elements, 1 to 4. By default `mesh_tol` chooses it, or it is 1.
         stabilise: Whether fast flow gets streamline upwinding.
         bounded: Whether to keep the maximum principle, so that no concentration goes negative.
         reaction: f, data of u, x and t.
@@ -157,9 +154,9 @@ class Problem(_Keywords):
     t_end: float
     steps: int | None = None
     tol: float | None = None
-    mesh_tol: float | None = None
+    mesh_tol: Any = "auto"
     scheme: str = "auto"
-    degree: int = UnstatedDegree(1)
+    degree: int | None = None
     stabilise: bool = True
     bounded: bool = False
     reaction: Data = 0.0
@@ -193,10 +190,12 @@ class Problem(_Keywords):
             "t_end": checks.positive("t_end", self.t_end),
             "steps": None if self.steps is None else checks.count("steps", self.steps),
             "tol": None if self.tol is None else _checked_tol("tol", self.tol),
-            "mesh_tol": None if self.mesh_tol is None else _checked_tol("mesh_tol", self.mesh_tol),
+            "mesh_tol": self.mesh_tol
+            if self.mesh_tol in (None, "auto")
+            else _checked_tol("mesh_tol", self.mesh_tol),
             "scheme": checks.one_of("scheme", self.scheme, SCHEME_NAMES),
             "memory_in": checks.one_of("memory_in", self.memory_in, ["storage", "flux"]),
-            "degree": checks.count("degree", self.degree, most=4),
+            "degree": None if self.degree is None else checks.count("degree", self.degree, most=4),
             "stabilise": checks.one_of("stabilise", self.stabilise, [True, False]),
             "bounded": checks.one_of("bounded", self.bounded, [True, False]),
             "symmetry": checks.one_of("symmetry", self.symmetry, RADIAL_POWERS),
@@ -205,8 +204,6 @@ class Problem(_Keywords):
         }
         for name in ("regions", "sides", "probes", "integrals", "curves"):
             checked[name] = _checked_names(name, getattr(self, name))
-        if isinstance(self.degree, UnstatedDegree):  # mesh_tol may raise it.
-            del checked["degree"]
         for name, value in checked.items():
             object.__setattr__(self, name, value)
         for name, point in self.probes.items():
@@ -214,7 +211,7 @@ class Problem(_Keywords):
         for name, test in (*self.regions.items(), *self.sides.items()):
             if not callable(test):
                 raise ProblemError(f"{name!r} must be a test such as `lambda x: x[0] < 1`.")
-        if self.bounded and self.degree > 1:
+        if self.bounded and (self.degree or 1) > 1:
             raise ProblemError("Only elements of degree 1 can be bounded. Use more cells instead.")
         _check_equation(self)
         _check_species(self)

@@ -110,7 +110,7 @@ class Cycles:
         """The fewest cells that should meet the tolerance: those that share the error evenly."""
         if self.problem.periodic or not indicators.any():
             return base.halved()
-        power = 2 * (self.problem.degree + 1) / base.dim
+        power = 2 * ((self.problem.degree or 1) + 1) / base.dim
         excess = self.worst_falling() / (_AIM * (self.problem.mesh_tol or 1))
         goal = indicators.sum() / excess**2
         shares = (indicators / indicators.max()) ** (_FOCUS / (1 + power))

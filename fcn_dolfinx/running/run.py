@@ -11,7 +11,7 @@ import numpy as np
 from ..errors import ProblemError, SolveError, warn
 from ..model.columns import Columns
 from ..model.options import Options
-from ..model.problem import Problem, UnstatedDegree, equations_of
+from ..model.problem import Problem, equations_of
 from ..output.folder import latest, refinement_in
 from ..parallel import Comm, largest, on_root
 from ..step import Step
@@ -191,7 +191,7 @@ class Run:
         from ..mesh.refining import scratch_folder, unquestioned
         from .refinement import Refinement
 
-        is_stated = not isinstance(problem.degree, UnstatedDegree)
+        is_stated = bool(self._given.degree or self._options.degree)
         has_isotherm = any(
             species.storage is not None for species in equations_of(problem).values()
         )

@@ -40,7 +40,7 @@ def check_size(problem: Problem, method: Method, comm: Comm, domain: Domain | No
 
 def _check(problem: Problem, method: Method, cells: int, dim: int, comm: Comm) -> None:
     """`cells` counts simplices. The estimate is good to about a factor of two."""
-    species, degree = len(equations_of(problem)), problem.degree
+    species, degree = len(equations_of(problem)), problem.degree or 1
     unknowns = species * cells / math.factorial(dim) * degree**dim
     coupled = species if species < MANY_SPECIES else 2  # Many are stored only where they couple.
     per_row = coupled * {1: 2 + degree, 2: 3 + 4 * degree, 3: 3 + 12 * degree}[dim]

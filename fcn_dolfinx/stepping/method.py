@@ -21,7 +21,6 @@ from ..model.data import Slug
 from ..model.memories import kernels_of, orders_of
 from ..model.options import Options
 from ..model.problem import Problem, conditions_of, equations_of
-from ..model.shapes import Shape
 from ..step import Step
 from ..system.basis import SharedBasis
 from ..system.fallbacks import given_options
@@ -150,19 +149,7 @@ class Method:
 
 def combine(problem: Problem, options: Options) -> tuple[Problem, Method]:
     """The problem as the options change it, and its method. Options win over the problem."""
-    names = ("t_end", "degree", "scheme", "mesh_tol", "bounded")
-    changes = {name: value for name in names if (value := getattr(options, name)) is not None}
-    if options.steps is not None or options.tol is not None:
-        changes |= {"steps": options.steps, "tol": options.tol}
-    if options.scheme is None and _needs_equal_steps(problem.scheme) and options.tol is not None:
-        changes["scheme"] = "auto"
-    if options.cells is not None:
-        if not isinstance(problem.mesh, Shape):
-            raise ProblemError(
-                "--cells applies only to Interval, Rectangle and Box. Make a finer mesh instead."
-            )
-        changes["mesh"] = problem.mesh.with_cells(options.cells)
-    problem = replace(problem, **changes)
+    problem = options.applied_to(problem)
     return problem, _method(problem, options.grading, options.history)
 
 
@@ -210,7 +197,7 @@ def _method(problem: Problem, grading: float | None, history: str | None) -> Met
             best = max(SCHEMES[scheme](terms).best_grading() for terms in orders)
         grading = float(grading or min(best, steepest))
 
-    tol = None if steps else problem.tol or min(DEFAULT_TOL, problem.mesh_tol or 1)
+    tol = None if steps else problem.tol or min(DEFAULT_TOL, float(problem.mesh_tol or 1))
     history = choose_history(history, steps)
     return Method(scheme, steps, tol, grading, history, problem.t_end, problem.scheme == "auto")
 

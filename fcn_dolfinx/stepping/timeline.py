@@ -3,8 +3,8 @@
 import numpy as np
 
 from ..errors import warn
-from ..model.data import Table
 from ..model.problem import Problem
+from ..model.table import Table
 from ..system.system import System
 from .grids import FixedSteps
 

@@ -157,7 +157,7 @@ def check(refine: str, levels: int, options: Options) -> None:
 def _expected_order(problem: Problem, refine: str, result: Result) -> float | None:
     """Of the L² error at the end."""
     if refine == "space":
-        return problem.degree + 1
+        return (problem.degree or 1) + 1
     alphas = [one.alpha for one in equations_of(problem).values() if not callable(one.alpha)]
     leading = [max((order for order, _ in orders_of(alpha)), default=1) for alpha in alphas]
     order_for = _ORDERS.get(result.summary["scheme"])

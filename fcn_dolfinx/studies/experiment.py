@@ -87,7 +87,7 @@ class Experiment:
             problem = build_problem(self.function, self.parameters | values)
         problem, method = self._timed(problem)
         times = [t for t in problem.times if t <= problem.t_end and drawn and method.tol]
-        problem = replace(problem, times=times, degree=problem.degree + finer)
+        problem = replace(problem, times=times, degree=(problem.degree or 1) + finer)
         method = replace(method, shared=self._shared)
         if replay and method.tol:  # The higher order also serves steps that were chosen for less.
             method = replace(method, tol=min(method.tol, DEFAULT_TOL))

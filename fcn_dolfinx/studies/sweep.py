@@ -202,7 +202,7 @@ class Sweep:
         if problem.mesh is None:
             return True
         refine, levels = self.study or ("", 0)
-        factor = problem.degree * (2**levels if refine == "space" else 1)
+        factor = (problem.degree or 1) * (2**levels if refine == "space" else 1)
         if isinstance(mesh := problem.mesh, Shape):
             return math.prod(n * factor for n in mesh.cells) <= _SMALL
         size = sum(f.stat().st_size for f in (mesh, mesh.with_suffix(".h5")) if f.is_file())

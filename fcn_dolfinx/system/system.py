@@ -54,7 +54,7 @@ class System:
             c for s in species.values() for c in conditions_of(s).values() if isinstance(c, Tank)
         ]
         self.space = space = Space(
-            domain, problem.degree, list(species), len(tanks), problem.mesh is not None
+            domain, problem.degree or 1, list(species), len(tanks), problem.mesh is not None
         )
         self.inputs = inputs = Inputs(space, problem.t_end)
         equations = build_equations(problem, space, inputs)

@@ -6,7 +6,6 @@ import ufl
 from fcn_dolfinx import (
     Dirichlet,
     Flux,
-    Interval,
     Memory,
     Problem,
     Rectangle,
@@ -111,7 +110,8 @@ RUNS = {
 
 COMMANDS = {
     "sweep": "slab.py --sweep alpha=0.5,0.7,0.9 --tol 1e-3 --frames 3",
-    "fit-profiles": "fit slab.py profiles.csv --vary alpha --vary rate --set alpha=0.8 --set rate=1",
+    "fit-profiles": "fit slab.py profiles.csv --vary alpha --vary rate"
+    " --set alpha=0.8 --set rate=1",
     "mesh-search": "slab.py --mesh-tol 1e-6 --degree 1 --frames 3",
 }
 """Each was stopped on its way. They run in this folder."""

@@ -363,7 +363,9 @@ def _check_species(problem: Problem) -> None:
 def _check_without_mesh(problem: Problem) -> None:
     for owner in (problem, *(problem.species or {}).values()) if problem.mesh is None else ():
         for name in stated_keywords(owner):
-            if name in _NEED_A_MESH.split() and not checks.is_zero(getattr(owner, name)):
+            value = getattr(owner, name)
+            is_idle = value is None or checks.is_zero(value) or (name == "degree" and value == 1)
+            if name in _NEED_A_MESH.split() and not is_idle:
                 raise ProblemError(
                     f"The problem has no mesh, so it cannot have {name}. Give it one, such as"
                     " mesh=Interval(0, 1, cells=50)."

@@ -16,7 +16,7 @@ from dolfinx.cpp.io import perm_vtk
 from dolfinx.mesh import to_type
 
 from ..errors import ProblemError
-from .mesh_data import CORNERS, SIMPLICES, Block, Group, MeshData, lattice, tidy
+from .mesh_data import CORNERS, SIMPLICES, Block, Group, MeshData, dimension, lattice, tidy
 
 # By the number of nodes. The other cells have the same names in XDMF.
 _TOPOLOGIES = {"interval2": "Polyline", "interval3": "Edge_3", "triangle6": "Triangle_6"}
@@ -96,6 +96,89 @@ def file_text(grids: Iterable[str], in_time: bool = False) -> str:
     return f'{declaration}\n<Xdmf Version="3.0">\n<Domain>\n{text}</Domain>\n</Xdmf>\n'
 
 
+def write_mesh(path: Path, data: MeshData) -> None:
+    """Write `path`, and its arrays to the .h5 file beside it.
+
+    We read back only the .h5 file, which keeps every node's place in its cell. So a checkpoint
+    fits the mesh, and a kill between the two files loses nothing. The XDMF is a view for ParaView:
+    one grid, as its Xdmf3 readers garble several of unlike dimensions, with groups as 0 and 1.
+    """
+    arrays, dim = path.with_suffix(".h5"), dimension(data.cell_type)
+    drafts = [final.with_name(f"{final.name}.partial") for final in (arrays, path)]
+    with h5py.File(drafts[0], "w", locking=False) as file:
+
+        def shown(values: np.ndarray) -> Stored:
+            stored = file.create_dataset(f"shown/{len(file.get('shown', ()))}", data=values)
+            return Stored(f"{arrays.name}:{stored.name}", values.shape, values.dtype.kind == "i")
+
+        file.update(points=data.points, cells=data.cells)
+        file.attrs.update(cell_type=data.cell_type, degree=data.degree)
+        groups, tags = (
+            file.create_group("groups", track_order=True),
+            np.zeros(len(data.cells), dtype=int),
+        )
+        attributes = {}
+        for k, (group, members) in enumerate(data.groups.items()):
+            groups[str(k)] = members
+            groups[str(k)].attrs.update(dim=group.dim, tag=group.tag, name=group.name or "")
+            centre, items = ("Cell", data.cells) if group.dim == dim else ("Node", data.points)
+            if group.dim == dim:
+                tags[members] = group.tag
+            if group.name:
+                attributes[group.name] = centre, shown(1 * np.isin(np.arange(len(items)), members))
+        # No reader takes x alone.
+        points = np.pad(data.points, ((0, 0), (0, int(data.points.shape[1] == 1))))
+        mesh = shown(_for_paraview(data).astype(int)), shown(points)
+        attributes.setdefault("tag", ("Cell", shown(tags)))
+    source = Element("Information", Name="fcn_dolfinx", Value=arrays.name)
+    source.text = "<main/>"  # meshio looks here for the names of tags.
+    drafts[1].write_text(file_text([grid_text(data.cell_type, *mesh, attributes, source)]), "utf-8")
+    for draft in drafts:
+        draft.replace(draft.with_suffix(""))
+
+
+def _for_paraview(data: MeshData) -> np.ndarray:
+    """The cells, oriented alike and in VTK's order. Of curved ones it reads quadratic simplices."""
+    shape = data.cell_type
+    places = lattice(shape, 2 if data.degree == 2 and shape in SIMPLICES else 1)
+    mirror = 1 - places if shape == "interval" else places[:, ::-1]
+    mirrored = np.linalg.norm(places[:, None] - mirror, axis=2).argmin(axis=1)
+    cells = np.where(_is_mirrored(data), data.cells[:, mirrored].T, data.cells.T[: len(places)]).T
+    return cells[:, np.argsort(perm_vtk(to_type(shape), len(places)))]
+
+
+def _is_mirrored(data: MeshData) -> np.ndarray:
+    """The cells of negative volume, or on a surface those that face its other side."""
+    from scipy import sparse
+
+    count, dim = len(data.cells), dimension(data.cell_type)
+    if dim != 2 or data.points.shape[1] == 2:
+        axes = np.flatnonzero(lattice(data.cell_type, 1).sum(axis=1) == 1)
+        arms = data.points[data.cells[:, axes]] - data.points[data.cells[:, :1]]
+        return np.linalg.det(arms[..., :dim]) < 0
+    # Neighbours that face the same way run along their edge in opposite senses.
+    start = data.cells[:, CORNERS[data.cell_type]].astype(int)
+    end = np.roll(start, 1, axis=1)
+    keys = np.minimum(start, end) * len(data.points) + np.maximum(start, end)
+    places = np.indices(keys.shape)[0].ravel(), np.unique(keys.ravel(), return_inverse=True)[1]
+    senses = sparse.csr_array((np.sign(end - start).ravel(), places))
+    links = sparse.triu(senses @ senses.T, 1, "csr")
+    faces = sparse.block_array([[links < 0, links > 0], [links > 0, links < 0]])
+    side = sparse.csgraph.connected_components(faces, directed=False)[1]
+    return side[:count] > side[count:]
+
+
+def _our_mesh(path: Path) -> MeshData:
+    """What `write_mesh` was given."""
+    with h5py.File(path, "r", locking=False) as file:
+        groups = {
+            Group(int(g.attrs["dim"]), int(g.attrs["tag"]), g.attrs["name"] or None): g[()]
+            for g in file["groups"].values()
+        }
+        shape, degree = file.attrs["cell_type"], int(file.attrs["degree"])
+        return MeshData(shape, degree, file["points"][()], file["cells"][()], groups, [], False)
+
+
 def mesh_text(
     points: np.ndarray, cells: np.ndarray, dim: int, groups: dict[Group, np.ndarray]
 ) -> str:
@@ -133,6 +216,8 @@ def _listed(values: Any) -> str:
 def read_xdmf(path: Path) -> MeshData:
     try:
         root = ElementTree.parse(path).getroot()
+        if (ours := root.find(".//Information[@Name='fcn_dolfinx']")) is not None:
+            return _our_mesh(path.parent / ours.attrib["Value"])
         # Geometries that name the same data are read once.
         geometries = {tuple(item.text for item in g): g for g in root.iter("Geometry") if len(g)}
         if not geometries:

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Any, NoReturn
 
 from .. import __version__
-from ..errors import ProblemError
+from ..errors import ProblemError, with_flags
 from ..model.problem import SCHEME_NAMES
 
 COMMANDS = ("converge", "fit", "compare", "plot")
@@ -59,6 +59,15 @@ def parse(words: list[str]) -> tuple[str, argparse.Namespace, list[str]]:
     arguments = parser.parse_intermixed_args(ours)
     _refuse_clashes(command, arguments)
     return command, arguments, petsc
+
+
+def in_flags(message: str) -> str:
+    """The message with the command's options in place of the Python keywords that it names."""
+    message = message.replace("`parameters=`", "--set").replace("`window=`", "--from and --until")
+    parser = _Parser(conflict_handler="resolve")
+    _solve(parser)
+    _fit(parser)
+    return with_flags(message, vars(parser.parse_args(["FILE", "FILE", "DATA"])))
 
 
 def _refuse_clashes(command: str, arguments: argparse.Namespace) -> None:

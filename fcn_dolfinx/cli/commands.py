@@ -11,10 +11,10 @@ from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
-from ..errors import AccuracyWarning, ProblemError, SolveError, warn, with_flags
+from ..errors import AccuracyWarning, ProblemError, SolveError, warn
 from ..model.options import Options
 from . import BAD_INPUT, DONE, FAILED, INTERRUPTED
-from .arguments import parse
+from .arguments import in_flags, parse
 from .libraries import RANK_VARIABLES, importing, start_petsc, take_unused
 
 
@@ -30,7 +30,7 @@ def run_command(words: list[str]) -> int:
                 _run_with_petsc(command, arguments, words, petsc)
         return DONE
     except ProblemError as error:
-        return _end(with_flags(f"Error: {error}", Options.__annotations__), BAD_INPUT)
+        return _end(f"Error: {error}", BAD_INPUT)
     except (SolveError, OSError) as error:
         return _end(f"Error: {error}", FAILED)
     except KeyboardInterrupt as stop:
@@ -113,7 +113,11 @@ def _show_folders(command: str, arguments: argparse.Namespace) -> None:
     if command == "compare":
         from ..output.fits import compare
 
-        print(compare(folders))
+        table = compare(folders)
+        width = max(map(len, table["name"]))
+        print(f"{'':{width}}  {'AICc':>9}  {'excess':>8}  weight  parameters")
+        for name, aicc, excess, weight, values in zip(*table.values(), strict=True):
+            print(f"{name:{width}}  {aicc:9.1f}  {excess:8.1f}  {weight:6.3f}  {values}")
     else:
         from ..output.plots.command import labelled_results, save_pictures
 
@@ -130,7 +134,7 @@ def _show_warnings_once() -> None:
             return
         seen.add(str(message))
         if issubclass(category, AccuracyWarning):
-            print(f"Warning: {message}", file=sys.stderr, flush=True)
+            print(in_flags(f"Warning: {message}"), file=sys.stderr, flush=True)
         else:
             usual(message, category, *where, **keywords)
 
@@ -153,7 +157,7 @@ def _rank() -> int:
 def _end(message: str, status: int) -> int:
     """End as all ranks do together."""
     if _rank() == 0:
-        print(message, file=sys.stderr, flush=True)
+        print(in_flags(message), file=sys.stderr, flush=True)
     if world := _world():
         world.barrier()  # mpirun kills the rest as soon as one has failed.
         return status

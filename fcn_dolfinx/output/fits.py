@@ -3,14 +3,15 @@
 import csv
 import json
 import math
-from collections.abc import Callable, Collection, Mapping, Sequence
+import os
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import InitVar, asdict, dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..errors import ProblemError, warn
+from ..errors import ProblemError
 from ..model.columns import Columns
 from .files import FORMAT, check_format, csv_text, write_atomically, write_json
 from .folder import FIT_STATE, files_of, remove
@@ -20,7 +21,8 @@ MOST_PROFILES = 30
 _TABLES = ("fit-curves.csv", "fit-residuals.csv", "prediction.csv")
 _WORDS = ("file", "series", "column")  # The columns of text in fit-residuals.csv.
 _CHUNK = 10_000  # Rows that are held as text at once.
-_CORRELATED = 0.4  # Then n rows say less than n/2 independent ones would.
+BEYOND_CHANCE = 2
+"""Standard deviations, of a statistic of independent noise."""
 
 
 @dataclass(repr=False)
@@ -38,6 +40,7 @@ class Fit:
         intervals: `[low, high]` at 95%, with None for an end that the data does not bound.
         noise: for each series, the standard deviation and the correlations of its noise.
         aicc: the corrected Akaike criterion. Among fits to the same data, the least is best.
+        experiments: for each, the parameters that `each` gave it, and its "file".
         log, units, digests: whether logarithms were fitted, the columns' units, and checksums of
             the data and of its weights.
         curves, residuals, prediction: the columns of fit-curves.csv, fit-residuals.csv and
@@ -58,6 +61,7 @@ class Fit:
     log: bool = False
     units: dict[str, str] = field(default_factory=dict)
     digests: dict[str, str] = field(default_factory=dict)
+    experiments: list[dict[str, Any]] = field(default_factory=list, compare=False)
     tables: InitVar[Sequence[Columns]] = ()
     predictor: InitVar[Callable[..., Columns] | None] = None
 
@@ -129,51 +133,84 @@ def table_of(found: Fit) -> str:
     return "\n".join(lines)
 
 
-def compare(folders: Sequence[Path]) -> str:
-    """A table of fits to the same data, best first, with Akaike's weights."""
-    fits = {str(folder): load_fit(folder, with_tables=False) for folder in folders}
-    if len(fits) < 2:
-        raise ProblemError("compare needs the folders of two or more fits.")
-    for name, found in fits.items():
+def compare(fits: Iterable[Any] | Mapping[str, Any]) -> dict[str, Any]:
+    """Rank `fits` to the same data: a list or a dict of what `fit` returned, or of their folders.
+
+    The table is a dict of columns, best first: `name`, `aicc`, its `excess` over the best, the
+    `weight`, which is the model's share of the evidence, and the `parameters` as text.
+
+    Example:
+        compare({"Fick": fick, "fractional": fractional})["weight"]
+    """
+    named = _comparable(fits)
+    rows = len(next(iter(named.values())).residuals["t"])
+    counts = [len(one.parameters) + ("sigma" not in one.residuals) for one in named.values()]
+    penalties = np.array([akaike_penalty(count, rows) for count in counts])
+    deviances = np.array([one.aicc for one in named.values()]) - penalties
+    closest = [*named.values()][deviances.argmin()]
+    aicc = deviances / _overdispersion(closest, rows) + penalties
+    names, aicc = [[*named][k] for k in aicc.argsort()], np.sort(aicc)
+    evidence = np.exp((aicc[0] - aicc) / 2)
+    return {
+        "name": names,
+        "aicc": aicc,
+        "excess": aicc - aicc[0],
+        "weight": evidence / evidence.sum(),
+        "parameters": [", ".join(estimates_of(named[name])) for name in names],
+    }
+
+
+def akaike_penalty(parameters: int, rows: int) -> float:
+    return 2 * parameters * rows / (rows - parameters - 1) if rows > parameters + 1 else math.inf
+
+
+def _overdispersion(found: Fit, rows: int) -> float:
+    """How many times the noise found inflates a gain in χ²: ĉ of the quasi-likelihood AICc."""
+    chance = BEYOND_CHANCE * math.sqrt(len(found.noise) / rows)
+    inflations = [
+        math.prod((1 + rho) / (1 - rho) for rho in noise["correlation"].values() if rho > chance)
+        for noise in found.noise.values()
+    ]
+    excess = found.reduced_chi_square - 1 if "sigma" in found.residuals else 0
+    return np.mean(inflations) * (1 + excess * (excess > BEYOND_CHANCE * math.sqrt(2 / rows)))
+
+
+def _comparable(fits: Any) -> dict[str, Fit]:
+    if isinstance(fits, str) or not isinstance(fits, Iterable):
+        fits = [fits]
+    if not isinstance(fits, Mapping):
+        fits = {f"fit {n}" if isinstance(f, Fit) else str(f): f for n, f in enumerate(fits, 1)}
+    if len(fits) < 2 or not all(isinstance(one, Fit | str | os.PathLike) for one in fits.values()):
+        raise ProblemError("compare needs two or more fits, or their folders.")
+    named = {name: f if isinstance(f, Fit) else load_fit(Path(f)) for name, f in fits.items()}
+    first, cures = next(iter(named)), {"data": "rows", "weights": "`sigma=`, `log=` and `floor=`"}
+    for name, found in named.items():
         if not found.digests:
             raise ProblemError(f"{name} is from before fits had an aicc. Repeat that fit.")
-        if found.aicc is None:
+        if found.aicc in (None, math.inf):
             raise ProblemError(f"{name} has too few values for its parameters to be compared.")
-        for part, cure in (
-            ("data", "the same rows"),
-            ("weights", "one --sigma, --log and --floor"),
-        ):
-            if found.digests[part] != fits[str(folders[0])].digests[part]:
+        for part, cure in cures.items():
+            if found.digests[part] != named[first].digests[part]:
                 raise ProblemError(
-                    f"{folders[0]} and {name} were fitted with different {part}, so their misfits"
-                    f" cannot be compared. Fit both with {cure}."
+                    f"{first} and {name} were fitted with different {part}, so their misfits"
+                    f" cannot be compared. Fit both with the same {cure}."
                 )
-    fits = dict(sorted(fits.items(), key=lambda named: named[1].aicc))
-    best, width = next(iter(fits.values())), max(map(len, fits))
-    excess = np.array([found.aicc - best.aicc for found in fits.values()])
-    weights = np.exp(-excess / 2) / np.exp(-excess / 2).sum()
-    if any(rho > _CORRELATED for one in best.noise.values() for rho in one["correlation"].values()):
-        warn("Even the best fit has correlated residuals, so the weights overstate the evidence.")
-    lines = [f"{'':{width}}  {'AICc':>9}  {'excess':>8}  weight  parameters"]
-    for (name, found), more, weight in zip(fits.items(), excess, weights, strict=True):
-        values = ", ".join(estimates_of(found))
-        lines.append(f"{name:{width}}  {found.aicc:9.1f}  {more:8.1f}  {weight:6.3f}  {values}")
-    return "\n".join(lines)
+    return named
 
 
 def write_fit(folder: Path, found: Fit, provenance: dict[str, Any]) -> None:
-    """Replace all that an earlier sitting found."""
+    """Replace all that an earlier run of the command found."""
     remove(folder, [path for path in files_of(folder, "fit") if path.name != FIT_STATE])
     write_json(folder / "fit.json", {"format": FORMAT, **asdict(found), "origin": provenance})
     write_columns(folder / _TABLES[0], found.curves)
     write_columns(folder / _TABLES[1], found.residuals)
 
 
-def load_fit(folder: Path, with_tables: bool = True) -> Fit:
+def load_fit(folder: Path) -> Fit:
     try:
         stored = json.loads((folder / "fit.json").read_bytes())
         check_format(stored["format"], folder)
-        paths = [folder / name for name in _TABLES] if with_tables else []
+        paths = [folder / name for name in _TABLES]
         tables = [read_columns(p) if p.exists() or p != paths[-1] else {} for p in paths]
         # The first release wrote none of these.
         first: dict[str, Any] = {"mesh_shifts": {}, "floors": {}, "solves": 0}

@@ -14,6 +14,8 @@ from ..errors import ProblemError
 from ..mesh.locating import NEAR_CURVES, in_simplices
 from ..model import checks
 from .files import check_format, read_series
+from .fits import load_fit
+from .folder import FIT_STATE
 
 # Simplices that fill each kind of cell, by its corners in VTK's order.
 _SIMPLICES = {
@@ -27,8 +29,9 @@ _ROUNDING = 1e-9  # Of a cell, by which a point on its face may seem to lie outs
 _SAME_NODE = 1e-8  # Of the coordinates' size; a resumed run's mesh was checked ten times as finely.
 
 
-def load(folder: str | os.PathLike[str]) -> "StoredRun":
+def load(folder: str | os.PathLike[str]) -> Any:
     """Open the result `folder` of a run, also one that is still going on. No MPI is needed.
+    The folder of a fit gives what `fit` returned, without its model.
 
     The stored run has `summary`, `series` (the columns of series.csv), `species`, the frames'
     `times`, and the mesh's `points` and `cells`. It can be the `initial` of another problem.
@@ -36,7 +39,9 @@ def load(folder: str | os.PathLike[str]) -> "StoredRun":
     >>> run = load("results/sheet")  # doctest: +SKIP
     >>> run["u"], run.frame(-1, "u"), run.sample([0.25, 0.5], "u")  # doctest: +SKIP
     """
-    return StoredRun(Path(folder))
+    path = Path(folder)
+    is_fit = any((path / name).exists() for name in ("fit.json", FIT_STATE))
+    return load_fit(path) if is_fit else StoredRun(path)
 
 
 def _file(grid: ElementTree.Element, part: str) -> str:

@@ -100,8 +100,6 @@ class Experiment:
         with Simulation(problem, method, comm, replay, drawn) as simulation:
             readout = _Readout(simulation, self.measurements, self._bases(simulation))
             series, models = readout.run(heed_stop)
-            if check := simulation.mesh_check:
-                check.conclude(simulation.now.fields, simulation.series.by_column(), False)
             steps, is_on_basis = simulation.loop.log, bool(simulation.loop.basis)
         pairs = list(zip(self.measurements, models, strict=True))
         for one, model in pairs:

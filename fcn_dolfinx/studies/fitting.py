@@ -163,6 +163,13 @@ class Request:
                     " its own. Keep one."
                 )
 
+    def describe(self, experiments: list[Experiment]) -> list[dict[str, Any]]:
+        return [
+            {name: one.parameters[name] for name in self.each}
+            | {"file": one.measurements[0].sources[0][0]}
+            for one in experiments
+        ]
+
     def set_up(
         self, function: Callable[..., Problem], options: Options, comm: Comm, tell: Callable
     ) -> tuple[list[Experiment], list[Unknown]]:
@@ -212,6 +219,7 @@ def fit_with(
                 objective = Objective(experiments, unknowns, stop)
                 start = _start(objective, checkpoint, options, tell)
                 found = _report(_estimate(objective, start, request.intervals, checkpoint, tell))
+                found.experiments = request.describe(experiments)
                 tell(table_of(found))
                 if folder := destination.folder:
                     on_root(comm, lambda: write_fit(folder, found, provenance.describe()))

@@ -14,7 +14,6 @@ from truth import invert_laplace, relaxation
 
 from fcn_dolfinx import (
     AccuracyWarning,
-    Dirichlet,
     Interval,
     Problem,
     ProblemError,
@@ -229,22 +228,3 @@ def test_a_fit_can_be_pickled_and_has_a_short_repr(noisy):
 )
 def test_numbers_are_rounded_to_their_errors(value, error, text):
     assert with_error(value, error) == text
-
-
-def test_a_prediction_warns_of_a_mesh_that_served_only_the_fit():
-    def sheet(D=0.5, k=0.0):
-        sides = {"xmin": Dirichlet(1.0)}
-        return Problem(
-            mesh=Interval(0, 1, 20),
-            alpha=1,
-            t_end=1,
-            diffusivity=D,
-            reaction=lambda u: -k * u,
-            boundary=sides,
-        )
-
-    t = np.linspace(0.02, 0.1, 9)
-    noise = np.random.default_rng(0).normal(0, 0.003, len(t))
-    found = fit(sheet, {"t": t, "u_amount": 2 * np.sqrt(t / np.pi) + noise}, ["D"])
-    with pytest.warns(AccuracyWarning, match="mesh is too coarse"):
-        found.predict(1, k=2000.0)

@@ -30,10 +30,9 @@ print(next(line for line in open("/proc/self/status") if line.startswith("VmHWM"
 sys.exit(status)"""
 
 
-def measure(path, *options, ranks=1, preload=None):
+def measure(path, *options, ranks=1):
     """The summary, the seconds from command to exit, and what was printed."""
     launcher = ["mpirun", "-n", ranks] if ranks > 1 else []
-    launcher += ["env", f"LD_PRELOAD={preload}"] if preload else []
     with tempfile.TemporaryDirectory() as folder:
         words = [*launcher, sys.executable, "-c", COMMAND, path, *options]
         words += ["--quiet", "--out", folder]
@@ -90,7 +89,7 @@ def growth(full):
         yield "Time for a `Table` of 1,000 noisy rows instead of 100", many / few, 2
 
         yield from _two_ranks()
-        yield "From command to exit for `fisher1d.py`, over the import of DOLFINx", _start_up(), 1.3
+        yield "From command to exit for `fisher1d.py`, over the import of DOLFINx", _start_up(), 1.5
 
     table("Change,Measured,Goal", rows())
 
@@ -132,20 +131,13 @@ def _start_up(rounds=15):
 
 
 def large(full):
-    """Radau on two ranks, where each has one neighbour. The counts include the set-up."""
+    """Radau on two ranks: the counts for each step, and the memory."""
     cases.compile_forms(cases.problem("fisher", 3, 2))
-    with tempfile.TemporaryDirectory() as folder:
-        library = Path(folder, "count.so")
-        build = ["gcc", "-shared", "-fPIC", f"-I{sys.prefix}/include", HERE / "count_messages.c"]
-        subprocess.run([*build, "-o", library, f"-L{sys.prefix}/lib", "-lmpi"], check=True)
-        # Naming the method keeps multigrid on short steps too, as a far finer mesh would.
-        summary, _, out = fisher(3, 46, "-ksp_type", "fcg", ranks=2, preload=library)
-    stats, at = summary["stats"], out.index("counted")
-    counts = [stats["newton_iterations"], stats["linear_iterations"], *out[at + 1 : at + 4]]
-    table(
-        "Steps,Sweeps,Krylov iterations,Reductions,Broadcasts,Messages per neighbour",
-        [[summary["steps"], *(int(count) / summary["steps"] for count in counts)]],
-    )
+    # Naming the method keeps multigrid on short steps too, as a far finer mesh would.
+    summary = fisher(3, 46, "-ksp_type", "fcg", ranks=2)[0]
+    steps, stats = summary["steps"], summary["stats"]
+    counts = [stats["newton_iterations"] / steps, stats["linear_iterations"] / steps]
+    table("Steps,Sweeps,Krylov iterations", [[steps, *counts]])
     small, big = (megabytes(3, cells) for cells in (21, 36))
     per_unknown = (big - small) / (37**3 - 22**3)
     print()

@@ -27,7 +27,6 @@ from dolfinx.fem import petsc
 from matplotlib.figure import Figure
 from petsc4py import PETSc
 
-from fcn_dolfinx.forms.cell_loop import cell_loop
 from fcn_dolfinx.model.loading import load_function
 
 ROOT = Path(__file__).parents[1]
@@ -88,12 +87,12 @@ def limit(full, cells=128, steps=200):
     factor.setFactorOrdering("amd")
     factor.setUp()
     solution, load = matrix.createVecs()
-    lean = cell_loop(space.mesh, form, load.array, {})
+    reaction = fem.form(form)
 
     def bare():
         started = time.process_time()
         for _ in range(steps):
-            lean(1)
+            fem.assemble_vector(load.array, reaction)
             factor.apply(load, solution)
         return time.process_time() - started
 

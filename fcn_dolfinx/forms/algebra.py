@@ -1,58 +1,32 @@
-"""What a UFL expression depends on, its parts as a sum of products, and its value.
-
-Expressions of time alone become Python functions that overflow as C does: UFL's own raise.
-"""
+"""What a UFL expression depends on, its parts as a sum of products, and its value."""
 
 import math
-import operator
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 import numpy as np
 import ufl
+from numpy.typing import ArrayLike
 from ufl import classes
 from ufl.classes import Expr
 from ufl.corealg.traversal import unique_post_traversal
-from ufl.utils.stacks import StackDict
 
 from ..model.operators import Remembered
+from ..model.symbolic import simplify
+from .formulas import Monomial, NoFormula, formula, is_small_power
 
 SPACE, TIME, STATE, MEMORY = 1, 2, 4, 8
 UNKNOWN = STATE | MEMORY
 
-_MOST_EXPANDED_POWER = 8  # Higher powers are rare, and would make long kernels as products.
 _FREE = (classes.ConstantValue, classes.MultiIndex, classes.Label)
-_LINEAR_IN_ONE = (classes.Product, classes.Dot, classes.Inner, classes.Indexed, classes.Grad)
+_ARITHMETIC = (classes.Sum, classes.Product, classes.Division)
+_LINEAR_IN_ONE = (
+    *(classes.Product, classes.Dot, classes.Inner, classes.Grad, classes.Restricted),
+    *(classes.Indexed, classes.IndexSum, classes.ComponentTensor),
+)
 
-_OPERATIONS: dict[type, Callable[..., Any]] = {
-    classes.Sum: operator.add,
-    classes.Product: operator.mul,
-    classes.Division: np.divide,
-    classes.Power: np.power,
-    classes.Abs: abs,
-    classes.Sqrt: np.sqrt,
-    classes.Ln: np.log,
-    classes.Exp: np.exp,
-    classes.Cos: np.cos,
-    classes.Sin: np.sin,
-    classes.Cosh: np.cosh,
-    classes.Sinh: np.sinh,
-    classes.Tanh: np.tanh,
-    classes.MinValue: np.fmin,
-    classes.MaxValue: np.fmax,
-    classes.Conditional: lambda test, if_true, if_false: if_true if test else if_false,
-    classes.LT: operator.lt,
-    classes.LE: operator.le,
-    classes.GT: operator.gt,
-    classes.GE: operator.ge,
-}
-
-
-class Monomial(NamedTuple):
-    """A number times factors that are not products."""
-
-    scale: float
-    factors: tuple[Expr, ...]
+type OfTime = Callable[[np.ndarray], np.ndarray]
+"""The values at an array of times."""
 
 
 class Algebra:
@@ -62,13 +36,20 @@ class Algebra:
         self._mesh = mesh
         self.values: dict[Expr, float] = {}
         self._dependence: dict[Expr, int] = {}
-        self._evaluators: dict[Expr, Callable[[], float]] = {}
+        self._histories: dict[Expr, OfTime] = {}
+        self._formulas: dict[Expr, tuple[Callable[..., list[Any]], list[Expr]]] = {}
 
-    def new_symbol(self) -> Expr:
-        """A number that varies in time, and whose present value stands in `values`."""
+    def new_symbol(self, history: OfTime = lambda times: times) -> Expr:
+        """A number that varies in time, by default t. Its present value stands in `values`."""
         symbol = ufl.Constant(self._mesh)
-        self.values[symbol] = 0.0
+        self.values[symbol], self._histories[symbol] = 0.0, history
         return self.declare(symbol, TIME)
+
+    def values_of(self, symbol: Expr, times: ArrayLike | None = None) -> np.ndarray:
+        """A symbol's values at `times`, or else its present one."""
+        if times is None or not self._dependence[symbol]:
+            return np.array(self.values[symbol], dtype=float)
+        return self._histories[symbol](np.asarray(times, dtype=float))
 
     def declare[T](self, terminal: T, dependence: int) -> T:
         self._dependence[terminal] = dependence
@@ -95,14 +76,42 @@ class Algebra:
 
     def evaluate(self, uniform: Expr) -> float:
         """The present value."""
-        if uniform not in self._evaluators:
-            self._evaluators[uniform] = evaluator(uniform, self.values)
-        with np.errstate(all="ignore"):
-            return float(self._evaluators[uniform]())
+        if isinstance(uniform, classes.RealValue):
+            return float(uniform)
+        if uniform not in self._formulas:
+            self._formulas[uniform] = self._formula([(uniform,)])
+        function, symbols = self._formulas[uniform]
+        return float(function(*map(self.values_of, symbols))[0])
 
     def product(self, factors: Iterable[Expr]) -> float:
         """The present value of a product of such numbers."""
         return math.prod(map(self.evaluate, factors))
+
+    def of_time(self, products: Sequence[Sequence[Expr]]) -> Callable[[ArrayLike], np.ndarray]:
+        """A function from times to these products of factors in t, in a row for each time.
+
+        It leaves the present values alone. All ranks must call it together.
+        """
+        function, symbols = self._formula(products)
+
+        def at(times: Any) -> np.ndarray:
+            found = np.empty((len(products), len(times)))
+            for k, values in enumerate(function(*[self.values_of(s, times) for s in symbols])):
+                found[k] = values
+            return found.T
+
+        return at
+
+    def _formula(
+        self, products: Sequence[Sequence[Expr]]
+    ) -> tuple[Callable[..., list[Any]], list[Expr]]:
+        is_symbol = self.values.__contains__
+        try:
+            return formula([[Monomial(1, tuple(one))] for one in products], is_symbol)
+        except NoFormula:  # Products of vectors must be written out, which takes longer.
+            return formula(
+                [[Monomial(1, tuple(map(simplify, one)))] for one in products], is_symbol
+            )
 
     def is_linear(self, expression: Expr) -> bool:
         """Whether doubling the state and its memories doubles the expression."""
@@ -121,7 +130,7 @@ class Algebra:
         """A scalar as a number times factors that are not products."""
         scale, factors, pending = 1.0, [], [expression]
         while pending:
-            node = pending.pop()
+            node = self._restricted_within(pending.pop())
             operands = node.ufl_operands
             if not self.depends(node):
                 scale *= self.evaluate(node)
@@ -133,7 +142,7 @@ class Algebra:
                 pending.append(operands[0])
             elif isinstance(node, classes.Division) and operands[0] != 1:
                 pending += [operands[0], 1 / operands[1]]
-            elif _is_small_power(node) and not self.is_uniform(node):
+            elif is_small_power(node) and not self.is_uniform(node):
                 pending += [operands[0]] * int(operands[1])  # C's pow() is slow.
             else:
                 factors.append(node)
@@ -159,35 +168,17 @@ class Algebra:
         parts = self.monomials(monomial.factors[position])
         return [Monomial(monomial.scale * part.scale, others + part.factors) for part in parts]
 
+    def _restricted_within(self, node: Expr) -> Expr:
+        """(a b)('+') as a('+') b('+'), and so for sums. A number is the same on both sides."""
+        if not isinstance(node, classes.Restricted):
+            return node
+        (inner,) = node.ufl_operands
+        if isinstance(inner, _ARITHMETIC):
+            return type(inner)(*(part(node.side()) for part in inner.ufl_operands))
+        return inner if self.is_uniform(inner) else node
+
 
 def is_scalar(expression: Expr) -> bool:
     if isinstance(expression, classes.Condition | classes.MultiIndex):
         return False
     return not expression.ufl_shape and not expression.ufl_free_indices
-
-
-def _is_small_power(node: Expr) -> bool:
-    if not isinstance(node, classes.Power):
-        return False
-    exponent = node.ufl_operands[1]
-    return isinstance(exponent, classes.IntValue) and 0 < int(exponent) <= _MOST_EXPANDED_POWER
-
-
-def evaluator(expression: Expr, values: Mapping[Expr, float]) -> Callable[[], Any]:
-    """A function that gives the value for what `values` holds at the time of the call."""
-    if expression in values:
-        return lambda: values[expression]
-    if isinstance(expression, classes.RealValue):
-        number = float(expression)
-        return lambda: number
-    if operation := _OPERATIONS.get(type(expression)):
-        parts = [evaluator(operand, values) for operand in expression.ufl_operands]
-        return lambda: operation(*[part() for part in parts])
-
-    def by_ufl() -> Any:
-        try:
-            return float(expression.evaluate((), values, (), StackDict()))
-        except (ArithmeticError, ValueError, TypeError):
-            return math.nan
-
-    return by_ufl

@@ -1,81 +1,148 @@
-"""Assemble a linear form over the cells, as every Newton iteration must, in a leaner loop.
+"""Assemble ∫ f(x, t, u) v dx with NumPy, for all stages of a step at once.
 
-The kernel is FFCx's. On cheap cells DOLFINx's general assembler spends most of its time in
-moving data to and from it; `cell_loop.c` does only what these forms need, and is compiled with it.
+Every Newton iteration needs this vector. DOLFINx's assembler takes one state at a time, and on
+cheap cells spends most of its time in moving data.
 """
 
-import ctypes
-from collections.abc import Callable
-from functools import cache
-from pathlib import Path
+from collections.abc import Iterable, Sequence
+from functools import cache, partial
+from typing import Any
 
+import basix
 import numpy as np
 import ufl
-from dolfinx.fem import Function
-from dolfinx.mesh import Mesh
+from dolfinx import fem, la
+from ufl.classes import Argument, Expr, Indexed
 
-from ..errors import ProblemError
-from .compiling import compile_form
+from .algebra import SPACE, is_scalar
+from .formulas import Monomial, NoFormula, formula
+from .points import Pointwise
+from .space import Space
+
+_CHUNK = 8000  # Quadrature points taken at once: with five stages, the arrays stay in the cache.
 
 
-def cell_loop(
-    mesh: Mesh, form: ufl.Form, results: np.ndarray, sets: dict[Function, np.ndarray]
-) -> Callable[[int], None] | None:
-    """A function of n that adds the form to each of the first n rows of `results`, or None if the
-    form needs DOLFINx's assembler. The functions in `sets` have a row of values for each result.
-    """
-    functions = form.coefficients()
-    domains = {(i.integral_type(), i.subdomain_id()) for i in form.integrals()}
-    if domains != {("cell", "everywhere")}:
-        return None
-    if any(f.function_space.element.needs_dof_transformations for f in functions):
-        return None
+class CellLoop:
+    """Raises `NoFormula`, on all ranks, unless each integral is of that kind, over all cells."""
 
-    geometry, test = mesh.geometry, form.arguments()[0].ufl_function_space().dofmap
-    dofmaps = [function.function_space.dofmap for function in functions]
-    arrays = [(results, test.list, test.bs), (geometry.x.ravel(), geometry.dofmaps[0], 3)]
-    arrays += [
-        (sets.get(f, f.x.array), d.list, d.bs) for f, d in zip(functions, dofmaps, strict=True)
-    ]
-    if any(values.dtype != np.float64 for values, _, _ in arrays):
-        return None
-    # A rank without cells may have a dofmap of no width.
-    nodes = [test.dof_layout.num_dofs, geometry.cmaps[0].dim]
-    nodes += [dofmap.dof_layout.num_dofs for dofmap in dofmaps]
-    try:
-        code = _code(tuple(zip(nodes, (block for _, _, block in arrays), strict=True)))
-        compiled = compile_form(form, mesh.comm, code)
-    except (ProblemError, OSError):  # Raised on all ranks alike. Only speed is lost.
-        return None
-    ufcx = compiled.ufcx_form
-    if ufcx.form_integral_offsets[1] != 1 or ufcx.num_coefficients != len(functions):
-        return None
+    def __init__(
+        self,
+        space: Space,
+        pieces: Iterable[tuple[ufl.Integral, list[Monomial]]],
+        state: fem.Function,
+    ):
+        rules: dict[str, tuple[dict[str, Any], list[Monomial]]] = {}
+        for integral, monomials in pieces:
+            if (integral.integral_type(), integral.subdomain_id()) != ("cell", "everywhere"):
+                raise NoFormula
+            rule = integral.metadata()
+            rules.setdefault(str(rule), (rule, []))[1].extend(monomials)
+        self._rules = [_Rule(space, *one, state) for one in rules.values()]
+        self._is_parallel = space.comm.size > 1
+        self._ghosted = cache(partial(la.vector, state.function_space.dofmap.index_map))
 
-    addresses = np.array(
-        [
-            (a.ctypes.data, dofs.ctypes.data, a.shape[1] if a.ndim > 1 else 0)
-            for a, dofs, _ in arrays
+    def __call__(self, states: np.ndarray, times: Sequence[float] | None = None) -> np.ndarray:
+        """A new stack with the vector of each state, at its time or else at the present one."""
+        if not self._is_parallel:
+            return self._on_own_cells(states, times)
+        species, count, own = states.shape
+        vector = self._ghosted(species * count)
+        stack = vector.array.reshape(-1, species, count).transpose(1, 2, 0)
+        stack[..., :own] = states
+        vector.scatter_forward()
+        stack[:] = self._on_own_cells(stack, times)
+        vector.scatter_reverse(la.InsertMode.add)
+        return stack[..., :own].copy()
+
+    def _on_own_cells(self, states: np.ndarray, times: Sequence[float] | None) -> np.ndarray:
+        species, count, nodes = states.shape
+        starts = nodes * np.arange(species * count).reshape(species, count, 1, 1)
+        given, found = states.ravel(), np.zeros(states.size)
+        for rule in self._rules:
+            rule.add(found, given, starts, times)
+        return found.reshape(states.shape)
+
+
+class _Rule:
+    """The integrands that share one quadrature rule. Cells are the last axis of every array."""
+
+    def __init__(
+        self, space: Space, rule: dict[str, Any], monomials: list[Monomial], state: fem.Function
+    ):
+        algebra, elements = space.algebra, state.function_space
+        species = space.components(state)
+        tests = space.components(ufl.TestFunction(elements))
+        rows: list[list[Monomial]] = [[] for _ in tests]
+        for scale, factors in monomials:
+            test = next((factor for factor in factors if _is_test(factor)), None)
+            if test is None or test not in tests:
+                raise NoFormula
+            # The factors with the smallest arrays come first.
+            others = sorted((f for f in factors if f is not test), key=algebra.depends)
+            rows[tests.index(test)].append(Monomial(scale, tuple(others)))
+
+        def is_steady(node: Expr) -> bool:
+            return is_scalar(node) and algebra.depends(node) == SPACE
+
+        self._integrands, inputs = formula(
+            rows, lambda node: node in species or node in algebra.values or is_steady(node)
+        )
+        self._algebra, self._inputs = algebra, len(inputs)
+        self._species = [(k, species.index(e)) for k, e in enumerate(inputs) if e in species]
+        self._symbols = [(k, e) for k, e in enumerate(inputs) if e in algebra.values]
+
+        points, weights = _quadrature(space.mesh.basix_cell(), rule)
+        self._basis = elements.element.basix_element.tabulate(0, points)[0, :, :, 0]
+        self._basis[abs(self._basis) < 1e-14] = 0  # Or rounding makes u negative beside a zero.
+        self._tests = (weights[:, None] * self._basis).T.copy()
+        steady = {k: Pointwise(space, e, points) for k, e in enumerate(inputs) if is_steady(e)}
+        cells, size = space.domain.own_cells, max(_CHUNK // len(points), 1)
+        self._chunks = [
+            (
+                elements.dofmap.list[chunk].T.astype(np.intp, order="C"),
+                _determinants(space, points, chunk),
+                [(k, data.values(chunk).T.copy()) for k, data in steady.items()],
+            )
+            for chunk in (cells[first : first + size] for first in range(0, len(cells), size))
         ]
-    )
-    constants = [np.zeros(0), *(constant.value for constant in form.constants())]  # Views.
-    packed = np.concatenate(constants, axis=None)
-    cells = ctypes.c_int64(mesh.topology.index_map(mesh.topology.dim).size_local)
-    pointers = [ctypes.c_void_p(array.ctypes.data) for array in (addresses, packed)]
-    add_cells = compiled.module.library.add_cells
 
+    @np.errstate(all="ignore")
     def add(
-        count: int, kept: object = (arrays, addresses)
-    ) -> None:  # C holds only their addresses.
-        np.concatenate(constants, axis=None, out=packed)
-        add_cells(ctypes.c_int64(count), cells, *pointers)
+        self, found: np.ndarray, given: np.ndarray, starts: np.ndarray, times: Any | None
+    ) -> None:
+        """`found` and `given` are flat stacks, whose fields begin at `starts`."""
+        inputs: list[Any] = [None] * self._inputs
+        for k, symbol in self._symbols:
+            inputs[k] = self._algebra.values_of(symbol, times)[..., None, None]
+        for nodes, determinants, steady in self._chunks:
+            places = starts + nodes
+            at_points = self._basis @ given.take(places)
+            for k, row in self._species:
+                inputs[k] = at_points[row]
+            for k, values in steady:
+                inputs[k] = values
+            weighted = np.empty_like(at_points)
+            for row, values in enumerate(self._integrands(*inputs)):
+                np.multiply(values, determinants, out=weighted[row])
+            np.add.at(found, places.ravel(), (self._tests @ weighted).ravel())
 
-    return add
+
+def _is_test(factor: Expr) -> bool:
+    return isinstance(factor.ufl_operands[0] if isinstance(factor, Indexed) else factor, Argument)
 
 
-@cache
-def _code(layout: tuple[tuple[int, int], ...]) -> str:
-    results, *given = (nodes * block for nodes, block in layout)
-    pairs = ", ".join(f"{{{nodes}, {block}}}" for nodes, block in layout)
-    macros = {"LAYOUT": pairs, "RESULTS": results, "WIDTH": sum(given)}
-    source = Path(__file__).with_suffix(".c").read_text()
-    return "".join(f"#define {name} {value}\n" for name, value in macros.items()) + source
+def _quadrature(cell: basix.CellType, rule: dict[str, Any]) -> tuple[np.ndarray, np.ndarray]:
+    if "quadrature_points" in rule:
+        return rule["quadrature_points"], rule["quadrature_weights"]
+    if list(rule) != ["quadrature_degree"]:
+        raise NoFormula
+    return basix.make_quadrature(cell, rule["quadrature_degree"])
+
+
+def _determinants(space: Space, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """|det J| at each point, or once for all points if the cells are affine."""
+    mesh, domain = space.mesh, space.mesh.ufl_domain()
+    points = points[:1] if domain.is_piecewise_linear_simplex_domain() else points
+    slopes = domain.ufl_coordinate_element().basix_element.tabulate(1, points)[1:, :, :, 0]
+    x = mesh.geometry.x[mesh.geometry.dofmaps[0][cells], : mesh.geometry.dim]
+    return abs(np.linalg.det(slopes.transpose(1, 0, 2)[:, None] @ (x - x[:, :1])))

@@ -20,7 +20,7 @@ from ..model.operators import Remembered
 from ..model.problem import LastState
 from ..model.table import Table
 from ..parallel import together
-from .algebra import MEMORY, SPACE, STATE, TIME, evaluator
+from .algebra import MEMORY, SPACE, STATE, TIME, OfTime
 from .derivatives import check_derivatives, refuse_rates
 from .events import field_jumps, sign_changes
 from .fields import NumpyField, last_state, on_this_mesh
@@ -78,18 +78,11 @@ class Coefficients:
         found = {t for _, table in self.tables for t in table._jumps()}
         for field, x in self._fields:
             found |= field_jumps(field, x, self._space.domain, self._t_end)
-        values, now = self._algebra.values, self._algebra.values[self._t]
         for test in comparisons(self.stated.values()):
             symbols = {e for e in traverse_unique_terminals(test) if self._algebra.depends(e)}
             if symbols == {self._t}:
-                left, right = (evaluator(side, values) for side in test.ufl_operands)
-
-                def gap(t: float, left: Any = left, right: Any = right) -> float:
-                    values[self._t] = t
-                    return left() - right()
-
-                found |= sign_changes(gap, self._t_end)
-        values[self._t] = now
+                gap = self._algebra.of_time([[test.ufl_operands[0] - test.ufl_operands[1]]])
+                found |= sign_changes(lambda t, gap=gap: gap([t]).item(), self._t_end)
         return found
 
     def set_time(self, t: float) -> None:
@@ -196,8 +189,8 @@ class Coefficients:
             raise ProblemError(f"{label} cannot depend on {'t' if forbidden & TIME else 'x'}.")
         return value
 
-    def _follower(self, value_at: Callable[[float], float]) -> Expr:
-        symbol, values = self._algebra.new_symbol(), self._algebra.values
+    def _follower(self, value_at: Callable[[float], float], history: OfTime) -> Expr:
+        symbol, values = self._algebra.new_symbol(history), self._algebra.values
         self._followers.append(lambda t: values.__setitem__(symbol, value_at(t)))
         self._now = None
         return symbol
@@ -208,9 +201,16 @@ class Coefficients:
         except ProblemError as error:
             raise ProblemError(f"{label}: {error}") from None
         self.tables.append((label, table))
-        self._of_tables.add(
-            symbol := self._follower(lambda t: float(self._stand_ins.get(table, table)(t)))
-        )
+        # The second row of a jump takes effect one float later.
+        is_second = np.diff(table.times, prepend=np.nan) == 0
+        rows = np.where(is_second, np.nextafter(table.times, np.inf), table.times)
+
+        def history(times: Any) -> Any:
+            if table in self._stand_ins:
+                return np.vectorize(self._stand_ins[table], otypes=[float])(times)
+            return np.interp(times, rows, table.values)
+
+        self._of_tables.add(symbol := self._follower(lambda t: float(history(t)), history))
         return symbol
 
     def _field(
@@ -220,7 +220,15 @@ class Coefficients:
         field = NumpyField(label, function, space, _SOON * self._t_end)
         if field.asks == ["t"] and not field.shape:
             self._fields.append((field, space.nodes[:, :1]))
-            return self._follower(lambda t: field.values(np.zeros((1, 1)), t).item())
+
+            def value(t: float) -> float:
+                return field.values(np.zeros((1, 1)), t).item()
+
+            def history(times: np.ndarray) -> np.ndarray:
+                with together(space.comm):
+                    return np.array([value(t) for t in times])
+
+            return self._follower(value, history)
         target = space.unjoined  # A Field may jump across a periodic side.
         if extra_degree or field.shape:
             element = ("Lagrange", space.degree + extra_degree, field.shape or None)

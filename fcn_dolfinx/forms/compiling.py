@@ -10,8 +10,8 @@ import fcntl
 import hashlib
 import os
 import platform
-import re
 import shlex
+import signal
 import subprocess
 import sysconfig
 import uuid
@@ -38,13 +38,13 @@ from ..parallel import Comm, together
 _FLAGS = [
     *("-O3", "-fassociative-math", "-fno-signed-zeros", "-fno-trapping-math", "-fno-math-errno"),
     *("-std=c17", "-D_DEFAULT_SOURCE"),  # The latter declares the Bessel functions.
-    *("-shared", "-fPIC", "-fno-semantic-interposition"),  # The last lets kernels be inlined.
+    *("-shared", "-fPIC"),
 ]
+_loaded: dict[str, Any] = {}
 
 
-def compile_form(form: ufl.Form, comm: Comm, appendix: str = "") -> fem.Form:
-    """An `appendix` is C that knows the first kernel as KERNEL. It joins `module.library`."""
-    with _as_jit(comm, appendix):
+def compile_form(form: ufl.Form, comm: Comm) -> fem.Form:
+    with _as_jit(comm):
         return fem.form(form)
 
 
@@ -54,11 +54,11 @@ def compile_expression(expression: Any, points: np.ndarray, comm: Comm) -> fem.E
 
 
 @contextmanager
-def _as_jit(comm: Comm, appendix: str = "") -> Iterator[None]:
+def _as_jit(comm: Comm) -> Iterator[None]:
     """Stand in for DOLFINx's compiler: its Expression has no other way to take compiled code."""
     theirs = jit.ffcx_jit
     jit.ffcx_jit = lambda _, item, form_compiler_options, **__: _jit(
-        item, get_options(form_compiler_options), comm, appendix
+        item, form_compiler_options, comm
     )
     try:
         yield
@@ -66,9 +66,9 @@ def _as_jit(comm: Comm, appendix: str = "") -> Iterator[None]:
         jit.ffcx_jit = theirs
 
 
-def _jit(item: Any, options: dict[str, Any], comm: Comm, appendix: str) -> tuple[Any, Any, None]:
+def _jit(item: Any, options: dict[str, Any] | None, comm: Comm) -> tuple[Any, Any, None]:
     """What `dolfinx.jit.ffcx_jit` gives for a form, or for an expression with its points."""
-    is_form = isinstance(item, ufl.Form)
+    is_form, options = isinstance(item, ufl.Form), get_options(options)
     points = None if is_form else item[1].tolist()  # FFCx's signature rounds them.
     prefix = naming.compute_signature([item], f"{sorted(options.items())} {points}")
 
@@ -76,14 +76,16 @@ def _jit(item: Any, options: dict[str, Any], comm: Comm, appendix: str) -> tuple
         from ffcx.compiler import compile_ufl_objects
 
         (_, code), _ = compile_ufl_objects([item], options, namespace=prefix)
-        kernels = re.findall(r"void (tabulate_tensor_\w+)", code)
-        return f"{code}\n#define KERNEL {kernels[0]}\n{appendix}" if appendix else code
+        return code
 
-    name = naming.form_name(item, 0, prefix) if is_form else naming.expression_name(item, prefix)
-    library = cached_library(prefix + appendix, generate, comm)
-    address = ctypes.addressof(ctypes.c_char.in_dll(library, name))
-    compiled = _ffi().cast("ufcx_form *" if is_form else "ufcx_expression *", address)[0]
-    return compiled, SimpleNamespace(ffi=_ffi(), library=library), None
+    if comm.allreduce(prefix not in _loaded):
+        library = cached_library(prefix, generate, comm)
+        name = (
+            naming.form_name(item, 0, prefix) if is_form else naming.expression_name(item, prefix)
+        )
+        address = ctypes.addressof(ctypes.c_char.in_dll(library, name))
+        _loaded[prefix] = _ffi().cast("ufcx_form *" if is_form else "ufcx_expression *", address)[0]
+    return _loaded[prefix], SimpleNamespace(ffi=_ffi()), None
 
 
 @cache
@@ -145,11 +147,21 @@ def _build(folder: Path, command: list[str], generate: Callable[[], str]) -> cty
         source.write_text(generate())
         made = source.with_suffix(".so")
         files = [f"-I{codegeneration.get_include_path()}", str(source), "-lm", "-o", str(made)]
-        ended = subprocess.run([*command, *files], capture_output=True, errors="replace")
-        if ended.returncode:
-            raise OSError(f"{command[0]} failed: {ended.stderr.strip()}")
+        _run([*command, *files])
         name = f"{_checksum(made.read_bytes())}-{uuid.uuid4().hex}.so"
         return ctypes.CDLL(str(made.rename((folder if kept else made.parent).absolute() / name)))
+
+
+def _run(command: list[str]) -> None:
+    """The compiler inherits a mask against the signals that stop a run, which reach it too."""
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT, signal.SIGTERM, signal.SIGUSR1})
+    try:
+        compiler = subprocess.Popen(command, stderr=subprocess.PIPE, errors="replace")
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+    _, said = compiler.communicate()
+    if compiler.returncode:
+        raise OSError(f"{command[0]} failed: {said.strip()}")
 
 
 def _checksum(content: bytes) -> str:

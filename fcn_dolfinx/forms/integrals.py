@@ -1,6 +1,6 @@
 """Integrals of users' expressions, ready to assemble."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -9,15 +9,13 @@ from dolfinx import fem, la
 from ufl.algorithms import estimate_total_polynomial_degree, extract_arguments
 from ufl.classes import Expr
 
-from .algebra import SPACE, Monomial
-from .cell_loop import cell_loop
+from .algebra import SPACE
+from .cell_loop import CellLoop
 from .compiling import compile_form
+from .formulas import Monomial, NoFormula
 from .lifting import Lifted
 from .quadrature import across_jumps, comparisons, switches
 from .space import Space
-
-MOST_STAGES = 10
-"""Of any step."""
 
 type Piece = tuple[ufl.Integral, list[Monomial]]
 """What to integrate where the integral does."""
@@ -40,6 +38,7 @@ class Integrals:
             )
             for (integral, monomials), new in zip(smooth + cut, lifted.expressions, strict=True)
         ]
+        self._pieces = [] if cut else [(i, m) for i, (_, m) in zip(integrals, smooth, strict=True)]
         if cut:
             tests = switches(space, factors_of(cut))
             integrals[len(smooth) :] = across_jumps(space, integrals[len(smooth) :], tests, once)
@@ -65,14 +64,6 @@ class Integrals:
     def _vector(self) -> la.Vector:
         return fem.create_vector(self.ufl.arguments()[0].ufl_function_space())
 
-    @cached_property
-    def _array(self) -> np.ndarray:
-        return self._vector.array
-
-    @cached_property
-    def _loop(self) -> Callable[[int], None] | None:
-        return cell_loop(self._space.mesh, self.ufl, self._array, {})
-
     def derivative(self, state: fem.Function) -> fem.Form | None:
         """The compiled derivative by `state`, unless that is zero, as a switch's is."""
         if state not in self.ufl.coefficients():
@@ -84,35 +75,21 @@ class Integrals:
             return None
         return compile_form(derivative, self._space.comm)
 
-    def for_states(self, state: fem.Function) -> Callable[[np.ndarray], np.ndarray] | None:
-        """A function that assembles a linear form for a whole stack of states in one call. That
-        saves Python's overhead, and is possible on one rank, with the lean loop.
+    def for_states(self, state: fem.Function) -> CellLoop | None:
+        """A function of a stack of states, and optionally their times, that gives the stack of
+        this linear form's vectors. It is None unless the form is ∫ f(x, t, u) v dx.
         """
-        space = self._space
-        if space.comm.size > 1:
+        try:
+            return CellLoop(self._space, self._pieces, state) if self._pieces else None
+        except NoFormula:
             return None
-        states, results = np.zeros((2, MOST_STAGES, space.species * space.size))
-        if not (add := cell_loop(space.mesh, self.ufl, results, {state: states})):
-            return None
-        given, found = (space.stack(array) for array in (states, results))
-
-        def assemble(stack: np.ndarray) -> np.ndarray:
-            count = stack.shape[1]
-            given[:, :count], results[:count] = stack, 0
-            add(count)
-            return found[:, :count]
-
-        return assemble
 
     def vector(self) -> np.ndarray:
         """A linear form's own entries, in DOLFINx's order. The array is reused."""
         self.refresh()
-        array = self._array
+        array = self._vector.array
         array[:] = 0
-        if self._loop:
-            self._loop(1)
-        else:
-            fem.assemble_vector(array, self.compile())
+        fem.assemble_vector(array, self.compile())
         if self._space.comm.size > 1:
             self._vector.scatter_reverse(la.InsertMode.add)
         return array[: self._space.size * self._vector.block_size]

@@ -9,8 +9,7 @@ from dolfinx import fem
 from mpi4py import MPI
 from ufl.utils.stacks import StackDict
 
-from fcn_dolfinx import Interval, Problem, solve
-from fcn_dolfinx.forms import cell_loop
+from fcn_dolfinx import Interval, Problem
 from fcn_dolfinx.forms.algebra import SPACE, STATE, TIME
 from fcn_dolfinx.forms.lifting import Lifted
 from fcn_dolfinx.forms.space import Space
@@ -115,9 +114,3 @@ def test_other_numbers_need_no_other_kernel(seed):
         return (Lifted([expression], ALGEBRA, ONE.mesh).expressions[0] * v * ONE.dx).signature()
 
     assert signature(drawn(seed, 1)) == signature(drawn(seed, 2)) != signature(drawn(seed) * x)
-
-
-def test_dolfinx_assembles_if_the_cell_loop_cannot_be_compiled(monkeypatch):
-    monkeypatch.setattr(cell_loop, "_code", lambda _: "This is not C.")
-    problem = Problem(mesh=LINE.mesh, alpha=1, t_end=1, initial=1, reaction=lambda u: -u * u)
-    assert solve(problem).series["u_max"][-1] == pytest.approx(1 / 2, rel=3e-4)

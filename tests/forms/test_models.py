@@ -31,8 +31,6 @@ from fcn_dolfinx import (
     march,
     solve,
 )
-from fcn_dolfinx.forms import integrals
-from fcn_dolfinx.forms.cell_loop import cell_loop
 
 LINE, SQUARE = Interval(0, 1, 200), Rectangle((0, 0), (1, 1), 8)
 HALVES = {"left": lambda x: x[0] < 0.5, "right": lambda x: x[0] > 0.5}
@@ -444,31 +442,6 @@ def test_a_guarded_root_can_start_from_zero():
         reaction=lambda u: 1 - ufl.sqrt(ufl.max_value(u, 0)),
     )
     assert final(solve(problem), "u_max") == pytest.approx(1 / 4, rel=3e-4)
-
-
-@pytest.mark.filterwarnings("ignore:The velocity has made")
-def test_the_lean_cell_loop_agrees_with_dolfinxs_assembler(monkeypatch):
-    problem = Problem(
-        mesh=Rectangle((0, 0), (1, 1), (2, 7)),
-        degree=3,
-        alpha=0.5,
-        t_end=1,
-        regions=HALVES,
-        initial=lambda x: x[0] + x[1] ** 2,
-        velocity=Field(lambda x, t: t * x),
-        species={
-            "a": Species(reaction={"left": lambda a, b: -a * b}),
-            "b": Species(alpha=0.8, diffusivity=lambda a, t: 1 + t * a**2),
-        },
-    )
-    loops = []
-    monkeypatch.setattr(integrals, "cell_loop", lambda *a: loops.append(cell_loop(*a)))
-    plain = solve(problem, steps=3, scheme="l1")
-    monkeypatch.undo()
-    lean = solve(problem, steps=3, scheme="l1")
-    assert loops and all(loops)
-    for name in "ab":
-        np.testing.assert_allclose(lean[name].x.array, plain[name].x.array, rtol=1e-12)
 
 
 @pytest.mark.parametrize("degree", [1, 2])

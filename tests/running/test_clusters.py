@@ -240,7 +240,7 @@ assert abs(comm.allreduce(fem.assemble_scalar(compile_form(x * ufl.dx, comm))) -
 if comm.rank == 2:
     os.environ["CC"] = "false"
 try:
-    compile_form(x * ufl.dx, comm)
+    compile_form(x**2 * ufl.dx, comm)
 except ProblemError as error:
     print(error)
 """

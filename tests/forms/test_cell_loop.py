@@ -1,0 +1,113 @@
+"""NumPy's assembly of pointwise integrands agrees with DOLFINx's, on any number of ranks."""
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem, mesh
+from launching import finish, start_python
+from mpi4py import MPI
+
+from fcn_dolfinx import Box, Field, Interval, Problem, Rectangle, Table
+from fcn_dolfinx.forms import cell_loop
+from fcn_dolfinx.forms.algebra import SPACE, STATE
+from fcn_dolfinx.forms.coefficients import Coefficients
+from fcn_dolfinx.forms.integrals import Integrals
+from fcn_dolfinx.forms.quadrature import at_nodes
+from fcn_dolfinx.forms.space import Space
+from fcn_dolfinx.forms.splitting import split
+from fcn_dolfinx.mesh.domain import Domain
+
+PULSE = Table([0, 0.5, 0.5, 1], [0, 2, -1, 3])
+HALVES = {"left": lambda x: x[0] < 0.5, "right": lambda x: x[0] > 0.5}
+
+
+def discretised(shape, degree=1, **keywords):
+    problem = Problem(mesh=shape, alpha=1, t_end=1, regions=HALVES, **keywords)
+    space = Space(Domain(problem, MPI.COMM_WORLD), degree, ["a", "b"])
+    state = space.algebra.declare(fem.Function(space.system, name="state"), SPACE | STATE)
+    data = Coefficients(space, 1.0, {"a": state[0], "b": state[1]})
+    return space, state, data, ufl.TestFunction(space.system)
+
+
+def check(shape, degree=1, **keywords):
+    space, state, data, v = discretised(shape, degree, **keywords)
+    first = data.convert(
+        "first",
+        {
+            "left": lambda a, b, t: PULSE(t) * a * b**2 / (2 + ufl.erf(a)),
+            "right": lambda a, x, t: ufl.conditional(a < t, ufl.sin(x[0] * a - t), abs(a) ** 1.5),
+        },
+    )
+    medium, clock = data.convert("x", Field(lambda x: x[0] ** 2)), data.convert("t", Field(np_cos))
+    second = medium * clock * ufl.max_value(state[0], state[1])
+    form = (first * v[0] + second * v[1]) * space.domain.weight * space.dx
+    if degree == 1:
+        form += at_nodes(ufl.exp(state[1]) * v[1], space)
+    pieces = [(one, space.algebra.monomials(one.integrand())) for one in form.integrals()]
+    integrals, times = Integrals(space, split(pieces, space.algebra).nonlinear), [0.2, 0.5, 0.9]
+    states = np.random.default_rng(0).normal(size=(2, len(times), space.size))
+    assemble = integrals.for_states(state)
+    found = assemble(states, times)
+    for k, t in enumerate(times):
+        data.set_time(t)
+        space.view(state.x.array)[:] = states[:, k]
+        state.x.scatter_forward()
+        np.testing.assert_allclose(found[:, k], space.view(integrals.vector()), atol=1e-13)
+        np.testing.assert_allclose(assemble(states[:, [k]]), found[:, [k]], atol=1e-13)
+
+
+def np_cos(t):
+    return np.cos(t)
+
+
+def warped_quadrilaterals():
+    square = mesh.create_unit_square(MPI.COMM_WORLD, 4, 3, mesh.CellType.quadrilateral)
+    square.geometry.x[:, 1] *= 1 + square.geometry.x[:, 0]
+    return square
+
+
+@pytest.mark.parametrize(
+    ("shape", "degree", "keywords"),
+    [
+        (lambda: Interval(0, 1, 6), 1, {"symmetry": "spherical"}),
+        (warped_quadrilaterals, 2, {}),
+        (lambda: Box((0, 0, 0), (1, 2, 3), 2), 1, {}),
+    ],
+)
+def test_numpy_agrees_with_dolfinx(shape, degree, keywords, monkeypatch):
+    monkeypatch.setattr(cell_loop, "_CHUNK", 50)
+    check(shape(), degree, **keywords)
+
+
+def test_on_three_ranks_of_which_one_has_no_cells():
+    finish(start_python(__file__, ranks=3))
+
+
+def test_all_else_is_left_to_dolfinx():
+    space, u, data, v = discretised(Rectangle((0, 0), (1, 1), 2))
+    moving = data.convert("moving", Field(lambda x, t: x[0] * t))
+    for form in (
+        u[0] * u[1].dx(0) * v[0] * space.dx,
+        u[0] ** 2 * v[0].dx(0) * space.dx,
+        u[0] ** 2 * v[0] * ufl.ds,
+        moving * u[0] * v[0] * space.dx,
+    ):
+        assert Integrals.of(space, form).for_states(u) is None
+
+
+def test_restrictions_keep_their_value_and_are_seen_to_be_linear():
+    space, u, data, v = discretised(Rectangle((0, 0), (1, 1), 2))
+    x, t = space.domain.x, data.convert("t", lambda t: t)
+    u.interpolate(lambda x: x[:2] + 1)
+    data.set_time(3.0)
+    density = (u[0] / (1 + x[0]) - t * x[1])("+") + ufl.jump(2 * u[1]) + ufl.avg(u[1])
+    (integral,) = (density * v[0]("-") * ufl.dS).integrals()
+    pieces = [(integral, space.algebra.monomials(integral.integrand()))]
+    parts = split(pieces, space.algebra)
+    assert parts.linear and parts.separable and not (parts.nonlinear or parts.moving)
+    found = Integrals(space, parts.linear + parts.loads).vector().sum()
+    assert found == pytest.approx(2 + 2 * np.sqrt(2))  # The mean of 2 − 2y on the edges is 1.
+
+
+if __name__ == "__main__":
+    check(Interval(0, 1, 2), symmetry="spherical")

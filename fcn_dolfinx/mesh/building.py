@@ -85,12 +85,15 @@ def _shape(shape: Shape, comm: Comm) -> meshes.Mesh:
     how = {"ghost_mode": meshes.GhostMode.none, "partitioner": _partitioner(comm, in_order)}
     if dim == 1:
         mesh = meshes.create_interval(comm, shape.cells[0], corners[:, 0], **how)
-        if shape.breaks:
-            pins = np.array([(0, *shape.lower), *shape.breaks, (*shape.cells, *shape.upper)])
-            mesh.geometry.x[:, 0] = np.interp(mesh.geometry.input_global_indices, *pins.T)
-        return mesh
-    create = meshes.create_rectangle if dim == 2 else meshes.create_box
-    return create(comm, corners, shape.cells, **how)
+    else:
+        create = meshes.create_rectangle if dim == 2 else meshes.create_box
+        mesh = create(comm, corners, shape.cells, **how)
+    axes = zip(mesh.geometry.x.T, *corners, shape.cells, shape.breaks, strict=False)
+    for x, a, b, count, pins in axes:
+        if pins:
+            nodes = np.rint((x - a) / (b - a) * count)
+            x[:] = np.interp(nodes, *np.transpose([(0, a), *pins, (count, b)]))
+    return mesh
 
 
 def _partitioner(comm: Comm, in_order: bool, links: int = 2) -> Any:

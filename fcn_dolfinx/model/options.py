@@ -9,6 +9,8 @@ from . import checks
 from .problem import Problem
 from .shapes import Shape
 
+DEFAULT_MESH_TOL = 3e-3
+
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
@@ -71,7 +73,13 @@ class Options:
                     "--cells applies only to Interval, Rectangle and Box. Make a finer mesh."
                 )
             changes["mesh"] = problem.mesh.with_cells(self.cells)
-        if changes.get("mesh_tol", problem.mesh_tol) in ("auto", "none"):
+        mesh_tol = changes.get("mesh_tol", problem.mesh_tol)
+        if mesh_tol in ("auto", "none"):
             changes["mesh_tol"] = None
+        if not getattr(changes.get("mesh", problem.mesh), "has_cells", True):
+            if mesh_tol == "none":
+                raise ProblemError("Without a mesh_tol, the mesh needs `cells=`. Give one of them.")
+            if mesh_tol == "auto":
+                changes["mesh_tol"] = max(DEFAULT_MESH_TOL, changes.get("tol", problem.tol) or 0)
         changes.setdefault("degree", problem.degree or 1)
         return replace(problem, **changes)

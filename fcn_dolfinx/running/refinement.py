@@ -50,7 +50,7 @@ class Refinement:
         self._stated, self._destination = problem, destination
         self._comm, self._scratch = comm, scratch
         if not keeps_degree and isinstance(shape := problem.mesh, Shape):
-            evenly = not shape.breaks and all(n % 2 == 0 and n > 4 for n in shape.cells)
+            evenly = not any(shape.breaks) and all(n % 2 == 0 and n > 4 for n in shape.cells)
             if evenly:  # The first cycle's finer mesh is then the user's own.
                 problem = replace(problem, mesh=shape.with_cells(shape.cells[0] // 2))
         problem, self._base = refinable(problem, comm)

@@ -1,8 +1,7 @@
-"""Mesh files: Gmsh's with its own library, XDMF with our reader, and the others with meshio."""
+"""Mesh files: Gmsh's with its own library, XDMF and Abaqus by us, and the others with meshio."""
 
 import codecs
 import io
-import itertools
 import json
 import re
 import subprocess
@@ -12,13 +11,12 @@ from contextlib import redirect_stderr
 from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
 
-import basix
 import numpy as np
 
 from ..errors import ProblemError
 from ..model.datafiles.cells import decoded
+from .decks import plain_nastran, read_abaqus
 from .inspection import Inspection
 from .mesh_data import CORNERS, Block, MeshData, dimension, lattice, tidy
 from .xdmf import read_xdmf, tags_among, vtk_blocks
@@ -26,33 +24,46 @@ from .xdmf import read_xdmf, tags_among, vtk_blocks
 _GMSH_HEADER = re.compile(
     rb"\s*(?:\$Comments\s.*?\$EndComments\s+)?(\$MeshFormat\s+(\d\.?\d?) +([01]))", re.S
 )
-_MESHIO = {".inp": "abaqus", ".vtu": "vtu", ".vtk": "vtk", ".mesh": "medit", ".meshb": "medit"}
+_MESHIO = {".vtu": "vtu", ".vtk": "vtk", ".mesh": "medit", ".meshb": "medit"}
 _MESHIO |= {".bdf": "nastran", ".nas": "nastran"}
-# meshio knows few of Abaqus's elements, and none for heat or diffusion. One of each shape will do.
-_PLANE = r"(?:\w*C(?:2D|AX|PE|PS)|M3D|DS)"
-_ABAQUS_TYPES = {r"\w*C3D(\d+)": r"C3D\1", r"DC1D(\d)": r"T3D\1", f"{_PLANE}3": "CPS3"}
-_ABAQUS_TYPES |= {f"{_PLANE}4": "CPS4", f"{_PLANE}6": "CPE6", f"{_PLANE}8": "S8R"}
 
 
 def read_mesh(path: Path) -> tuple[MeshData, Inspection]:
+    """Words after the file's name, as in crack.msh#unjoined, say which oddities are meant."""
+    name = re.sub(r"(#\w+)+$", "", path.name)
+    file, meant = path.parent / name, path.name.removeprefix(name).split("#")
     try:
-        status = path.stat()
-        return _read_once(path, (status.st_mtime_ns, status.st_ctime_ns, status.st_size))
+        status = file.stat()
+        data, inspection = _read_once(
+            file, (status.st_mtime_ns, status.st_ctime_ns, status.st_size)
+        )
+        for word, doubt in inspection.doubts.items():
+            if word not in meant:
+                raise ProblemError(
+                    f'{doubt} If it is meant so, end its path in "{path.name}#{word}".'
+                )
     except OSError as error:
         raise ProblemError(
-            f"Cannot read the mesh {path}: {error.strerror}. Its path counts from the problem file."
+            f"Cannot read the mesh {file}: {error.strerror}. Its path counts from the problem file."
         ) from None
     except ProblemError as error:
-        raise ProblemError(f"Cannot use the mesh {path}: {error}") from None
+        raise ProblemError(f"Cannot use the mesh {file}: {error}") from None
+    return data, inspection
 
 
 @lru_cache(maxsize=1)  # A fit solves on one mesh many times.
 def _read_once(path: Path, version: tuple[int, ...]) -> tuple[MeshData, Inspection]:
     readers = {".msh": read_gmsh, ".xdmf": read_xdmf, ".xmf": read_xdmf}
+    readers |= {".inp": lambda path: read_abaqus(_text(path.read_bytes()))}
     readers |= dict.fromkeys(_MESHIO, read_with_meshio)
     if (suffix := path.suffix.lower()) not in readers:
         raise ProblemError(f"only {', '.join(readers)} files are read. Save it as one of these.")
-    data = readers[suffix](path)
+    try:
+        data = readers[suffix](path)
+    except ProblemError:
+        raise
+    except (ValueError, LookupError, TypeError, OverflowError) as error:
+        raise ProblemError(f"it is damaged or cut off ({error}). Save or copy it again.") from None
     return data, Inspection(data)
 
 
@@ -100,96 +111,38 @@ def _checked_gmsh(content: bytes) -> tuple[bytes, str]:
 
 
 def read_with_meshio(path: Path) -> MeshData:
-    """Material numbers become tags. Named sets become groups, with the tags that follow."""
-    mesh, blocks = _meshio_mesh(path), []
-    arrays = {name: np.concatenate(parts) for name, parts in mesh.cell_data.items() if parts}
-    tags = tags_among(arrays)
-    names = {key: key.partition("|")[2] for key in (*mesh.cell_sets, *mesh.point_sets)}
-    last = 0 if tags is None else int(tags.max())
-    tag_of = dict(zip(sorted({*names.values()} - {""}), itertools.count(last + 1)))
-    for k, part in enumerate(mesh.cells):
-        nodes, kind = part.data.astype(np.int64), part.type.lower()
-        if kind == "line3":  # Abaqus lists the middle node second, and VTK last.
-            far = np.linalg.norm(mesh.points[nodes[:, 1:]] - mesh.points[nodes[:, :1]], axis=2)
-            nodes = np.where(far[:, :1] < far[:, 1:], nodes[:, [0, 2, 1]], nodes)
-        own, tags = (None, None) if tags is None else np.split(tags, [len(nodes)])
-        blocks += vtk_blocks(kind, nodes, own)
-        for key, rows in mesh.cell_sets.items():
-            if names[key] and k < len(rows):
-                blocks.append(blocks[-1]._replace(nodes=nodes[rows[k]], tag=tag_of[names[key]]))
-    for key, nodes in mesh.point_sets.items():
-        blocks.append(Block("point", 1, lattice("point", 1), nodes[:, None], tag_of[names[key]]))
-    by_tag = {(dim, tag): name for name, tag in tag_of.items() for dim in range(4)}
-    data = tidy(mesh.points.astype(float), blocks, by_tag)
-    return _with_node_sets_as_faces(data) if mesh.point_sets else data
-
-
-def _meshio_mesh(path: Path) -> Any:
+    """Material numbers become tags."""
     import meshio
 
-    kind = _MESHIO[path.suffix.lower()]
-    prepare = {"abaqus": _for_abaqus, "nastran": _for_nastran}.get(kind)
-    source = io.StringIO(prepare(_text(path.read_bytes()))) if prepare else str(path)
-    try:
-        with redirect_stderr(io.StringIO()) as said:
-            mesh = getattr(meshio, kind).read(source)
-        if "cannot handle" in said.getvalue():
-            raise ValueError("it would leave out some kinds of cell")
-    except Exception as error:  # Its parsers raise whatever a damaged file leads to.
-        raise ProblemError(f"meshio failed with {error!r}. Save it as text, or as .msh.") from None
-    return mesh
+    meshio._mesh.topological_dimension |= {"wedge15": 3, "pyramid13": 3}  # Its table lacks them.
+    suffix, content = path.suffix.lower(), path.read_bytes()
+    if suffix == ".vtu" and content.count(b"</Piece>") > 1:  # meshio would keep only the last.
+        raise ProblemError("it is in several pieces. Join them, as ParaView's Clean to Grid does.")
+    if plain := {".mesh": _plain_medit, ".bdf": plain_nastran, ".nas": plain_nastran}.get(suffix):
+        content = plain(_text(content)).encode()
+    with tempfile.TemporaryDirectory() as folder, redirect_stderr(io.StringIO()) as said:
+        (source := Path(folder, f"mesh{suffix}")).write_bytes(content)
+        try:
+            mesh = getattr(meshio, _MESHIO[suffix]).read(str(source))
+            if re.search(r"cannot handle|know Gmf\w+[PQ]\d", said.getvalue()):
+                raise ValueError("it would leave out some kinds of cell")
+        except Exception as error:  # Its parsers raise whatever a damaged file leads to.
+            raise ProblemError(f"meshio failed with {error!r}. Save it as text or .msh.") from None
+    tags = tags_among({name: np.concatenate(of) for name, of in mesh.cell_data.items() if of})
+    blocks = []
+    for part in mesh.cells:
+        own, tags = (None, None) if tags is None else np.split(tags, [len(part.data)])
+        blocks += vtk_blocks(part.type.lower(), part.data.astype(np.int64), own)
+    return tidy(mesh.points.astype(float), blocks, {})
 
 
-def _for_abaqus(text: str) -> str:
-    """The same input, without what meshio would misread.
-
-    It ends a list at a comment, lets a set replace an earlier one of its name, and matches sets
-    to lists of elements by counting. So each list gets a set, and each set a name `number|name`.
-    """
-    text, count = re.sub(r"(?m)^\*\*.*\n", "", text), itertools.count()
-    for keyword, most in (("node", 1), ("instance", 1), ("include", 0)):
-        if len(re.findall(rf"(?im)^\*{keyword} *(,|$)", text)) > most:
-            raise ProblemError("it has several parts or files. Merge them into one list of nodes.")
-    if re.search(r"(?im)^\*(instance|system).*\n *[-\d.]", text):
-        raise ProblemError("it moves its part, which is not read. Move the part's own nodes.")
-
-    def rewritten(match: re.Match[str]) -> str:
-        line = match[0]
-        for theirs, known in _ABAQUS_TYPES.items():
-            line = re.sub(rf"(?i)type *= *{theirs}\w*", f"type={known}", line)
-        line += ", elset=" if match[1].lower() == "element" and "elset" not in line.lower() else ""
-        return re.sub(r'(?i)(elset|nset) *= *"?([^,"]*)"?', rf"\1={next(count)}|\2", line)
-
-    return re.sub(r"(?im)^\*(element|elset|nset) *,.*", rewritten, text)
-
-
-def _for_nastran(text: str) -> str:
-    """meshio would skip other files and coordinate systems, and loop for ever without any data."""
-    if "\nGRID" not in f"\n{text}" or "\nENDDATA" not in text:
-        raise ProblemError("it is cut off, or holds no GRID cards. Save or copy it again.")
-    in_other_system = r"GRID\*? *, *\d+ *, *[1-9]|GRID {4}.{8} {,7}[1-9]|GRID\* {3}.{16} {,15}[1-9]"
-    if re.search(rf"(?m)^(INCLUDE|{in_other_system})", text):
-        raise ProblemError("it uses other files or coordinate systems. Save it with neither.")
-    return text if "BEGIN BULK" in text else f"BEGIN BULK\n{text}"  # Gmsh leaves that out.
-
-
-def _with_node_sets_as_faces(data: MeshData) -> MeshData:
-    """A set of nodes stands for the outer faces that it covers, or else inner ones, or itself."""
-    groups = {group: members for group, members in data.groups.items() if group.dim}
-    dim = dimension(data.cell_type) - 1
-    local = np.array(basix.topology(basix.CellType[data.cell_type])[dim])
-    faces = data.cells[:, local].reshape(-1, local.shape[1])
-    _, first, cells = np.unique(np.sort(faces), axis=0, return_index=True, return_counts=True)
-    for group in (group for group in data.groups if not group.dim):
-        corners = np.intersect1d(data.groups[group], faces)
-        covered = np.isin(faces[first], corners).all(axis=1)
-        outer = covered & (cells == 1)
-        if covered.any():
-            chosen = faces[first[outer if outer.any() else covered]]
-            groups.setdefault(group._replace(dim=dim), chosen)
-        elif len(corners):
-            groups[group] = corners[:, None]
-    return replace(data, groups=groups)
+def _plain_medit(text: str) -> str:
+    """The file as meshio likes it. Version 1 would lose all but seven digits of a coordinate."""
+    if not re.search(r"(?m)^\s*End\b", text):
+        raise ProblemError("it is cut off, or not Medit's: there is no End. Save or copy it again.")
+    text = re.sub(r"(?m)^\s*([A-Za-z]+)\s+(?=\d)", r"\1\n", re.sub("#.*", "", text))
+    text = re.sub(r"Required\w+", "RequiredVertices", text)  # The only such list that it skips.
+    return re.sub(r"(MeshVersionFormatted)\s+\d", r"\1 2", text)
 
 
 def _text(content: bytes) -> str:

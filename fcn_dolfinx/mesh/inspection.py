@@ -25,27 +25,20 @@ class Inspection:
         self._is_free = counts[face].reshape(faces.shape) == 1
         self.most_at_a_face = max(2, int(counts.max()))
         """More than two cells meet where lines or surfaces fork."""
-        self.warnings = [*self._missing(), *self._misjoined()]
-        """Each is to follow the file's name."""
+        self.doubts = {} if data.is_ours else dict([*self._missing(), *self._misjoined()])
+        """Why the file is refused, by the word with which the user says that it is meant so."""
+        self.warnings = ()
 
-    def _missing(self) -> Iterator[str]:
+    def _missing(self) -> Iterator[tuple[str, str]]:
         data, is_tagged = self._data, any(group.tag for group in self._data.groups)
         if data.is_piece:
-            yield (
-                "holds only one part of a partitioned mesh, so the problem is solved on that part."
-                " Save the whole mesh in one file (Mesh.PartitionSplitMeshFiles = 0)."
-            )
+            cure = "Save the whole mesh in one file (Mesh.PartitionSplitMeshFiles = 0)."
+            yield "part", f"it holds only one part of a partitioned mesh. {cure}"
+        why = "once there are groups, Gmsh saves only their elements."
         if self._dim == 2 and data.drawn_dim == 3 and is_tagged:
-            yield (
-                "holds only the surface of a solid, so the problem is solved on that surface."
-                " For the solid, add a Physical Volume in Gmsh and mesh in 3D."
-            )
+            yield "surface", f"it holds only the surface of a solid. Add a Physical Volume: {why}"
         if self._dim == 1 and (data.drawn_dim > 1 if data.drawn_dim else self._is_like_outline()):
-            yield (
-                "seems to hold only the outline of a surface, so the problem is solved on those"
-                " lines. For the surface, add a Physical Surface: once there are groups, Gmsh saves"
-                " only their elements. If lines are meant, save them alone in Gmsh's format 4.1."
-            )
+            yield "lines", f"it seems to hold only an outline. Add a Physical Surface: {why}"
 
     def _is_like_outline(self) -> bool:
         """Whether lines off the x axis have no end, or are in several pieces."""
@@ -56,8 +49,8 @@ class Inspection:
         pieces = np.unique(csgraph.connected_components(links)[1][self._corners])
         return self._data.points.shape[1] > 1 and (len(pieces) > 1 or not self._is_free.any())
 
-    def _misjoined(self) -> Iterator[str]:
-        points, cure = self._data.points, "in Gmsh, use BooleanFragments or Coherence."
+    def _misjoined(self) -> Iterator[tuple[str, str]]:
+        points = self._data.points
         rim = self._parents[self._is_free.any(axis=1)]
         cells = np.union1d(_some(rim, _MOST_TRIED), _some(self._parents, _MOST_TRIED // 100))
         middles = points[self._corners[cells]].mean(axis=1)
@@ -73,21 +66,13 @@ class Inspection:
         touching = points[nodes[point[is_foreign]]]
 
         places = np.rint((points - points[0]) / np.ptp(points, axis=0).max() * _GRID)
+        cure = "Nothing would flow between them. In Gmsh, join them by BooleanFragments."
         if len(covered):
-            yield (
-                f"has parts that overlap, as at {place(covered[0])}. What they share counts twice,"
-                f" and nothing flows between them. To join them {cure}"
-            )
+            yield "overlapping", f"its parts overlap, as at {place(covered[0])}. {cure}"
         elif twins := len(places) - len(np.unique(places + 0.0, axis=0)):
-            yield (
-                f"has parts that are not joined: {twins} nodes lie on top of others, so nothing"
-                f" flows between the parts that meet there. To join them {cure}"
-            )
+            yield "unjoined", f"{twins} nodes of its parts lie on top of others. {cure}"
         elif len(touching):
-            yield (
-                f"has parts that touch but share no nodes, as at {place(touching[0])}, so nothing"
-                f" flows between them there. To join them {cure}"
-            )
+            yield "unjoined", f"its parts touch but share no nodes at {place(touching[0])}. {cure}"
 
     def _hits(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each point with each simplex that it lies in or on, and how deep inside."""

@@ -3,10 +3,12 @@
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import cache
+from typing import Any, NamedTuple
 
 import basix
 import numpy as np
+from dolfinx.mesh import entities_to_geometry
 
 from ..errors import ProblemError
 
@@ -79,6 +81,32 @@ class MeshData:
     """The dimension of the geometry that it was made from, if the file tells."""
     is_piece: bool = False
     """Whether it is only one part of a partitioned mesh."""
+    is_ours: bool = False
+    """Whether we wrote it, from a mesh that had been accepted."""
+
+
+def tagged_groups(source: Any) -> dict[Group, Any]:
+    """The tags of DOLFINx's own `MeshData` as groups, in the numbers of the mesh's input."""
+    mesh, groups = source.mesh, {}
+    topology, names = mesh.topology, {tuple(g): n for n, g in source.physical_groups.items()}
+    for tags in filter(
+        None, [source.cell_tags, source.facet_tags, source.ridge_tags, source.peak_tags]
+    ):
+        if tags.dim == topology.dim:
+            members = topology.original_cell_index[tags.indices]
+        else:
+            topology.create_connectivity(tags.dim, topology.dim)
+            corners = tags.dim + 1 if mesh.ufl_cell().is_simplex else 2**tags.dim
+            nodes = entities_to_geometry(mesh, tags.dim, tags.indices)[:, :corners]
+            members = mesh.geometry.input_global_indices[nodes]
+        is_own = tags.indices < topology.index_map(tags.dim).size_local
+        parts = mesh.comm.allgather((tags.values[is_own], members[is_own]))
+        values, members = map(np.concatenate, zip(*parts, strict=True))
+        for tag in np.unique(values).tolist():
+            groups[Group(tags.dim, tag, names.get((tags.dim, tag)) or None)] = members[
+                values == tag
+            ]
+    return groups
 
 
 def tidy(
@@ -98,7 +126,14 @@ def tidy(
     if not all(np.isfinite(points[block.nodes]).all() for block in cell_blocks):
         raise ProblemError("some of its coordinates are not finite numbers. Save it again.")
     kinds = {(block.shape, len(block.places)) for block in cell_blocks}
-    if was_split := len(kinds) > 1 or not cell_blocks[0].is_native:
+    # Decks give a triangle as a quadrilateral with a corner twice, and a prism as a hexahedron.
+    collapsed = [block for block in cell_blocks if not _distinct(block.corners).all()]
+    if any(b.shape in SIMPLICES or max(a.degree for a in cell_blocks) > 1 for b in collapsed):
+        raise ProblemError(
+            "some of its cells have a corner twice, which only straight quadrilaterals, prisms and"
+            " hexahedra may. Save them as the shapes that they are, or delete those that are flat."
+        )
+    if was_split := bool(collapsed) or len(kinds) > 1 or not cell_blocks[0].is_native:
         points, cell_blocks = as_simplices(points, cell_blocks)
     cell_type, degree = cell_blocks[0].shape, cell_blocks[0].degree
 
@@ -113,7 +148,7 @@ def tidy(
     lower = [block for block in blocks if block.dim < dim]
     for block in lower:
         if cell_type != "hexahedron":
-            parent, local = _cones(block.shape, block.corners)  # As the cells' faces are split.
+            parent, local = _proper(block.corners, *_cones(block.shape, block.corners))  # As faces.
             found.append(renumbered[block.corners[parent[:, None], local]])
         else:  # A hexahedron has no triangles. A fourth corner in no cell keeps them unfound.
             missing = (0, 0), (0, int(block.shape == "triangle"))
@@ -145,6 +180,7 @@ def dimension(shape: str) -> int:
     return len(basix.topology(basix.CellType[shape])) - 1
 
 
+@cache
 def lattice(shape: str, degree: int) -> np.ndarray:
     """The nodes of the complete element, in Basix's order."""
     if shape == "point":
@@ -161,6 +197,16 @@ def split(shape: str, corners: np.ndarray, points: np.ndarray) -> tuple[np.ndarr
     arms = points[corners[:, [[1, 0, 0, 1], [2, 3, 3, 2]]]] - points[corners[:, None]]
     arms /= np.linalg.norm(arms, axis=3, keepdims=True) + 1e-300
     return _cones(shape, arms.prod(axis=1).sum(axis=2).round(6))
+
+
+def _proper(corners: np.ndarray, parent: np.ndarray, local: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Without the flat simplices into which a cell with a repeated corner is also split."""
+    kept = _distinct(corners[parent[:, None], local])
+    return parent[kept], local[kept]
+
+
+def _distinct(rows: np.ndarray) -> np.ndarray:
+    return np.diff(np.sort(rows)).all(axis=1)
 
 
 def _cones(shape: str, ranks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -184,7 +230,7 @@ def as_simplices(points: np.ndarray, blocks: list[Block]) -> tuple[np.ndarray, l
     shape, degree = SIMPLICES[blocks[0].dim], max(block.degree for block in blocks)
     places, corners, positions = lattice(shape, degree), [], []
     for block in blocks:
-        parent, local = split(block.shape, block.corners, points)
+        parent, local = _proper(block.corners, *split(block.shape, block.corners, points))
         corners.append(block.corners[parent[:, None], local])
         reference = lattice(block.shape, 1)[local]
         if block.dim == 3:

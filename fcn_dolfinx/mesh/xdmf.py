@@ -5,6 +5,7 @@ DOLFINx's own reader must be told each grid's name, and meshio's takes one grid 
 
 import re
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 from xml.etree import ElementTree
@@ -176,7 +177,8 @@ def _our_mesh(path: Path) -> MeshData:
             for g in file["groups"].values()
         }
         shape, degree = file.attrs["cell_type"], int(file.attrs["degree"])
-        return MeshData(shape, degree, file["points"][()], file["cells"][()], groups, [], False)
+        points, cells = file["points"][()], file["cells"][()]
+    return MeshData(shape, degree, points, cells, groups, [], False, is_ours=True)
 
 
 def mesh_text(
@@ -227,7 +229,8 @@ def read_xdmf(path: Path) -> MeshData:
             raise ProblemError("it holds several meshes. Save the one to use by itself.")
         grids = [grid for grid in root.iter("Grid") if grid.find("Topology") is not None]
         blocks = [block for grid in grids for block in _blocks(grid, path.parent)]
-        return tidy(points, blocks, _names(root))
+        is_ours = root.find(".//Information[@Name='groups']") is not None
+        return replace(tidy(points, blocks, _names(root)), is_ours=is_ours)
     except ProblemError:
         raise
     except (ElementTree.ParseError, OSError, LookupError, ValueError, TypeError) as error:
@@ -254,9 +257,11 @@ def _array(item: Element, folder: Path) -> np.ndarray:
         order = {"big": ">", "little": "<"}.get(item.get("Endian", "").lower(), "=")
         dtype, seek = order + kind[0].replace("c", "i") + size, int(item.get("Seek", 0))
         return np.fromfile(_beside(folder, text), dtype, np.prod(shape), offset=seek).reshape(shape)
+    text, *slab = text.split("|")  # OpenGeoSys adds the starts, strides and counts of a slice.
     name, _, dataset = text.rpartition(":")
+    axes = zip(*(map(int, part.split()) for part in "".join(slab).split(":")[:3]), strict=True)
     with h5py.File(folder / name, "r", locking=False) as file:
-        return file[dataset][()].reshape(shape)
+        return file[dataset][tuple(slice(a, a + n * by, by) for a, by, n in axes)].reshape(shape)
 
 
 def _beside(folder: Path, name: str) -> Path:
@@ -278,6 +283,8 @@ def _points(geometry: Element, folder: Path) -> np.ndarray:
 def _blocks(grid: Element, folder: Path) -> list[Block]:
     topology = grid.findall("Topology")[0]
     kind = (topology.get("TopologyType") or topology.attrib["Type"]).lower()
+    if topology.get("Order"):
+        raise _unsupported("Order of nodes")
     nodes = _array(topology.findall("DataItem")[0], folder).astype(np.int64)
     if listing := grid.findtext("Information[@Name='groups']"):
         return _our_blocks(kind, nodes, ElementTree.fromstring(listing))

@@ -1,8 +1,10 @@
 """Lines in space, cells that are split or curved, XDMF's dialects, and meshes that mislead."""
 
+import re
 import shutil
 
 import gmsh
+import h5py
 import meshio
 import numpy as np
 import pytest
@@ -216,6 +218,25 @@ def test_xdmf_cells_that_dolfinx_lacks(tmp_path, kind, volume):
     assert size_of(domain) == pytest.approx(volume)
 
 
+def test_xdmf_that_names_slices_as_opengeosys_does(tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file["points"] = [POINTS + 7, POINTS, POINTS - 7]
+    sliced = (
+        '<DataItem Dimensions="4 2" Format="HDF">a.h5:/points|1 0 0:1 1 1:1 4 2:3 4 2</DataItem>'
+    )
+    data = read_xdmf(
+        xdmf(tmp_path / "a.xdmf", TRIANGLES, f'<Geometry Type="XY">{sliced}</Geometry>')
+    )
+    np.testing.assert_array_equal(data.points[data.cells], POINTS[CELLS])
+
+
+def as_meant(path, doubt):
+    """The domain of a file that is refused, once its path ends as the refusal says."""
+    with pytest.raises(ProblemError, match=doubt) as refusal:
+        domain_of(path)
+    return domain_of(path.with_name(re.findall('"(.+)"', str(refusal.value))[-1]))
+
+
 def square(occ):
     return occ.addRectangle(0, 0, 0, 1, 1)
 
@@ -234,7 +255,7 @@ MISJOINED = {
     ),
     "side by side": (
         2,
-        "nodes lie on top of others",
+        "nodes of its parts lie on top of others",
         lambda occ: (square(occ), occ.addRectangle(1, 0, 0, 1, 1)),
     ),
     "a step": (
@@ -246,12 +267,13 @@ MISJOINED = {
 
 
 @pytest.mark.parametrize("case", MISJOINED)
-def test_parts_that_are_not_joined_get_a_warning(tmp_path, case):
-    dim, warning, draw = MISJOINED[case]
+def test_parts_that_are_not_joined_must_be_meant(tmp_path, case):
+    dim, doubt, draw = MISJOINED[case]
     with meshed(path := tmp_path / "parts.msh", dim) as occ:
         draw(occ)
-    with pytest.warns(AccuracyWarning, match=warning):
-        domain_of(path)
+    assert size_of(as_meant(path, doubt)) > 1
+    with pytest.raises(ProblemError, match=doubt):
+        domain_of(f"{path}#part")
 
 
 def test_parts_that_are_near_but_apart_get_none(tmp_path):
@@ -270,9 +292,10 @@ def test_partitions(tmp_path, version):
     assert (size_of(whole), size_of(whole, 5)) == pytest.approx((1, 1))
     with pytest.raises(ProblemError, match="no region 0"):
         whole.region(0)
-    for part in (1, 2):
-        with pytest.warns(AccuracyWarning, match="only one part of a partitioned mesh"):
-            domain_of(tmp_path / f"parts_{part}.msh")
+    pieces = [
+        as_meant(tmp_path / f"parts_{k}.msh", "only one part of a partitioned") for k in (1, 2)
+    ]
+    assert sum(map(size_of, pieces)) == pytest.approx(1)
 
 
 @pytest.mark.parametrize("options", [{"MshFileVersion": 2.2, "Binary": 1}, {"ElementOrder": 2}])
@@ -291,9 +314,19 @@ def test_periodic_pairs_that_are_not_used_get_a_warning(tmp_path, options):
 @pytest.mark.parametrize(
     ("dim", "version", "cure"), [(2, 2.2, "Surface"), (2, 4.1, "Surface"), (3, 4.1, "Volume")]
 )
-def test_a_boundary_that_is_all_that_was_saved_gets_a_warning(tmp_path, dim, version, cure):
+def test_a_boundary_that_is_all_that_was_saved_must_be_meant(tmp_path, dim, version, cure):
     with meshed(path := tmp_path / "skin.msh", dim, MeshSizeMax=1, MshFileVersion=version) as occ:
         (occ.addRectangle if dim == 2 else occ.addBox)(0, 0, 0, *[1] * dim), occ.synchronize()
         group(dim - 1, 0, 1, 1)
-    with pytest.warns(AccuracyWarning, match=f"add a Physical {cure}"):
-        domain_of(path)
+    assert as_meant(path, f"Add a Physical {cure}").dim == dim - 1
+
+
+def test_a_crack_that_is_meant_insulates_also_refined_and_under_mpi(tmp_path):
+    with meshed(tmp_path / "a#1.msh", 2) as occ:
+        square(occ), occ.addRectangle(1, 0, 0, 1, 1)
+    fields = """mesh="a#1.msh#unjoined", alpha=1, t_end=1, initial=lambda x: x[0],
+        regions={"left": lambda x: x[0] < 1}, integrals={"kept": {"left": lambda u: u}}"""
+    out = tmp_path / "out"
+    command(problem_file(tmp_path, fields), "--mesh-tol", 0.1, "--out", out, ranks=2)
+    assert table_of(out / "series.csv")["kept"][-1] == pytest.approx(0.5)
+    assert size_of(domain_of(out / "refined-mesh.xdmf")) == pytest.approx(2)

@@ -32,7 +32,7 @@ def test_cells_come_back_unchanged_and_show_positive_volumes(tmp_path, dim, degr
     data, path = scrambled_simplices(dim, degree), tmp_path / "a.xdmf"
     write_mesh(path, data)
     back = read_xdmf(path)
-    np.testing.assert_equal(vars(back), vars(data))
+    np.testing.assert_equal(vars(back), vars(replace(data, is_ours=True)))
     assert {item.get("Format") for item in ElementTree.parse(path).iter("DataItem")} == {"HDF"}
     shown = meshio.read(path)
     nodes = shown.points[shown.cells[0].data][..., :dim]

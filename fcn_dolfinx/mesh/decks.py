@@ -39,18 +39,18 @@ def read_abaqus(text: str) -> MeshData:
     nodes: dict[int, list[float]] = {}
     elements: Elements = {}
     sets: dict[tuple[str, str], list[Iterable[int]]] = defaultdict(list)
-    names, of_part, instance = set(), set(), ""
+    names, of_part, instance = set[str](), set[str](), ""
     for keyword, options, rows in _keywords(text):
         kind = {"node": "nset", "element": "elset"}.get(keyword, keyword)
         members: list[Iterable[int]] = []
         if keyword == "instance":
             instance, of_part = options.get("name", ""), set(names)
         elif keyword == "node":
-            for number, *place in rows:
+            for number, *x in rows:
                 _add(
                     nodes,
                     int(number),
-                    [float(word.upper().replace("D", "E") or 0) for word in [*place, "", ""][:3]],
+                    [float(word.upper().replace("D", "E") or 0) for word in [*x, "", ""][:3]],
                 )
             members = [[int(row[0]) for row in rows]]
         elif keyword == "element":
@@ -149,7 +149,7 @@ def plain_nastran(text: str) -> str:
     """Only the nodes and elements, each on one line of free fields, which meshio reads rightly."""
     from meshio.nastran._nastran import nastran_to_meshio_type as known
 
-    lines, nodes = [], {}
+    lines, nodes = [], dict[int, list[str]]()
     cards = [card for card in _cards(text.upper()) if re.match(_NASTRAN_MESH, card[0])]
     has_properties = any(card[2] for card in cards if card[0] in known)
     for name, number, second, *rest in cards:

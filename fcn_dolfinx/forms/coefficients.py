@@ -1,14 +1,16 @@
 """The user's data as UFL, on a clock that keeps it up to date."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.algorithms import extract_coefficients
-from ufl.classes import Expr, Variable
+from ufl.classes import Conditional, Division, Exp, Expr, ListTensor, Product, Sum, Variable
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from ..errors import ProblemError
@@ -20,9 +22,9 @@ from ..model.operators import Remembered
 from ..model.problem import LastState
 from ..model.table import Table
 from ..parallel import together
-from .algebra import MEMORY, SPACE, STATE, TIME, OfTime
+from . import events
+from .algebra import MEMORY, SPACE, STATE, TIME, OfTime, is_scalar
 from .derivatives import check_derivatives, refuse_rates
-from .events import field_jumps, sign_changes
 from .fields import NumpyField, last_state, on_this_mesh
 from .quadrature import comparisons
 from .space import Space
@@ -75,15 +77,57 @@ class Coefficients:
 
     def jumps(self) -> set[float]:
         """The times at which a `Table` or a `Field` jumps, or a test on t alone turns."""
-        found = {t for _, table in self.tables for t in table._jumps()}
-        for field, x in self._fields:
-            found |= field_jumps(field, x, self._space.domain, self._t_end)
-        for test in comparisons(self.stated.values()):
-            symbols = {e for e in traverse_unique_terminals(test) if self._algebra.depends(e)}
-            if symbols == {self._t}:
-                gap = self._algebra.of_time([[test.ufl_operands[0] - test.ufl_operands[1]]])
-                found |= sign_changes(lambda t, gap=gap: gap([t]).item(), self._t_end)
-        return found
+        return self._break_points.jumps.union(*(table._jumps() for _, table in self.tables))
+
+    def landmarks(self) -> list[float]:
+        """The times on which adaptive steps must land, so as to pass over no narrow pulse."""
+        return sorted(self._break_points.landmarks)
+
+    @property
+    def may_hide_pulses(self) -> bool:
+        """Whether the landmarks may miss some: with a `Field`, or where t does not separate."""
+        return bool(self._fields) or not self._formulas_in_t()[1]
+
+    @cached_property
+    def _break_points(self) -> events.BreakPoints:
+        domain, of_time = self._space.domain, self._algebra.of_time
+        formulas = [of_time([[part]]) for part in self._formulas_in_t()[0]]
+        tests = filter(self._is_in_t_alone, comparisons(self.stated.values()))
+        gaps = [of_time([[left - right]]) for left, right in (t.ufl_operands for t in tests)]
+        with np.errstate(all="ignore"):
+            found = [events.of_field(*field, domain, self._t_end) for field in self._fields]
+            found += [events.of_formulas(formulas, gaps, self._t_end)] if formulas else []
+        jumps = {t for one in found for t in one.jumps}
+        landmarks = {t for one in found for t in one.landmarks}
+        return domain.comm.bcast(events.BreakPoints(jumps, landmarks))
+
+    def _is_in_t_alone(self, node: Expr) -> bool:
+        return {e for e in traverse_unique_terminals(node) if self._algebra.depends(e)} == {self._t}
+
+    def _formulas_in_t(self) -> tuple[set[Expr], bool]:
+        """The largest parts in t alone, and whether they enter only as terms and factors."""
+        found, separate, pending, seen = set(), True, list(self.stated.values()), set()
+        while pending:
+            node = pending.pop()
+            if node in seen or self._t not in traverse_unique_terminals(node):
+                continue
+            seen.add(node)
+            if is_scalar(node) and self._is_in_t_alone(node):
+                found.add(node)
+                continue
+            parts = node.ufl_operands
+            if isinstance(node, Division) and self._is_in_t_alone(parts[1]):
+                parts = parts[0], 1 / parts[1]
+            elif isinstance(node, Division):
+                separate &= self._t not in traverse_unique_terminals(parts[1])
+            elif not isinstance(node, Sum | Product | Conditional | ListTensor):
+                separate &= self._is_in_t_alone(node)
+            if isinstance(node, Exp):  # exp(a(t) + b(x)) has the factor exp(a(t)).
+                terms = (math.prod(f, start=c) for c, f in self._algebra.monomials(parts[0]))
+                in_t = [term for term in map(ufl.as_ufl, terms) if self._is_in_t_alone(term)]
+                parts += (ufl.exp(sum(in_t)),)
+            pending += map(ufl.as_ufl, parts)
+        return found, separate
 
     def set_time(self, t: float) -> None:
         if t == self._now:
@@ -126,6 +170,7 @@ class Coefficients:
                     value = self._symbolic(label, data, may_use, state or self._state)
             return self._checked(label, value, may_use, shapes)
 
+        vars(self).pop("_break_points", None)
         if isinstance(data, Mapping):
             parts = {key: one(f"{label}[{key!r}]", part) for key, part in data.items()}
             self.stated[label] = self._by_region(label, parts, complete, shapes[0])

@@ -41,6 +41,7 @@ _FLAGS = [
     *("-shared", "-fPIC"),
 ]
 _loaded: dict[str, Any] = {}
+_options = cache(get_options)
 
 
 def compile_form(form: ufl.Form, comm: Comm) -> fem.Form:
@@ -68,7 +69,7 @@ def _as_jit(comm: Comm) -> Iterator[None]:
 
 def _jit(item: Any, options: dict[str, Any] | None, comm: Comm) -> tuple[Any, Any, None]:
     """What `dolfinx.jit.ffcx_jit` gives for a form, or for an expression with its points."""
-    is_form, options = isinstance(item, ufl.Form), get_options(options)
+    is_form, options = isinstance(item, ufl.Form), _options() | (options or {})
     points = None if is_form else item[1].tolist()  # FFCx's signature rounds them.
     prefix = naming.compute_signature([item], f"{sorted(options.items())} {points}")
 

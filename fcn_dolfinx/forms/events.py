@@ -1,196 +1,245 @@
-"""The times at which data jumps, to the last bit: it is taken one float before and after them.
+"""The break points of data in time: its jumps, and the landmarks of its narrow features.
 
-A comparison in t jumps where a function changes sign. SciPy's root finders stop a few floats off.
-
-Of a `Field` only the values are known. The run is cut into panels of five samples. The panel that
-is least like a cubic is halved, again and again: smooth data soon fits, while a jump keeps its size
-until bisection pins it down.
+The data is sampled on one grid, which is logarithmic near the start and even later. Its fourth
+differences at strides of 1, 2, 4, … samples show how short a step must be to follow it. Where that
+length falls suddenly, a long step could pass over a pulse unawares, so there lies a landmark. Where
+even neighbouring samples are rough, bisection looks for a jump, and pins it to the last bit.
 """
 
-import heapq
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
 from ..errors import ProblemError, warn
 from ..mesh.domain import Domain
+from .algebra import OfTime
 from .fields import NumpyField
 
-_SAMPLES, _MOST_SAMPLES = 257, 200_000  # About a millisecond's work, and a second's.
-_SAMPLES_PER_DIP = 8  # With fewer, the samples may not resolve the function.
-_THIRDS = 60  # (2/3)⁶⁰ of two gaps between samples is under 1e-12 of the run.
-_AT_THE_START = 1e-30  # A switch within this part of the run is the start itself, as in t > 0.
-UNEVEN = 1.1
-"""Samples are graded by this power, so that no period hides between them."""
-
-type Sampler = Callable[[float], np.ndarray]
-
-_NODES = 200  # NumPy takes little longer for these than for one.
-_PANELS = 32  # A pulse that lasts a hundredth of the run holds a sample.
+_INTERVALS = 2**17
+_SPARSE = 128  # The stride of the samples, where each takes a call of the user's function.
+_LEAST_OF_RANGE = 1e-4  # A smaller feature is within the default tolerance.
+_LEAST_OF_SIZE = 1e-6  # A smaller feature may be the rounding of single precision.
+_SUDDEN = 8  # The ratio by which a change, or a length of step, stands out from those beside it.
 _PATIENCE = 1000  # Samples without a find, after which the rest is taken for noise.
-_MOST_JUMPS = 2000  # A few seconds' search.
-_LEAST_OF_RANGE = 1e-4  # A smaller jump is within the default tolerance.
-_LEAST_OF_SIZE = 1e-6  # A smaller jump may be the rounding of single precision.
-_NARROWEST = 1e-9  # Panel, as a part of the run.
 _FLANK = 1e-12  # A jump is level for this part of its time on either side; noise and poles are not.
-_STANDS_OUT = 10  # How many times a jump exceeds the changes beside it.
-_SHRUNK = 0.25  # A change that bisection cuts to this part is continuous; sign(0) cuts it to half.
-_SHIFT = 1e-6  # Of the nodes, towards their middle: a front then passes them at other times.
-
-# Panels are halved off centre, so that equal jumps do not cancel. The halves keep their samples.
-_CUT = 0.45
-_PLACES = np.array([0, _CUT**2, _CUT, _CUT * (2 - _CUT), 1])
-# The fourth divided difference, as weights of the four changes: a jump counts at least in full.
-_WEIGHTS = np.cumsum(1 / (_PLACES[:, None] - _PLACES + np.eye(5)).prod(axis=1))[:-1]
-_WEIGHTS /= abs(_WEIGHTS).min()
+_NODES = 200  # NumPy takes little longer for these than for one.
 
 
-def sign_changes(function: Callable[[float], float], t_end: float) -> set[float]:
-    """Those in (0, t_end]. Two between the same samples are found if the function dips there."""
-    count = _SAMPLES
-    while True:
-        times = (t_end * np.linspace(0, 1, count) ** UNEVEN).tolist()
-        values = np.array([function(t) for t in times], dtype=float)
-        sizes = np.pad(abs(values), 1, constant_values=np.inf)
-        dips = np.flatnonzero((sizes[1:-1] < sizes[:-2]) & (sizes[1:-1] <= sizes[2:]))
-        if len(dips) < count / _SAMPLES_PER_DIP:
-            break
-        if count > _MOST_SAMPLES:
-            warn("A comparison in t switches too often to find every time. List them in `events`.")
-            break
-        count *= 4
-    signs = dict(zip(times, values > 0, strict=True))
-    for k in dips:
-        t = _farthest(function, times[max(k - 1, 0)], times[min(k + 1, count - 1)], values[k] > 0)
-        signs[t] = function(t) > 0
-    pairs = itertools.pairwise(sorted(signs))
-    found = {_bisected(function, a, b) for a, b in pairs if signs[a] != signs[b]}
-    if values[-1] == 0:
-        found.add(t_end)
-    return {t for t in found if t > _AT_THE_START * t_end}
+class BreakPoints(NamedTuple):
+    jumps: set[float]
+    landmarks: set[float]
 
 
-def _farthest(function: Callable[[float], float], a: float, b: float, positive: bool) -> float:
-    """The time between a and b at which the function goes farthest towards its other sign."""
-    for _ in range(_THIRDS):
-        left, right = (2 * a + b) / 3, (a + 2 * b) / 3
-        a, b = (a, right) if (function(left) < function(right)) == positive else (left, b)
-    return (a + b) / 2
+def of_formulas(formulas: Iterable[OfTime], gaps: Iterable[OfTime], t_end: float) -> BreakPoints:
+    """A formula jumps only where the gap between the sides of a comparison changes sign."""
+    times = t_end * _grid()
+    jumps = {t for gap in gaps for t in _sign_changes(gap, times)}
+    landmarks: set[float] = set()
+    for formula in formulas:
+        values = _sampled(formula, times)
+        landmarks |= _landmarks(times, values, _strides(values, _least(times, values)), jumps)
+    return BreakPoints(jumps, landmarks)
 
 
-def _bisected(function: Callable[[float], float], a: float, b: float) -> float:
-    before = function(a) > 0
-    while a < (middle := (a + b) / 2) < b and b > 1e-250:  # Floats are too dense near 0.
-        a, b = (middle, b) if (function(middle) > 0) == before else (a, middle)
-    # If they are as near to the root, the shorter number is likely the one that the user wrote.
-    return min(a, b, key=lambda t: (abs(function(t)), len(repr(t))))
-
-
-def field_jumps(field: NumpyField, x: np.ndarray, domain: Domain, t_end: float) -> set[float]:
-    """The jumps that show at some of the ranks' points `x`, the same ones on any partition."""
+def of_field(field: NumpyField, x: np.ndarray, domain: Domain, t_end: float) -> BreakPoints:
+    """Those that show at some of the ranks' points `x`, the same ones on any partition."""
     x = _some(np.hstack(domain.comm.allgather(_some(x, domain))), domain)
     if not x.size:
-        return set()
+        return BreakPoints(set(), set())
     middle = np.average(x, axis=1, weights=1 + _lots(x, domain))[:, None]
 
-    def record(x: np.ndarray) -> Sampler:
-        def values(t: float) -> np.ndarray:
-            try:
-                return field.values(x, t).ravel()
-            except ProblemError:  # The run reports it, if it gets that far.
-                return np.full(x.shape[1] * int(np.prod(field.shape)), np.nan)
+    def at(x: np.ndarray, t: float) -> np.ndarray:
+        try:
+            return field.values(x, t).ravel()
+        except ProblemError:  # The run reports it, if it gets that far.
+            return np.full(x.shape[1] * int(np.prod(field.shape)), np.nan)
 
-        return values
+    def is_jump(t: float, least: np.ndarray) -> bool:
+        """A moving front is none: it passes slightly shifted points at other times."""
+        shifted, places = x + 1e-6 * (middle - x), (-3, -2, -1, 1, 2, 3)
+        around = [at(shifted, min(t * (1 + k * _FLANK), t_end)) for k in places]
+        changes = _size(np.diff(around, axis=0))
+        return bool(changes[2] > max(least, _SUDDEN * (changes.sum() - changes[2])))
 
-    with np.errstate(all="ignore"):
-        found = domain.comm.bcast(jumps_of(record(x), record(x + _SHIFT * (middle - x)), t_end))
-    if len(found) >= _MOST_JUMPS:
+    def record(times: np.ndarray) -> np.ndarray:
+        return np.array([at(x, t) for t in times])
+
+    dense = _at_once(field, record, t_end * _grid())
+    for stride in (_SPARSE, _SPARSE // 8) if dense is None else (1,):
+        times = t_end * _grid()[::stride]
+        values = record(times) if dense is None else dense
+        strides = _strides(values, least := _least(times, values))
+        jumps = _jumps(lambda t: at(x, t), is_jump, times, values, least, strides == 1)
+        if _SUDDEN * len(jumps) < len(times):
+            break
+    else:
         warn(f"{field.label} jumps too often to find every time. List them in `events`.")
+    return BreakPoints(jumps, _landmarks(times, values, strides, jumps))
+
+
+@cache
+def _grid() -> np.ndarray:
+    """From 1e-12 to 1, at most 1e-5 apart, and near the start a thousandth of the time."""
+    times = np.logaddexp(0, np.linspace(-23, 100, _INTERVALS + 1))
+    return times / times[-1]
+
+
+def _sampled(function: OfTime, times: np.ndarray) -> np.ndarray:
+    """A row for each time. In parts, so that a long formula's arrays stay small."""
+    return np.concatenate([function(part) for part in np.array_split(times, 16)])
+
+
+def _at_once(field: NumpyField, record: OfTime, times: np.ndarray) -> np.ndarray | None:
+    """A Field of t alone is promised one time in each call, but most can take an array."""
+    if field.asks != ["t"]:
+        return None
+    try:
+        values = _sampled(lambda t: np.reshape(field._function(t=t.copy()), (len(t), 1)), times)
+    except Exception:
+        return None
+    some = slice(None, None, _INTERVALS // 64)
+    agree = np.allclose(values[some], record(times[some]), rtol=1e-12, atol=0, equal_nan=True)
+    return values.astype(float) if agree else None
+
+
+def _size(values: np.ndarray) -> np.ndarray:
+    """The sum of the finite magnitudes along the last axis."""
+    sizes = np.where(np.isfinite(values), abs(values), 0)
+    return sizes[..., 0] if sizes.shape[-1] == 1 else sizes.sum(axis=-1)
+
+
+def _least(times: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """At each time, the least change that counts. The range is a mean over the run, so that neither
+    a tall pulse nor a singular start hides the rest.
+    """
+    weights = np.diff(times, prepend=0) / times[-1]
+    mean = weights @ np.where(np.isfinite(values), values, 0)
+    spread = weights @ _size(values - mean)
+    return np.maximum(_LEAST_OF_RANGE * spread, _LEAST_OF_SIZE * _size(values))
+
+
+def _strides(values: np.ndarray, least: np.ndarray) -> np.ndarray:
+    """For each interval, the shortest stride at which the samples around it are unlike a cubic."""
+    stride = (len(values) - 1) // 4
+    strides = np.full(4, stride)
+    while stride := stride // 2:
+        is_rough = _size(np.diff(values[::stride], 4, axis=0)) > least[::stride][2:-2]
+        strides = strides.repeat(2)
+        for k in range(4):  # Each difference spans four intervals.
+            strides[k : k + len(is_rough)][is_rough] = stride
+    return strides
+
+
+def _landmarks(
+    times: np.ndarray, values: np.ndarray, strides: np.ndarray, jumps: set[float]
+) -> set[float]:
+    """The flanks and the peak of each stretch that needs far shorter steps than the data before."""
+    edges = np.flatnonzero(np.diff(strides, prepend=0, append=0))
+    levels = strides[edges[:-1]]
+    is_finest = (np.diff(levels, prepend=0) < 0) & (np.diff(levels, append=len(times)) > 0)
+    lengths = levels * (times[edges[1:]] - times[edges[1:] - 1])
+    stretches: list[list[int]] = []
+    longest = shortest = 0.0  # The steps since the last stretch began, and those in it.
+    for (a, b), length, finest in zip(itertools.pairwise(edges), lengths, is_finest, strict=True):
+        longest = max(longest, length)
+        if finest and _SUDDEN * length <= longest:
+            stretches.append([a, b])
+            longest = shortest = length
+        elif finest and longest < _SUDDEN * shortest:
+            stretches[-1][1] = b
+    found = set()
+    for a, b in stretches:
+        chord = np.linspace(values[a], values[b], b - a + 1)
+        found |= {a, a + _size(values[a : b + 1] - chord).argmax(), b}
+    beside_jumps = times.searchsorted(list(jumps))[:, None] + np.arange(-5, 5)
+    return {float(times[k]) for k in found - {*beside_jumps.flat, len(times) - 1}}
+
+
+def _sign_changes(gap: OfTime, times: np.ndarray) -> set[float]:
+    """Two between the same samples are found if the gap dips there."""
+    times = np.r_[1e-30 * times[-1], times]  # An earlier one is the start itself, as in t > 0.
+    values = _sampled(gap, times)[:, 0]
+    sizes, signs = abs(values), values > 0
+    spans = [(times[k], times[k + 1]) for k in np.flatnonzero(signs[1:] != signs[:-1])]
+    before, here, after = sizes[:-2], sizes[1:-1], sizes[2:]
+    for k in np.flatnonzero((here < before) & (here <= after) & (3 * here < before + after)):
+        if signs[k] == signs[k + 1] == signs[k + 2]:
+            t = _deepest(gap, times[k], times[k + 2], signs[k])
+            spans += [(times[k], t), (t, times[k + 2])] if (gap([t]) > 0) != signs[k] else []
+    if _SUDDEN * len(spans) > len(times):
+        warn("A comparison in t switches too often to find every time. List them in `events`.")
+    return {_root(gap, *span) for span in spans} | ({float(times[-1])} if sizes[-1] == 0 else set())
+
+
+def _deepest(gap: OfTime, a: float, b: float, is_positive: bool) -> float:
+    """The time between a and b at which the gap goes farthest towards its other sign."""
+    for _ in range(6):  # Each round is 64 times finer.
+        times = np.linspace(a, b, 129)
+        k = np.argmin(gap(times) if is_positive else -gap(times))
+        a, b = times[max(k - 1, 0)], times[min(k + 1, 128)]
+    return times[k]
+
+
+def _root(gap: OfTime, a: float, b: float) -> float:
+    """SciPy's root finders stop a few floats off."""
+    while np.nextafter(a, b) < b:
+        times = np.linspace(a, b, 129)
+        signs = gap(times)[:, 0] > 0
+        k = np.argmax(signs != signs[0])
+        a, b = times[k - 1], times[k]
+    # If they are as near to the root, the shorter number is likely the one that the user wrote.
+    return min(float(a), float(b), key=lambda t: (abs(gap([t]).item()), len(repr(t))))
+
+
+def _jumps(
+    value: Callable[[float], np.ndarray],
+    is_jump: Callable[[float, np.ndarray], bool],
+    times: np.ndarray,
+    values: np.ndarray,
+    least: np.ndarray,
+    is_rough: np.ndarray,
+) -> set[float]:
+    """Bisect each interval whose change exceeds its neighbours' trend, the largest excess first.
+
+    That of a jump keeps its size down to two neighbouring floats, and any other shrinks.
+    """
+    rough, lengths = np.flatnonzero(is_rough), np.diff(times)[:, None]
+    slopes = np.diff(values, axis=0) / lengths
+    around = np.pad(slopes, ((2, 2), (0, 0)), "reflect")[rough[:, None] + np.arange(5)]
+    trends = np.sort(around, axis=1)[:, 2]
+    excesses = _size((slopes[rough] - trends) * lengths[rough])
+    pending = [
+        (float(times[k]), float(times[k + 1]), trends[n], least[k])
+        for n in np.argsort(excesses)
+        if excesses[n] > least[k := rough[n]]
+    ]
+    found, idle = set(), 0
+    while pending and idle < _PATIENCE:
+        first, last, trend, floor = pending.pop()
+        a, b, before, after = first, last, value(first), value(last)
+        excess = _size(after - before - trend * (b - a))
+        shrunk, idle = max(excess / _SUDDEN, floor), idle + 2
+        while excess > shrunk and a < (middle := (a + b) / 2) < b:
+            between, idle = value(middle), idle + 1
+            halves = np.array([[middle - a], [b - middle]])
+            changes = np.array([between - before, after - between])
+            early, late = both = _size(changes - trend * halves)
+            excess = both.max()
+            if _SUDDEN * both.min() < excess:  # The smooth half shows the trend more closely.
+                trend = (changes / halves)[both.argmin()]
+            if early > late:
+                b, after = middle, between
+            else:
+                a, before = middle, between
+        if excess > shrunk and is_jump(t := min(a, b, key=lambda t: len(repr(t))), floor):
+            found.add(t)
+            rests = (first, t * (1 - _FLANK)), (t * (1 + _FLANK), last)
+            pending += [(*rest, np.zeros_like(trend), floor) for rest in rests if rest[0] < rest[1]]
+            idle = 0
     return found
-
-
-def jumps_of(record: Sampler, nearby: Sampler, t_end: float) -> set[float]:
-    """The jumps of `record` that `nearby` has too, each to the last bit."""
-    panels: list[tuple[float, list[float], np.ndarray]] = []
-    found: set[float] = set()
-    idle = 0  # Samples since the last find.
-
-    def sample(t: float) -> np.ndarray:
-        nonlocal idle
-        idle += 1
-        return record(t)
-
-    edges = t_end * np.maximum(np.linspace(0, 1, _PANELS + 1) ** UNEVEN, _NARROWEST)
-    spans = list(itertools.pairwise(edges.tolist()))
-    first = {t: sample(t) for t in sorted({t for span in spans for t in _times(*span)})}
-    later = np.array(list(first.values())[1:])  # At the very start, the data may be singular.
-    usual = _size(np.fmax.reduce(abs(later)))
-    spread = _size(np.fmax.reduce(later) - np.fmin.reduce(later))
-    least = max(_LEAST_OF_RANGE * spread, _LEAST_OF_SIZE * usual)
-
-    def add(a: float, b: float, known: dict[float, np.ndarray]) -> None:
-        times = _times(a, b)
-        if all(np.diff(times) > 0):
-            values = np.array([known[t] if t in known else sample(t) for t in times])
-            if (misfit := _size(_WEIGHTS @ np.diff(values, axis=0))) > least:
-                # Huge values count for less, or a singularity would take up all the samples.
-                rank = misfit / max(_size(values), len(times) * usual)
-                heapq.heappush(panels, (-rank, times, values))
-
-    for span in spans:
-        add(*span, first)
-    while panels and idle < _PATIENCE and len(found) < _MOST_JUMPS:
-        _, times, values = heapq.heappop(panels)
-        known = dict(zip(times, values, strict=True))
-        changes = [_size(change) for change in np.diff(values, axis=0)]
-        k, pair = int(np.argmax(changes)), None
-        if changes[k] > _STANDS_OUT * (sum(changes) - changes[k]):
-            pair = _sudden_change(sample, times[k], times[k + 1], values[k], values[k + 1])
-        if pair:
-            t = min(pair, key=lambda t: len(repr(t)))
-            if _is_jump(nearby, t, t_end, least):
-                found.add(t)
-                idle = 0
-            add(times[0], t * (1 - _FLANK), {})
-            add(t * (1 + _FLANK), times[-1], {})
-        elif times[-1] - times[0] > _NARROWEST * t_end:
-            add(times[0], times[2], known)
-            add(times[2], times[-1], known)
-    return found
-
-
-def _times(a: float, b: float) -> list[float]:
-    middle = a + _CUT * (b - a)
-    return [a, a + _CUT * (middle - a), middle, middle + _CUT * (b - middle), b]
-
-
-def _sudden_change(
-    record: Sampler, a: float, b: float, before: np.ndarray, after: np.ndarray
-) -> tuple[float, float] | None:
-    """The two neighbouring floats between which the change happens, if it is so sudden."""
-    shrunk = _SHRUNK * _size(after - before)
-    while a < (middle := (a + b) / 2) < b:
-        values = record(middle)
-        early, late = _size(values - before), _size(after - values)
-        if max(early, late) <= shrunk:
-            return None
-        if early > late:
-            b, after = middle, values
-        else:
-            a, before = middle, values
-    return a, b
-
-
-def _is_jump(record: Sampler, t: float, t_end: float, least: float) -> bool:
-    """Whether the change across t stands out from those just before and after it."""
-    values = [record(min(t * (1 + k * _FLANK), t_end)) for k in (-3, -2, -1, 1, 2, 3)]
-    changes = [_size(change) for change in np.diff(values, axis=0)]
-    return changes.pop(2) > max(least, _STANDS_OUT * sum(changes))
-
-
-def _size(values: np.ndarray) -> float:
-    return float(abs(values).sum(where=np.isfinite(values)))
 
 
 def _some(x: np.ndarray, domain: Domain) -> np.ndarray:

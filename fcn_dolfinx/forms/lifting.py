@@ -15,7 +15,8 @@ from dolfinx.mesh import Mesh
 from ufl import classes
 from ufl.classes import Expr
 
-from .algebra import TIME, Algebra, Monomial, is_scalar
+from .algebra import TIME, Algebra, is_scalar
+from .formulas import Monomial
 
 _USUAL_SLOTS = 32  # The size of c must be known first; with more numbers, lifting is repeated.
 
@@ -55,11 +56,11 @@ class Lifted:
 
     def _sum(self, monomials: list[Monomial]) -> Expr:
         parts = []
-        for monomial in sorted(monomials, key=self._monomial_key):
+        for monomial in _ordered(monomials, self._monomial_key):
             uniform, varying = self._apart(monomial)
             slot = self._constant[min(len(self._slots), self._constant.ufl_shape[0] - 1)]
             self._slots.append(Monomial(monomial.scale, tuple(uniform)))
-            parts.append(math.prod(map(self._atom, sorted(varying, key=self._key)), start=slot))
+            parts.append(math.prod(map(self._atom, _ordered(varying, self._key)), start=slot))
         return sum(parts[1:], start=parts[0])
 
     def _atom(self, node: Expr) -> Expr:
@@ -111,6 +112,11 @@ class Lifted:
         if isinstance(node, classes.Power) and isinstance(operands[1], classes.IntValue):
             return [usual(operands[0]), whole_exponent(operands[1])]
         return [usual(operand) for operand in operands]
+
+
+def _ordered[T](items: list[T], key: Callable[[T], str]) -> list[T]:
+    """Keys are slow to find, and one item needs none."""
+    return sorted(items, key=key) if len(items) > 1 else items
 
 
 def name_of(node: Expr) -> str:

@@ -25,7 +25,7 @@ _LINEAR_IN_ONE = (
     *(classes.Indexed, classes.IndexSum, classes.ComponentTensor),
 )
 
-type OfTime = Callable[[np.ndarray], np.ndarray]
+type OfTime = Callable[[Any], np.ndarray]
 """The values at an array of times."""
 
 
@@ -87,7 +87,7 @@ class Algebra:
         """The present value of a product of such numbers."""
         return math.prod(map(self.evaluate, factors))
 
-    def of_time(self, products: Sequence[Sequence[Expr]]) -> Callable[[ArrayLike], np.ndarray]:
+    def of_time(self, products: Sequence[Sequence[Expr]]) -> OfTime:
         """A function from times to these products of factors in t, in a row for each time.
 
         It leaves the present values alone. All ranks must call it together.

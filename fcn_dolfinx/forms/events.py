@@ -9,7 +9,7 @@ even neighbouring samples are rough, bisection looks for a jump, and pins it to 
 import itertools
 from collections.abc import Callable, Iterable
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -57,7 +57,7 @@ def of_field(field: NumpyField, x: np.ndarray, domain: Domain, t_end: float) -> 
         except ProblemError:  # The run reports it, if it gets that far.
             return np.full(x.shape[1] * int(np.prod(field.shape)), np.nan)
 
-    def is_jump(t: float, least: np.ndarray) -> bool:
+    def is_jump(t: float, least: float) -> bool:
         """A moving front is none: it passes slightly shifted points at other times."""
         shifted, places = x + 1e-6 * (middle - x), (-3, -2, -1, 1, 2, 3)
         around = [at(shifted, min(t * (1 + k * _FLANK), t_end)) for k in places]
@@ -106,30 +106,30 @@ def _at_once(field: NumpyField, record: OfTime, times: np.ndarray) -> np.ndarray
 
 
 def _size(values: np.ndarray) -> np.ndarray:
-    """The sum of the finite magnitudes along the last axis."""
-    sizes = np.where(np.isfinite(values), abs(values), 0)
-    return sizes[..., 0] if sizes.shape[-1] == 1 else sizes.sum(axis=-1)
+    """The sum of the magnitudes along the last axis. One NaN does not hide the other values."""
+    return abs(values[..., 0]) if values.shape[-1] == 1 else np.nansum(abs(values), axis=-1)
 
 
-def _least(times: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """At each time, the least change that counts. The range is a mean over the run, so that neither
-    a tall pulse nor a singular start hides the rest.
+def _least(times: np.ndarray, values: np.ndarray) -> float:
+    """The least change that counts. It goes by means over the run, so that neither a tall pulse nor
+    a singular start hides the rest.
     """
-    weights = np.diff(times, prepend=0) / times[-1]
-    mean = weights @ np.where(np.isfinite(values), values, 0)
-    spread = weights @ _size(values - mean)
-    return np.maximum(_LEAST_OF_RANGE * spread, _LEAST_OF_SIZE * _size(values))
+    weights, later = np.diff(times), np.where(np.isfinite(values), values, 0)[1:]
+    mean = weights @ later / times[-1]
+    spread = weights @ _size(later - mean) / times[-1]
+    return max(_LEAST_OF_RANGE * spread, _LEAST_OF_SIZE * float(_size(mean)))
 
 
-def _strides(values: np.ndarray, least: np.ndarray) -> np.ndarray:
+def _strides(values: np.ndarray, least: float) -> np.ndarray:
     """For each interval, the shortest stride at which the samples around it are unlike a cubic."""
     stride = (len(values) - 1) // 4
-    strides = np.full(4, stride)
+    strides = np.full(4, stride, np.int32)
     while stride := stride // 2:
-        is_rough = _size(np.diff(values[::stride], 4, axis=0)) > least[::stride][2:-2]
+        misfits = _size(np.diff(values[::stride], 4, axis=0))
+        rough = np.flatnonzero(misfits > least)
+        rough = rough[misfits[rough] > _LEAST_OF_SIZE * _size(values[stride * (rough + 2)])]
         strides = strides.repeat(2)
-        for k in range(4):  # Each difference spans four intervals.
-            strides[k : k + len(is_rough)][is_rough] = stride
+        strides[rough[:, None] + np.arange(4)] = stride  # A difference spans four intervals.
     return strides
 
 
@@ -137,11 +137,11 @@ def _landmarks(
     times: np.ndarray, values: np.ndarray, strides: np.ndarray, jumps: set[float]
 ) -> set[float]:
     """The flanks and the peak of each stretch that needs far shorter steps than the data before."""
-    edges = np.flatnonzero(np.diff(strides, prepend=0, append=0))
+    edges = np.flatnonzero(np.r_[True, strides[1:] != strides[:-1], True])
     levels = strides[edges[:-1]]
     is_finest = (np.diff(levels, prepend=0) < 0) & (np.diff(levels, append=len(times)) > 0)
     lengths = levels * (times[edges[1:]] - times[edges[1:] - 1])
-    stretches: list[list[int]] = []
+    stretches: list[list[Any]] = []
     longest = shortest = 0.0  # The steps since the last stretch began, and those in it.
     for (a, b), length, finest in zip(itertools.pairwise(edges), lengths, is_finest, strict=True):
         longest = max(longest, length)
@@ -165,8 +165,8 @@ def _sign_changes(gap: OfTime, times: np.ndarray) -> set[float]:
     sizes, signs = abs(values), values > 0
     spans = [(times[k], times[k + 1]) for k in np.flatnonzero(signs[1:] != signs[:-1])]
     before, here, after = sizes[:-2], sizes[1:-1], sizes[2:]
-    for k in np.flatnonzero((here < before) & (here <= after) & (3 * here < before + after)):
-        if signs[k] == signs[k + 1] == signs[k + 2]:
+    for k in np.flatnonzero((here < before) & (here <= after)):
+        if signs[k] == signs[k + 1] == signs[k + 2] and 3 * here[k] < before[k] + after[k]:
             t = _deepest(gap, times[k], times[k + 2], signs[k])
             spans += [(times[k], t), (t, times[k + 2])] if (gap([t]) > 0) != signs[k] else []
     if _SUDDEN * len(spans) > len(times):
@@ -178,7 +178,7 @@ def _deepest(gap: OfTime, a: float, b: float, is_positive: bool) -> float:
     """The time between a and b at which the gap goes farthest towards its other sign."""
     for _ in range(6):  # Each round is 64 times finer.
         times = np.linspace(a, b, 129)
-        k = np.argmin(gap(times) if is_positive else -gap(times))
+        k = int(np.argmin(gap(times) if is_positive else -gap(times)))
         a, b = times[max(k - 1, 0)], times[min(k + 1, 128)]
     return times[k]
 
@@ -196,10 +196,10 @@ def _root(gap: OfTime, a: float, b: float) -> float:
 
 def _jumps(
     value: Callable[[float], np.ndarray],
-    is_jump: Callable[[float, np.ndarray], bool],
+    is_jump: Callable[[float, float], bool],
     times: np.ndarray,
     values: np.ndarray,
-    least: np.ndarray,
+    least: float,
     is_rough: np.ndarray,
 ) -> set[float]:
     """Bisect each interval whose change exceeds its neighbours' trend, the largest excess first.
@@ -211,17 +211,14 @@ def _jumps(
     around = np.pad(slopes, ((2, 2), (0, 0)), "reflect")[rough[:, None] + np.arange(5)]
     trends = np.sort(around, axis=1)[:, 2]
     excesses = _size((slopes[rough] - trends) * lengths[rough])
-    pending = [
-        (float(times[k]), float(times[k + 1]), trends[n], least[k])
-        for n in np.argsort(excesses)
-        if excesses[n] > least[k := rough[n]]
-    ]
+    order = [k for k in np.argsort(excesses) if excesses[k] > least]
+    pending = [(*times[rough[k] : rough[k] + 2].tolist(), trends[k]) for k in order]
     found, idle = set(), 0
     while pending and idle < _PATIENCE:
-        first, last, trend, floor = pending.pop()
+        first, last, trend = pending.pop()
         a, b, before, after = first, last, value(first), value(last)
         excess = _size(after - before - trend * (b - a))
-        shrunk, idle = max(excess / _SUDDEN, floor), idle + 2
+        shrunk, idle = max(excess / _SUDDEN, least), idle + 2
         while excess > shrunk and a < (middle := (a + b) / 2) < b:
             between, idle = value(middle), idle + 1
             halves = np.array([[middle - a], [b - middle]])
@@ -234,10 +231,10 @@ def _jumps(
                 b, after = middle, between
             else:
                 a, before = middle, between
-        if excess > shrunk and is_jump(t := min(a, b, key=lambda t: len(repr(t))), floor):
+        if excess > shrunk and is_jump(t := min(a, b, key=lambda t: len(repr(t))), least):
             found.add(t)
             rests = (first, t * (1 - _FLANK)), (t * (1 + _FLANK), last)
-            pending += [(*rest, np.zeros_like(trend), floor) for rest in rests if rest[0] < rest[1]]
+            pending += [(*rest, np.zeros_like(trend)) for rest in rests if rest[0] < rest[1]]
             idle = 0
     return found
 

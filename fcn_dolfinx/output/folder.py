@@ -27,7 +27,7 @@ FIRST_LEVEL = "first-level"
 _FILES = {
     # By the command that writes them.
     "solve": r"flow\.(xdmf|h5)|solution\.xdmf|series\.csv|summary\.json|fields/(mesh|frame)-\d+\.h5"
-    r"|refined-mesh\.xdmf|refinement\.json"
+    r"|refined-mesh\.(xdmf|h5)|refinement\.json"
     r"|checkpoints/\d+(\.partial)?/(shared|rank-\d+)\.npz"
     r"|plot-((overlay-)?series|steps|((overlay-)?fields|map|animation)-(?P<species>[^./]+))"
     r"\.(png|pdf|svg|gif)",
@@ -70,7 +70,8 @@ def files_of(folder: Path, command: str, patterns: tuple[str, ...] = _EVERYWHERE
 
 def own_files(folder: Path, pattern: str) -> list[Path]:
     """The files of a solve that match a glob pattern, but for the mesh that it runs on."""
-    return [path for path in files_of(folder, "solve", (pattern,)) if path.name != REFINED_MESH]
+    mesh = Path(REFINED_MESH).stem
+    return [path for path in files_of(folder, "solve", (pattern,)) if path.stem != mesh]
 
 
 def remove(folder: Path, files: list[Path]) -> None:

@@ -1,6 +1,5 @@
 """The progress bar and the closing summary. Only rank 0 shows them."""
 
-import math
 import os
 import shutil
 import sys
@@ -13,7 +12,6 @@ from typing import Any
 from ..output.folder import REFINED_MESH
 from .simulation import Simulation
 
-_BAR = 24
 _REDRAW_SECONDS = 0.1
 _LINE_SECONDS = 2, 300  # The least and the most between plain lines.
 _UNSEEN = 1e-6  # Of a balance's largest part: it closes to about that.
@@ -43,14 +41,17 @@ class ProgressBar:
         return self._shown and monotonic() >= self._next
 
     def show(self, simulation: Simulation) -> None:
+        from tqdm import tqdm  # Only its text: a bar of its own would start a thread.
+
         elapsed = monotonic() - self._started
-        done = self._updates / (self._updates + simulation.loop.steps.remaining())
-        left = _duration(elapsed / done - elapsed) if done and self._updates > 1 else "?"
-        text = f"{done:4.0%}  {_status(simulation)}  {left} left"
+        total = self._updates + simulation.loop.steps.remaining()
+        width = shutil.get_terminal_size().columns - 1 if self._terminal else None
+        layout = "{percentage:3.0f}% " + "|{bar}|" * self._terminal + " {desc}  {remaining} left"
+        text = tqdm.format_meter(
+            self._updates, total, elapsed, width, _status(simulation), ascii=".#", bar_format=layout
+        )
         if self._terminal:
-            filled = round(done * _BAR)
-            line = f"[{'#' * filled}{'.' * (_BAR - filled)}] {text}"
-            self._write(f"\r{line[: shutil.get_terminal_size().columns - 1]}\x1b[K")
+            self._write(f"\r{text}\x1b[K")
             pause = _REDRAW_SECONDS
         else:
             say(text)
@@ -82,27 +83,25 @@ def closing_summary(summary: dict[str, Any], folder: Path | None) -> str:
         f"Done: t = {summary['t']:g} in {summary['steps']} steps of {summary['scheme']},"
         f"{basis} {summary['dofs']:,} unknowns"
         f" on {summary['ranks']} rank{'s' * (summary['ranks'] > 1)},"
-        f" {_duration(summary['stats']['seconds']['total'])}.",
+        f" {summary['stats']['seconds']['total']:,.1f} s.",
         f"  L2 norm      {summary['l2_norm']:.6g}",
     ]
     if summary.get("l2_error") is not None:
         lines.append(f"  L2 error     {summary['l2_error']:.4e}")
     if (estimate := summary["time_error"]) is not None:
         lines.append(f"  Time error   about {estimate:.1e} of the solution's size, at worst")
-    if summary["column_errors"] is not None:
-        lines.append(
-            f"  Mesh error   about {summary['mesh_error']:.1e}, from a comparison of meshes"
-        )
-        errors = summary["column_errors"].items()
-        if loose := [f"{n} {e:.0e}" for n, e in errors if (e or 0) > 3 * summary["mesh_tol"]]:
-            lines.append(f"  Less exact   {', '.join(loose)}")
-    elif (estimate := summary["mesh_error"]) is not None:
-        lines.append(f"  Mesh error   roughly {estimate:.0e}, or more where errors add up")
+    if (measured := summary.get("mesh_error")) is not None:
+        lines.append(f"  Mesh error   {measured:.1e}, from a comparison of meshes")
+    errors = summary.get("column_errors") or {}
+    if loose := [f"{n} {e:.0e}" for n, e in errors.items() if (e or 0) > 3 * summary["mesh_tol"]]:
+        lines.append(f"  Less exact   {', '.join(loose)}")
+    if note := summary.get("mesh_note"):
+        lines.append(f"  Note         {note}")
     if (share := summary.get("added_diffusion")) is not None:
         lines.append(f"  Bounded      {share:.0%} of the diffusion is added, at worst")
     for name, parts in (summary.get("balance") or {}).items():
         lines.append(f"  {f'Amount of {name}':<12} {_balance(parts)}")
-    if folder and summary["column_errors"] is not None:
+    if folder and (folder / REFINED_MESH).exists():
         lines.append(f"  Mesh         {folder / REFINED_MESH}, at degree {summary['degree']}")
     if folder:
         lines.append(f"  Results      {folder}")
@@ -120,13 +119,6 @@ def _balance(parts: dict[str, float]) -> str:
         f"{shown['start']} at the start, {shown['entered']} entered and {shown['left']} left (net),"
         f" {shown['sources']} from sources and reactions{by_velocity}, {shown['now']} now"
     )
-
-
-def _duration(seconds: float) -> str:
-    if seconds < 60:
-        return f"{seconds:.1f} s"
-    minutes = math.floor(seconds / 60)
-    return f"{minutes} min {seconds % 60:.0f} s" if minutes < 60 else f"{minutes / 60:.1f} h"
 
 
 def _on_terminal() -> bool:

@@ -142,13 +142,13 @@ def first_level(problem: Problem, refine: str, options: Options) -> tuple[Proble
         raise ProblemError("This problem has no mesh, and so no error in space. Use --in time.")
     if refine == "time" and options.steps is None:
         options = replace(options, steps=problem.steps or _FIRST_STEPS)
-    return replace(problem, mesh_tol=None), options
+    return replace(problem, mesh_tol=None), replace(options, mesh_tol="none")
 
 
 def check(refine: str, levels: int, options: Options) -> None:
     checks.one_of("refine", refine, ["time", "space"])
     checks.count("--levels", levels, least=2, most=20)
-    if options.mesh_tol is not None:
+    if options.mesh_tol not in (None, "none"):
         raise ProblemError("converge chooses its own meshes: leave out --mesh-tol.")
     if refine == "time" and options.tol is not None:
         raise ProblemError("converge --in time refines fixed steps: give --steps, not --tol.")

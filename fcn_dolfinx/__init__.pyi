@@ -1,0 +1,34 @@
+from .errors import AccuracyWarning as AccuracyWarning
+from .errors import ProblemError as ProblemError
+from .errors import SolveError as SolveError
+from .model.conditions import Dirichlet as Dirichlet
+from .model.conditions import Flux as Flux
+from .model.conditions import Inlet as Inlet
+from .model.conditions import Robin as Robin
+from .model.conditions import Tank as Tank
+from .model.data import Darcy as Darcy
+from .model.data import Dispersion as Dispersion
+from .model.data import Field as Field
+from .model.data import Noise as Noise
+from .model.data import PointSource as PointSource
+from .model.data import Slug as Slug
+from .model.manufacturing import manufactured as manufactured
+from .model.memories import Memory as Memory
+from .model.memories import Tempered as Tempered
+from .model.operators import caputo as caputo
+from .model.operators import riemann_liouville as riemann_liouville
+from .model.problem import Problem as Problem
+from .model.problem import Species as Species
+from .model.shapes import Box as Box
+from .model.shapes import Interval as Interval
+from .model.shapes import Rectangle as Rectangle
+from .model.table import Table as Table
+from .output.fits import compare as compare
+from .output.plots.command import plot as plot
+from .output.results import load as load
+from .running.run import march as march
+from .running.run import solve as solve
+from .studies.convergence import converge as converge
+from .studies.fitting import fit as fit
+
+__version__: str

@@ -80,13 +80,23 @@ def dispersed(label: str, diffusivity: Data, velocity: Expr | None, data: Coeffi
         return diffusivity
     if velocity is None:
         raise ProblemError(f"{label} is a Dispersion, which needs a velocity. Give it a number.")
-    along, across, molecular = (
+    along, across, molecular, *vertical = (
         data.convert(f"{label}'s {name}", part, complete=True)
         for name, part in vars(diffusivity).items()
+        if name != "vertical" or part is not None
     )
     speed = ufl.sqrt(sum(part * part for part in velocity) + _STILL)
+    horizontal = ufl.zero(len(velocity), len(velocity))
+    if vertical:
+        if len(velocity) < 3:
+            raise ProblemError(
+                f"{label}: `vertical` acts along z, which this mesh lacks. In a vertical section,"
+                " give it as `transverse`."
+            )
+        level = ufl.as_vector([-velocity[1], velocity[0], 0])  # Across the flow.
+        horizontal, across = (across - vertical[0]) / speed * ufl.outer(level, level), vertical[0]
     isotropic = (across * speed + molecular) * ufl.Identity(len(velocity))
-    return isotropic + (along - across) / speed * ufl.outer(velocity, velocity)
+    return isotropic + (along - across) / speed * ufl.outer(velocity, velocity) + horizontal
 
 
 def slope(expression: Expr, u: Expr) -> Expr:

@@ -6,6 +6,7 @@ from typing import Any
 
 from ..errors import ProblemError
 from . import checks
+from .memories import Alpha, orders_of, sums_of, varies
 from .usercode import asked_for
 
 type Data = Any
@@ -112,6 +113,7 @@ class Dispersion:
         longitudinal: The dispersivity along the flow. D is this length times |b| there.
         transverse: The dispersivity across the flow.
         molecular: A diffusivity that is added in all directions.
+        vertical: In 3D, a transverse dispersivity of its own along z (Burnett and Frind's tensor).
 
     Example:
         >>> diffusivity = Dispersion(0.5, 0.05, molecular=1e-4)
@@ -120,8 +122,43 @@ class Dispersion:
     longitudinal: Data
     transverse: Data = 0.0
     molecular: Data = 0.0
+    vertical: Data = None
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
             if checks.is_number(value) and value < 0:
                 raise ProblemError(f"Dispersion's {name} cannot be negative, as {value} is.")
+
+
+@dataclass(frozen=True, eq=False)
+class Fracture:
+    """A thin sheet on faces of the mesh, with the u of the rock beside it.
+
+    Args:
+        aperture: Its thickness. Data of x.
+        diffusivity: Along the sheet. Data of u, x and t, or a `Dispersion`.
+        capacity: It stores aperture × capacity × u. Data of x.
+        conductivity: With one, it carries its share of a `Darcy` flow. Data of x.
+        alpha: Its own memory, of an order up to 1. By default it has the rock's.
+
+    Example:
+        >>> fractures = {"crack": Fracture(1e-4, diffusivity=1e-9, conductivity=8e-3)}
+    """
+
+    aperture: Data
+    diffusivity: Data = 0.0
+    capacity: Data = 1.0
+    conductivity: Data = None
+    alpha: Alpha | None = None
+
+    def __post_init__(self) -> None:
+        if self.aperture is None or checks.is_number(self.aperture):
+            checks.positive("Fracture's aperture", self.aperture)
+        for name, value in vars(self).items():
+            if checks.is_number(value) and checks.number(f"Fracture's {name}", value) < 0:
+                raise ProblemError(f"Fracture's {name} cannot be negative, as {value} is.")
+        if self.alpha is not None and (
+            any(order > 1 for order, _ in orders_of(self.alpha))
+            or any(varies(order) for pairs in sums_of(self.alpha).values() for order, _ in pairs)
+        ):
+            raise ProblemError("A Fracture's own alpha must be constant, and of an order up to 1.")

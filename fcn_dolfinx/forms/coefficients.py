@@ -10,7 +10,17 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.algorithms import extract_coefficients
-from ufl.classes import Conditional, Division, Exp, Expr, ListTensor, Product, Sum, Variable
+from ufl.classes import (
+    Conditional,
+    ConstantValue,
+    Division,
+    Exp,
+    Expr,
+    ListTensor,
+    Product,
+    Sum,
+    Variable,
+)
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from ..errors import ProblemError
@@ -192,7 +202,8 @@ class Coefficients:
             symbols |= {"t": t} if may_use & TIME else {}
             data = symbolic.call(label, data, symbols)
         try:
-            value = symbolic.as_expression(data)
+            if isinstance(value := symbolic.as_expression(data), ConstantValue):
+                return value
             memories = [c for c in extract_coefficients(value) if isinstance(c, Remembered)]
             if memories and not may_use & MEMORY:
                 raise ProblemError("a memory can only stand in `reaction`, `flux` or `Flux`.")
@@ -234,9 +245,9 @@ class Coefficients:
             raise ProblemError(f"{label} cannot depend on {'t' if forbidden & TIME else 'x'}.")
         return value
 
-    def _follower(self, value_at: Callable[[float], float], history: OfTime) -> Expr:
+    def _follower(self, history: OfTime) -> Expr:
         symbol, values = self._algebra.new_symbol(history), self._algebra.values
-        self._followers.append(lambda t: values.__setitem__(symbol, value_at(t)))
+        self._followers.append(lambda t: values.__setitem__(symbol, float(history(t))))
         self._now = None
         return symbol
 
@@ -255,7 +266,7 @@ class Coefficients:
                 return np.vectorize(self._stand_ins[table], otypes=[float])(times)
             return np.interp(times, rows, table.values)
 
-        self._of_tables.add(symbol := self._follower(lambda t: float(history(t)), history))
+        self._of_tables.add(symbol := self._follower(history))
         return symbol
 
     def _field(
@@ -265,15 +276,13 @@ class Coefficients:
         field = NumpyField(label, function, space, _SOON * self._t_end)
         if field.asks == ["t"] and not field.shape:
             self._fields.append((field, space.nodes[:, :1]))
+            value = np.vectorize(lambda t: field.values(np.zeros((1, 1)), t).item(), otypes=[float])
 
-            def value(t: float) -> float:
-                return field.values(np.zeros((1, 1)), t).item()
-
-            def history(times: np.ndarray) -> np.ndarray:
+            def history(times: Any) -> np.ndarray:
                 with together(space.comm):
-                    return np.array([value(t) for t in times])
+                    return value(times)
 
-            return self._follower(value, history)
+            return self._follower(history)
         target = space.unjoined  # A Field may jump across a periodic side.
         if extra_degree or field.shape:
             element = ("Lagrange", space.degree + extra_degree, field.shape or None)

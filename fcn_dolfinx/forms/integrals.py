@@ -1,13 +1,15 @@
 """Integrals of users' expressions, ready to assemble."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import ufl
 from dolfinx import fem, la
-from ufl.algorithms import estimate_total_polynomial_degree, extract_arguments
+from ufl.algorithms import extract_arguments
+from ufl.algorithms.estimate_degrees import SumDegreeEstimator
 from ufl.classes import Expr
+from ufl.corealg.map_dag import map_expr_dag
 
 from .algebra import SPACE
 from .cell_loop import CellLoop
@@ -16,6 +18,8 @@ from .formulas import Monomial, NoFormula
 from .lifting import Lifted
 from .quadrature import across_jumps, comparisons, switches
 from .space import Space
+
+_degree_of = partial(map_expr_dag, SumDegreeEstimator(1, {}))  # A new one is slow to make.
 
 type Piece = tuple[ufl.Integral, list[Monomial]]
 """What to integrate where the integral does."""
@@ -103,7 +107,7 @@ class Integrals:
         if not switches(
             space, [factor for monomial in monomials for factor in monomial.factors], moving=True
         ):
-            degree = min(estimate_total_polynomial_degree(integrand), degree)
+            degree = min(_degree_of(integrand), degree)
         curved = not space.mesh.ufl_domain().is_piecewise_linear_simplex_domain()
         return {"quadrature_degree": degree + curved}
 

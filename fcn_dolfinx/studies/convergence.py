@@ -123,8 +123,6 @@ def converge_with(
         row |= {f"error_{name}": change for name, change in columns.items()}
         rows.append(row | {"expected_order": _expected_order(runs.problem, refine, result)})
     show([({}, rows)], runs.tell)
-    if len(schemes := dict.fromkeys(result.summary["scheme"] for result in results)) > 1:
-        warn(f"auto took {' and '.join(schemes)}, so the orders mean little. Give --scheme.")
     if (rows[-1]["order"] or 0) < _LEAST_ORDER:
         other = "space: raise --cells" if refine == "time" else "time: lower --tol or raise --steps"
         warn(f"The error has all but stopped falling. It may be mostly the error in {other}.")

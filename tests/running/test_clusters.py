@@ -5,9 +5,12 @@ import errno
 import fcntl
 import os
 import resource
+import shlex
 import shutil
+import signal
 import subprocess
 import sys
+import sysconfig
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -78,6 +81,14 @@ def test_pictures_go_when_a_resumed_run_advances(tmp_path):
     assert len(list(tmp_path.glob("plot-*"))) == 3
     run(tmp_path, resume=True, t_end=2.0)
     assert [path.name for path in tmp_path.glob("plot-*")] == ["plot-mine.png"]
+
+
+def test_overwriting_removes_both_files_of_a_refined_mesh_and_no_other(tmp_path):
+    run(tmp_path)
+    for name in ("refined-mesh.xdmf", "refined-mesh.h5", "refined-mesh.txt"):
+        (tmp_path / name).touch()
+    run(tmp_path, overwrite=True)
+    assert [path.name for path in tmp_path.glob("refined-*")] == ["refined-mesh.txt"]
 
 
 ON_NFS = """
@@ -184,6 +195,18 @@ def test_the_users_compiler_and_flags_win_and_are_cached_apart(cache, monkeypatc
         library(cache)
 
 
+def test_the_compiler_outlasts_the_signals_that_stop_a_run(cache, monkeypatch):
+    """A terminal and a batch system send them to all of a job's processes."""
+    signalled = (
+        "import os, signal as s, sys; [*map(s.raise_signal, (s.SIGINT, s.SIGTERM, s.SIGUSR1))];"
+        " os.execvp(sys.argv[1], sys.argv[1:])"
+    )
+    compiler = os.environ.get("CC") or sysconfig.get_config_var("CC")
+    monkeypatch.setenv("CC", f"{shlex.join([sys.executable, '-c', signalled])} {compiler}")
+    assert library(cache).optimised()
+    assert signal.SIGTERM not in signal.pthread_sigmask(signal.SIG_BLOCK, [])
+
+
 @pytest.mark.parametrize("share", [0, 0.3, 0.99])
 def test_a_spoilt_cache_heals(cache, share):
     library(cache)
@@ -249,7 +272,7 @@ except ProblemError as error:
 def test_nodes_with_caches_of_their_own_wait_for_their_compiler_and_fail_together(tmp_path):
     output = finish(start_python("-c", OWN_CACHES, tmp_path, ranks=3))
     assert output.count("false failed") == 3
-    assert [len(list(tmp_path.glob(f"node{k}/**/*.so"))) for k in range(2)] == [1, 1]
+    assert [len(list(tmp_path.glob(f"node{k}/**/*.so"))) for k in range(2)] == [2, 2]
 
 
 LARGE = replace(PROBLEM, mesh=Interval(0, 1, cells=10**6))

@@ -112,14 +112,6 @@ def test_a_sweep_does_not_resume_on_other_data(tmp_path):
     assert [float(row["u_max"]) for row in rows_of(out / "sweep.csv")] == pytest.approx([1])
 
 
-def test_a_study_says_when_auto_changes_its_scheme(tmp_path):
-    fields = "mesh=Interval(0, 1, 1), alpha=0.7, t_end=1, initial=1, reaction=lambda u: -30 * u"
-    words = "--in", "time", "--steps", 8, "--levels", 2, "--out", tmp_path / "c"
-    assert "auto took radau and fcn-corrected" in command(
-        "converge", problem_file(tmp_path, fields), *words
-    )
-
-
 def test_a_stopped_sweep_goes_on(tmp_path, mode):
     words = mode, "--sweep", "k=1,2", "--steps", 1500, "--frames", 0, "--out", tmp_path / "s"
     process = start(*words)

@@ -1,53 +1,51 @@
 """Describe a model so that a resumed run can tell what differs, on any number of ranks.
 
-Each part has a digest of its formula and a few numbers, which are compared with a tolerance.
+Each part has a digest of its formula and a few numbers, which are compared with a tolerance. Both
+are part of every format, and so are the names of the classes of UFL and of the conditions.
 """
 
 import re
-from collections.abc import Iterator
-from dataclasses import fields
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from dataclasses import fields, is_dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
 from dolfinx import fem
-from ufl import classes
 from ufl.classes import Constant, Expr, Product, ScalarValue, Sum
 from ufl.corealg.traversal import unique_post_traversal
 
+from ...errors import ProblemError
 from ...forms.algebra import STATE, TIME
 from ...forms.coefficients import Coefficients
+from ...forms.equations import Equation
 from ...forms.lifting import digest, name_of
 from ...forms.points import PointWeights, sample
 from ...forms.space import Space
 from ...forms.transport import HEAD
-from ...model.conditions import Dirichlet, Flux, Inlet, Robin, Tank
+from ...model.conditions import Tank
 from ...model.memories import orders_of
-from ...model.problem import Problem, equations_of, stated_keywords
+from ...model.problem import Problem, Species, equations_of, stated_keywords
 from ...parallel import total
 from ...system.initial import initial_field
 from ...system.system import System
 
-type Fingerprint = dict[str, tuple[str, list[float]]]
+type Part = tuple[str, list[float]]
+type Fingerprint = dict[str, Part]
 
-# These, like the numbers in `_moments`, are part of every format: any uneven ones would have done.
+# Like the numbers in `_moments`, any uneven ones would have done.
 _SAMPLED = (0.05, 0.21, 0.43, 0.59, 0.77, 0.97)
 _FREQUENCIES = np.geomspace(1.1e-9, 1.1e6, 6)
-_NOT_THE_MODEL = ("units", "curves", "mesh_tol", "stabilise")  # The last counts only where it acts.
-_UFL_NAMES = (
-    "Abs Acos AndCondition Asin Atan Atan2 BesselI BesselJ BesselK BesselY CellDiameter CellVolume"
-    " Circumradius Conditional Constant Cos Cosh Division EQ Erf Exp FacetNormal GE GT Grad"
-    " Identity Indexed LE LT ListTensor Ln MaxValue MinValue NE NotCondition OrCondition Power"
-    " Product Sin Sinh SpatialCoordinate Sqrt Sum Tan Tanh Zero"
+_NOT_AS_STATED = ("units", "curves", "mesh_tol", "stabilise", "memory_in")
+"""These keywords do not shape the solution, or have a part only where they act."""
+_ACCOUNTED_FOR = (
+    "alpha boundary bounded capacity degree diffusivity events exact flux initial initial_rate"
+    " integrals mesh periodic probes reaction regions scheme sides source species steps storage"
+    " symmetry t_end times tol velocity"
 )
-_STORED_NAMES = {getattr(classes, name): name for name in _UFL_NAMES.split()}
-_STORED_NAMES |= {
-    Dirichlet: "Dirichlet",
-    Flux: "Flux",
-    Robin: "Robin",
-    Inlet: "Inlet",
-    Tank: "Tank",
-}
-"""What classes are called in a checkpoint, whatever they may be renamed to."""
+"""Any keyword that is in neither list has its outline as a part."""
 
 
 def fingerprint(problem: Problem, system: System, recorded: Coefficients, t: float) -> Fingerprint:
@@ -56,11 +54,10 @@ def fingerprint(problem: Problem, system: System, recorded: Coefficients, t: flo
     `recorded` holds the integrals.
     """
     space, domain = system.space, system.space.domain
-    own_nodes = space.nodes[:, : space.size]
     parts: Fingerprint = {
         "mesh": (
             f"{domain.cell_count} {space.mesh.topology.cell_name()}s",
-            [*domain.lower, *domain.upper, *_cell_moments(space)],
+            [*domain.lower, *domain.upper, *_mesh_moments(space)],
         ),
         "degree": (str(space.degree), []),
         "symmetry": (str(problem.symmetry), []),
@@ -74,52 +71,95 @@ def fingerprint(problem: Problem, system: System, recorded: Coefficients, t: flo
         parts["bounded"] = ("", [])
     if domain.periodic:
         parts["periodic"] = (", ".join(pair.name for pair in domain.periodic), [])
-    for equation, species, initial in zip(
-        system.equations, equations_of(problem).values(), system.initial[:, 0], strict=False
-    ):
-        kernels = [kernel for kernel, _ in equation.memories]
-        general = [k for k in kernels if k.symbols]  # Their orders do not describe them.
-        symbols = [ratio for phi in general for ratio in phi(_FREQUENCIES) / phi(_FREQUENCIES * 3)]
-        symbols += [phi(1.5) for phi in general] + [c for k in kernels for _, c in k.varying]
-        parts[equation.prefix + "alpha"] = (str(orders_of(species.alpha)), symbols)
-        if any(kernel.of_rate for kernel in kernels):
-            rate = system.initial_rate[space.names.index(equation.name), 0]
-            parts[equation.prefix + "initial_rate"] = ("", _moments(space, own_nodes, rate))
-        for k, (when, basis, _) in enumerate(equation.slugs):
-            place = _place(space, basis) if basis else []
-            parts[f"{equation.prefix}Slug {k}"] = ("", [when, *place])
-        if equation.stores:
-            parts[equation.prefix + "initial"] = ("", _moments(space, own_nodes, initial))
-        if equation.upwind is not None:
-            parts["stabilise"] = ("SUPG", [])
-        for k, (nodes, _) in enumerate(equation.flow.heads if equation.flow else []):
-            on_side = np.isin(np.arange(space.size), nodes)
-            parts[f"{equation.prefix}Darcy's side {k}"] = ("", _moments(space, own_nodes, on_side))
-        for boundary in equation.boundaries:
-            on_side = np.isin(np.arange(space.size), space.nodes_on(*boundary.side))
-            kind = _stored_name(boundary.condition)
-            parts[f"{boundary.label}'s side"] = (kind, _moments(space, own_nodes, on_side))
-            if isinstance(tank := boundary.condition, Tank):
-                parts[f"{boundary.label}'s Tank"] = ("", [tank.volume])
-                parts[f"{boundary.label}'s initial"] = ("", [tank.initial])
-        for k, (basis, _) in enumerate(equation.point_sources):
-            parts[f"{equation.prefix}PointSource {k}"] = ("", _place(space, basis))
-    for clock in (*system.clocks, recorded):
-        formulas = {
-            label: _formula(expression, space) for label, expression in clock.stated.items()
-        }
-        parts |= {label: (text, []) for label, (text, _) in formulas.items()}
-        for k, share in enumerate(_SAMPLED):
-            clock.set_time(share * t + 1e-300)
-            for label, (_, terminals) in formulas.items():
-                for terminal in terminals:
-                    if k == 0 or space.algebra.depends(terminal) & TIME:
-                        parts[label][1].extend(_values(terminal, space))
-        for label, table in clock.tables:
-            rows = np.column_stack([table.times, table.values])[table.times < t]
-            text, numbers = parts.get(f"{label}'s Table", ("", []))
-            parts[f"{label}'s Table"] = digest(f"{text}{rows.tolist()}"), [*numbers, table(t)]
+    parts |= _outlines("", problem, space)
+    for name, species in (problem.species or {}).items():
+        parts |= _outlines(f"{name}'s ", species, space)
+    rows = zip(system.equations, equations_of(problem).values(), system.initial, strict=False)
+    for equation, species, (initial,) in rows:
+        parts |= _of_equation(equation, species, initial, space)
+    for data in (system.inputs.data, system.constraints.data, recorded):
+        parts |= _of_data(data, space, t)
     return parts
+
+
+def _of_equation(
+    equation: Equation, species: Species, initial: np.ndarray, space: Space
+) -> Iterator[tuple[str, Part]]:
+    """What its data's formulas do not show."""
+    prefix, kernels = equation.prefix, [kernel for kernel, _ in equation.memories]
+    general = [k for k in kernels if k.symbols]  # Their orders do not describe them.
+    symbols = [ratio for phi in general for ratio in phi(_FREQUENCIES) / phi(_FREQUENCIES * 3)]
+    symbols += [phi(1.5) for phi in general] + [c for k in kernels for _, c in k.varying]
+    yield f"{prefix}alpha", (str(orders_of(species.alpha)), symbols)
+    if equation.has_inertia:
+        rate = initial_field(f"{prefix}initial_rate", species.initial_rate, space).values
+        yield f"{prefix}initial_rate", ("", _of_field(space, rate))
+    for k, (when, basis, _) in enumerate(equation.slugs):
+        yield f"{prefix}Slug {k}", ("", [when, *(_place(space, basis) if basis else [])])
+    if equation.stores:
+        yield f"{prefix}initial", ("", _of_field(space, initial))
+    if equation.upwind is not None:
+        yield "stabilise", ("SUPG", [])
+    for k, (nodes, _) in enumerate(equation.flow.heads if equation.flow else []):
+        yield f"{prefix}Darcy's side {k}", ("", _of_nodes(space, nodes))
+    for boundary in equation.boundaries:
+        kind, nodes = type(boundary.condition).__name__, space.nodes_on(*boundary.side)
+        yield f"{boundary.label}'s side", (kind, _of_nodes(space, nodes))
+        if isinstance(tank := boundary.condition, Tank):
+            yield f"{boundary.label}'s Tank", ("", [tank.volume])
+            yield f"{boundary.label}'s initial", ("", [tank.initial])
+    for k, (basis, _) in enumerate(equation.point_sources):
+        yield f"{prefix}PointSource {k}", ("", _place(space, basis))
+
+
+def _of_data(data: Coefficients, space: Space, t: float) -> Fingerprint:
+    formulas = {label: _formula(expression, space) for label, expression in data.stated.items()}
+    parts: Fingerprint = {label: (text, []) for label, (text, _) in formulas.items()}
+    for k, share in enumerate(_SAMPLED):
+        data.set_time(share * t + 1e-300)
+        for label, (_, terminals) in formulas.items():
+            for terminal in terminals:
+                if k == 0 or space.algebra.depends(terminal) & TIME:
+                    parts[label][1].extend(_values(terminal, space))
+    for label, table in data.tables:
+        rows = np.column_stack([table.times, table.values])[table.times < t]
+        text, numbers = parts.get(f"{label}'s Table", ("", []))
+        parts[f"{label}'s Table"] = digest(f"{text}{rows.tolist()}"), [*numbers, table(t)]
+    return parts
+
+
+def _outlines(prefix: str, owner: Problem | Species, space: Space) -> Iterator[tuple[str, Part]]:
+    """The keys, names and numbers in each further keyword, and the places that they name. Its
+    formulas and tables are among the data.
+    """
+
+    def outline(value: Any, places: list[float], is_key: bool = False) -> Any:
+        if is_dataclass(value):
+            return [outline(getattr(value, field.name), places) for field in fields(value)]
+        if isinstance(value, Mapping):
+            return [(outline(k, places, True), outline(v, places)) for k, v in value.items()]
+        if isinstance(value, list | tuple):
+            return [outline(part, places, is_key) for part in value]
+        if isinstance(value, str) or is_key:
+            places += _of_place(space, value)
+            return str(value)
+        return float(value) if isinstance(value, Real) else None
+
+    for name in stated_keywords(owner):
+        if name not in (*_ACCOUNTED_FOR.split(), *_NOT_AS_STATED):
+            places: list[float] = []
+            yield prefix + name, (str(outline(getattr(owner, name), places)), places)
+
+
+def _of_place(space: Space, name: Any) -> list[float]:
+    """Moments of the region and of the side that have this name, if any do."""
+    found, domain = [], space.domain
+    with warnings.catch_warnings(action="ignore"):  # The set-up has given them.
+        with suppress(ProblemError):
+            found += _of_cells(space, domain.region(name)[domain.own_cells])
+        with suppress(ProblemError):
+            found += _of_nodes(space, space.nodes_on(*domain.side(name)))
+    return found
 
 
 def earlier_starts(problem: Problem, system: System) -> Iterator[Fingerprint]:
@@ -128,11 +168,11 @@ def earlier_starts(problem: Problem, system: System) -> Iterator[Fingerprint]:
     """
     space, constraints, state = system.space, system.constraints, system.stated[:, 0].copy()
     for row, species in enumerate(equations_of(problem).values()):
-        if problem.memory_in == "storage":
+        if problem.memory_in != "flux":
             state[row] = initial_field("initial", species.initial, space).values
     for _ in range(2):
         yield {
-            f"{equation.prefix}initial": ("", _moments(space, space.nodes[:, : space.size], field))
+            f"{equation.prefix}initial": ("", _of_field(space, field))
             for equation, field in zip(system.equations, state, strict=False)
             if equation.stores
         }
@@ -143,7 +183,7 @@ def differences(
     old: Fingerprint, known_fields: list[str], new: Fingerprint, problem: Problem
 ) -> list[str]:
     """The names of the parts that differ. Fields that are newer than `old` must be left alone."""
-    newer = {f.name: f for f in fields(Problem) if f.name not in (*known_fields, *_NOT_THE_MODEL)}
+    newer = {f.name: f for f in fields(Problem) if f.name not in (*known_fields, *_NOT_AS_STATED)}
     found = [
         name
         for name, field in newer.items()
@@ -167,19 +207,13 @@ def _place(space: Space, basis: PointWeights) -> list[float]:
     return total(space.comm, [sample(basis, x)[0] for x in space.nodes]).tolist()
 
 
-def _stored_name(thing: Any) -> str:
-    kind = getattr(thing, "_ufl_class_", type(thing))
-    return _STORED_NAMES.get(kind, kind.__name__)
-
-
 def _formula(expression: Expr, space: Space) -> tuple[str, list[Expr]]:
     """A digest of the expression, and the terminals whose values the digest cannot hold."""
     texts: dict[Expr, str] = {}
     terminals = []
     for node in unique_post_traversal(expression):
         operands = [texts[operand] for operand in node.ufl_operands]
-        has_own_name = isinstance(node, classes.MultiIndex | classes.Coefficient)
-        name = name_of(node) if has_own_name else _stored_name(node)
+        name = name_of(node)
         text = f"{name}{sorted(operands) if isinstance(node, Sum | Product) else operands}"
         texts[node] = digest(f"{float(node):.12g}" if isinstance(node, ScalarValue) else text)
         is_solved_for = name == HEAD or space.algebra.depends(node) & STATE
@@ -195,17 +229,28 @@ def _values(terminal: Expr, space: Space) -> list[float]:
     # Cell by cell, as only cells are sure to be the same on any number of ranks.
     dofmap, cells = terminal.function_space.dofmap, space.domain.own_cells
     values = terminal.x.array.reshape(-1, dofmap.bs)[dofmap.list[cells]].sum(axis=(1, 2))
-    return _moments(space, space.domain.midpoints()[cells].T, values)
+    return _of_cells(space, values)
 
 
-def _cell_moments(space: Space) -> list[float]:
+def _of_field(space: Space, values: np.ndarray) -> list[float]:
+    return _moments(space, space.nodes[:, : space.size], values)
+
+
+def _of_nodes(space: Space, nodes: np.ndarray) -> list[float]:
+    return _of_field(space, np.isin(np.arange(space.size), nodes))
+
+
+def _of_cells(space: Space, values: np.ndarray) -> list[float]:
+    return _moments(space, space.domain.midpoints()[space.domain.own_cells].T, values)
+
+
+def _mesh_moments(space: Space) -> list[float]:
     """These change if the cells move, or are listed in another order."""
     cells = space.domain.own_cells
     numbers = np.asarray(space.mesh.topology.original_cell_index)[cells]
     geometry, weights = space.mesh.geometry, 1 + np.sin(numbers)
     corners = geometry.x[geometry.dofmaps[0][cells, 0], : space.domain.gdim]
-    midpoints = space.domain.midpoints()[cells]
-    return _moments(space, midpoints.T, weights) + _moments(space, corners.T, weights)
+    return _of_cells(space, weights) + _moments(space, corners.T, weights)
 
 
 def _moments(space: Space, x: np.ndarray, values: np.ndarray) -> list[float]:

@@ -9,6 +9,7 @@ from .model.conditions import Tank as Tank
 from .model.data import Darcy as Darcy
 from .model.data import Dispersion as Dispersion
 from .model.data import Field as Field
+from .model.data import Fracture as Fracture
 from .model.data import Noise as Noise
 from .model.data import PointSource as PointSource
 from .model.data import Slug as Slug

@@ -1,7 +1,7 @@
-"""Assemble ∫ f(x, t, u) v dx with NumPy, for all stages of a step at once.
+"""Assemble ∫ (f v + g·∇v) dx with NumPy, for all stages of a step at once.
 
-Every Newton iteration needs this vector. DOLFINx's assembler takes one state at a time, and on
-cheap cells spends most of its time in moving data.
+f and g are functions of x, t, u and ∇u. Every Newton iteration needs this vector. DOLFINx's
+assembler takes one state at a time, and on cheap cells spends most of its time in moving data.
 """
 
 from collections.abc import Iterable, Sequence
@@ -12,12 +12,17 @@ import basix
 import numpy as np
 import ufl
 from dolfinx import fem, la
-from ufl.classes import Argument, Expr, Indexed
+from ufl.classes import Argument, Expr, Grad, Product, Sum
+from ufl.corealg.traversal import unique_pre_traversal
 
-from .algebra import SPACE, is_scalar
+from ..model.symbolic import simplify
+from .algebra import SPACE, Algebra, is_scalar
 from .formulas import Monomial, NoFormula, formula
 from .points import Pointwise
 from .space import Space
+
+type Place = tuple[int, slice, int]
+"""In an array by species, state and derivative."""
 
 _CHUNK = 8000  # Quadrature points taken at once: with five stages, the arrays stay in the cache.
 
@@ -70,65 +75,95 @@ class _Rule:
         self, space: Space, rule: dict[str, Any], monomials: list[Monomial], state: fem.Function
     ):
         algebra, elements = space.algebra, state.function_space
-        species = space.components(state)
-        tests = space.components(ufl.TestFunction(elements))
-        rows: list[list[Monomial]] = [[] for _ in tests]
-        for scale, factors in monomials:
-            test = next((factor for factor in factors if _is_test(factor)), None)
-            if test is None or test not in tests:
-                raise NoFormula
-            # The factors with the smallest arrays come first.
-            others = sorted((f for f in factors if f is not test), key=algebra.depends)
-            rows[tests.index(test)].append(Monomial(scale, tuple(others)))
+        points, weights = _quadrature(space.mesh.basix_cell(), rule)
+        has_slopes = any(_holds(Grad, f) for monomial in monomials for f in monomial.factors)
+        if has_slopes and space.domain.cell_count * len(points) > _CHUNK:
+            raise NoFormula  # On a larger mesh, DOLFINx is faster at gradients.
+        unknowns = _jet(state, space.domain.gdim * has_slopes)
+        tests = _jet(ufl.TestFunction(elements), space.domain.gdim * has_slopes)
 
         def is_steady(node: Expr) -> bool:
             return is_scalar(node) and algebra.depends(node) == SPACE
 
+        rows = _by_test(monomials, tests, algebra)
         self._integrands, inputs = formula(
-            rows, lambda node: node in species or node in algebra.values or is_steady(node)
+            rows.values(),
+            lambda e: e in unknowns or e in algebra.values or is_steady(e),
         )
-        self._algebra, self._inputs = algebra, len(inputs)
-        self._species = [(k, species.index(e)) for k, e in enumerate(inputs) if e in species]
+        self._algebra, self._inputs, self._rows = algebra, len(inputs), [tests[v] for v in rows]
+        self._unknowns = [(k, unknowns[e]) for k, e in enumerate(inputs) if e in unknowns]
         self._symbols = [(k, e) for k, e in enumerate(inputs) if e in algebra.values]
 
-        points, weights = _quadrature(space.mesh.basix_cell(), rule)
-        self._basis = elements.element.basix_element.tabulate(0, points)[0, :, :, 0]
-        self._basis[abs(self._basis) < 1e-14] = 0  # Or rounding makes u negative beside a zero.
-        self._tests = (weights[:, None] * self._basis).T.copy()
+        basis = elements.element.basix_element.tabulate(int(has_slopes), points)[..., 0]
+        basis[abs(basis) < 1e-14] = 0  # Or rounding makes u negative beside a zero.
+        self._shape, self._basis = basis.shape[:2], np.vstack(basis)
+        self._tests = np.vstack(weights[:, None] * basis).T.copy()
         steady = {k: Pointwise(space, e, points) for k, e in enumerate(inputs) if is_steady(e)}
         cells, size = space.domain.own_cells, max(_CHUNK // len(points), 1)
-        self._chunks = [
-            (
-                elements.dofmap.list[chunk].T.astype(np.intp, order="C"),
-                _determinants(space, points, chunk),
-                [(k, data.values(chunk).T.copy()) for k, data in steady.items()],
-            )
-            for chunk in (cells[first : first + size] for first in range(0, len(cells), size))
-        ]
+        self._chunks = []
+        for chunk in (cells[first : first + size] for first in range(0, len(cells), size)):
+            nodes = elements.dofmap.list[chunk].T.astype(np.intp, order="C")
+            jacobians = _jacobians(space, points, chunk)
+            inverses = np.linalg.inv(jacobians).transpose(2, 3, 0, 1).copy() if has_slopes else None
+            tables = [(k, data.values(chunk).T.copy()) for k, data in steady.items()]
+            self._chunks.append((nodes, abs(np.linalg.det(jacobians)), inverses, tables))
 
     @np.errstate(all="ignore")
-    def add(
-        self, found: np.ndarray, given: np.ndarray, starts: np.ndarray, times: Any | None
-    ) -> None:
+    def add(self, found: np.ndarray, given: np.ndarray, starts: np.ndarray, times: Any) -> None:
         """`found` and `given` are flat stacks, whose fields begin at `starts`."""
         inputs: list[Any] = [None] * self._inputs
         for k, symbol in self._symbols:
             inputs[k] = self._algebra.values_of(symbol, times)[..., None, None]
-        for nodes, determinants, steady in self._chunks:
+        for nodes, determinants, inverses, tables in self._chunks:
             places = starts + nodes
-            at_points = self._basis @ given.take(places)
-            for k, row in self._species:
-                inputs[k] = at_points[row]
-            for k, values in steady:
+            flat = self._basis @ given.take(places)
+            jets = flat.reshape(*flat.shape[:2], *self._shape, -1)  # Species, state, derivative, ….
+            if inverses is not None:
+                jets[:, :, 1:] = np.einsum("jkpc,snkpc->snjpc", inverses, jets[:, :, 1:])
+            for k, place in self._unknowns:
+                inputs[k] = jets[place]
+            for k, values in tables:
                 inputs[k] = values
-            weighted = np.empty_like(at_points)
-            for row, values in enumerate(self._integrands(*inputs)):
-                np.multiply(values, determinants, out=weighted[row])
-            np.add.at(found, places.ravel(), (self._tests @ weighted).ravel())
+            weighted = np.zeros(jets.shape)
+            for place, values in zip(self._rows, self._integrands(*inputs), strict=True):
+                np.multiply(values, determinants, out=weighted[place])
+            if inverses is not None:
+                weighted[:, :, 1:] = np.einsum("jkpc,snjpc->snkpc", inverses, weighted[:, :, 1:])
+            np.add.at(found, places.ravel(), (self._tests @ weighted.reshape(flat.shape)).ravel())
 
 
-def _is_test(factor: Expr) -> bool:
-    return isinstance(factor.ufl_operands[0] if isinstance(factor, Indexed) else factor, Argument)
+def _holds(kind: type, expression: Expr) -> bool:
+    return any(isinstance(node, kind) for node in unique_pre_traversal(expression))
+
+
+def _jet(function: Expr, axes: int) -> dict[Expr, Place]:
+    """Each species' value and its derivatives along so many axes."""
+    places = {}
+    for row, index in enumerate(np.ndindex(function.ufl_shape)):
+        slopes = [Grad(function)[*index, axis] for axis in range(axes)]
+        for k, part in enumerate([function[index] if index else function, *slopes]):
+            places[part] = row, slice(None), k
+    return places
+
+
+def _by_test(
+    monomials: list[Monomial], tests: dict[Expr, Place], algebra: Algebra
+) -> dict[Expr, list[Monomial]]:
+    """What multiplies each of the `tests`."""
+    rows: dict[Expr, list[Monomial]] = {}
+    pending = list(monomials)
+    while pending:
+        scale, factors = pending.pop()
+        test = next(factor for factor in factors if _holds(Argument, factor))
+        # The factors with the smallest arrays come first.
+        others = sorted((f for f in factors if f is not test), key=algebra.depends)
+        if test in tests or (test := simplify(test)) in tests:
+            rows.setdefault(test, []).append(Monomial(scale, tuple(others)))
+        elif isinstance(test, Sum | Product):
+            pending += algebra.multiply_out(Monomial(scale, (test, *others)), 0)
+        else:
+            raise NoFormula
+    return rows
 
 
 def _quadrature(cell: basix.CellType, rule: dict[str, Any]) -> tuple[np.ndarray, np.ndarray]:
@@ -139,10 +174,10 @@ def _quadrature(cell: basix.CellType, rule: dict[str, Any]) -> tuple[np.ndarray,
     return basix.make_quadrature(cell, rule["quadrature_degree"])
 
 
-def _determinants(space: Space, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    """|det J| at each point, or once for all points if the cells are affine."""
+def _jacobians(space: Space, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """∂xⱼ/∂ξₖ as [point, cell, k, j]; for one point only, if the cells are affine."""
     mesh, domain = space.mesh, space.mesh.ufl_domain()
     points = points[:1] if domain.is_piecewise_linear_simplex_domain() else points
     slopes = domain.ufl_coordinate_element().basix_element.tabulate(1, points)[1:, :, :, 0]
     x = mesh.geometry.x[mesh.geometry.dofmaps[0][cells], : mesh.geometry.dim]
-    return abs(np.linalg.det(slopes.transpose(1, 0, 2)[:, None] @ (x - x[:, :1])))
+    return slopes.transpose(1, 0, 2)[:, None] @ (x - x[:, :1])

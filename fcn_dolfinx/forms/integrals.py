@@ -81,7 +81,7 @@ class Integrals:
 
     def for_states(self, state: fem.Function) -> CellLoop | None:
         """A function of a stack of states, and optionally their times, that gives the stack of
-        this linear form's vectors. It is None unless the form is ∫ f(x, t, u) v dx.
+        this linear form's vectors. It is None if DOLFINx must assemble them.
         """
         try:
             return CellLoop(self._space, self._pieces, state) if self._pieces else None

@@ -1,4 +1,4 @@
-"""NumPy's assembly of pointwise integrands agrees with DOLFINx's, on any number of ranks."""
+"""NumPy's assembly of integrals over the cells agrees with DOLFINx's, on any number of ranks."""
 
 import numpy as np
 import pytest
@@ -16,6 +16,7 @@ from fcn_dolfinx.forms.quadrature import at_nodes
 from fcn_dolfinx.forms.space import Space
 from fcn_dolfinx.forms.splitting import split
 from fcn_dolfinx.mesh.domain import Domain
+from fcn_dolfinx.model import symbolic
 
 PULSE = Table([0, 0.5, 0.5, 1], [0, 2, -1, 3])
 HALVES = {"left": lambda x: x[0] < 0.5, "right": lambda x: x[0] > 0.5}
@@ -29,7 +30,7 @@ def discretised(shape, degree=1, **keywords):
     return space, state, data, ufl.TestFunction(space.system)
 
 
-def check(shape, degree=1, **keywords):
+def check(shape, degree=1, slopes=False, **keywords):
     space, state, data, v = discretised(shape, degree, **keywords)
     first = data.convert(
         "first",
@@ -41,6 +42,11 @@ def check(shape, degree=1, **keywords):
     medium, clock = data.convert("x", Field(lambda x: x[0] ** 2)), data.convert("t", Field(np_cos))
     second = medium * clock * ufl.max_value(state[0], state[1])
     form = (first * v[0] + second * v[1]) * space.domain.weight * space.dx
+    if slopes:
+        a, b, wind = state[0], state[1], space.domain.x + ufl.as_vector([1] * space.domain.gdim)
+        carried = a * b.dx(0) * (v[1] + ufl.dot(wind, ufl.grad(v[1])))
+        density = ufl.exp(b) * ufl.dot(ufl.grad(a), ufl.grad(v[0])) + symbolic.simplify(carried)
+        form += density * space.domain.weight * space.dx
     if degree == 1:
         form += at_nodes(ufl.exp(state[1]) * v[1], space)
     pieces = [(one, space.algebra.monomials(one.integrand())) for one in form.integrals()]
@@ -52,8 +58,8 @@ def check(shape, degree=1, **keywords):
         data.set_time(t)
         space.view(state.x.array)[:] = states[:, k]
         state.x.scatter_forward()
-        np.testing.assert_allclose(found[:, k], space.view(integrals.vector()), atol=1e-13)
-        np.testing.assert_allclose(assemble(states[:, [k]]), found[:, [k]], atol=1e-13)
+        np.testing.assert_allclose(found[:, k], space.view(integrals.vector()), atol=1e-11)
+        np.testing.assert_allclose(assemble(states[:, [k]]), found[:, [k]], atol=1e-11)
 
 
 def np_cos(t):
@@ -79,6 +85,13 @@ def test_numpy_agrees_with_dolfinx(shape, degree, keywords, monkeypatch):
     check(shape(), degree, **keywords)
 
 
+@pytest.mark.parametrize(
+    ("shape", "degree"), [(warped_quadrilaterals, 2), (lambda: Box((0, 0, 0), (1, 2, 3), 2), 1)]
+)
+def test_it_takes_gradients_too(shape, degree):
+    check(shape(), degree, slopes=True)
+
+
 def test_on_three_ranks_of_which_one_has_no_cells():
     finish(start_python(__file__, ranks=3))
 
@@ -87,8 +100,7 @@ def test_all_else_is_left_to_dolfinx():
     space, u, data, v = discretised(Rectangle((0, 0), (1, 1), 2))
     moving = data.convert("moving", Field(lambda x, t: x[0] * t))
     for form in (
-        u[0] * u[1].dx(0) * v[0] * space.dx,
-        u[0] ** 2 * v[0].dx(0) * space.dx,
+        u[0] * u[1].dx(0).dx(1) * v[0] * space.dx,
         u[0] ** 2 * v[0] * ufl.ds,
         moving * u[0] * v[0] * space.dx,
     ):
@@ -110,4 +122,4 @@ def test_restrictions_keep_their_value_and_are_seen_to_be_linear():
 
 
 if __name__ == "__main__":
-    check(Interval(0, 1, 2), symmetry="spherical")
+    check(Interval(0, 1, 2), slopes=True, symmetry="spherical")

@@ -12,11 +12,13 @@ from dataclasses import replace
 from types import SimpleNamespace
 from unittest.mock import patch
 
+import h5py
 import numpy as np
 import pytest
 from launching import call, command, example, problem_file
+from matplotlib import colormaps
 from matplotlib.figure import Figure
-from PIL import Image
+from PIL import Image, ImageSequence
 
 from fcn_dolfinx import (
     Box,
@@ -31,10 +33,11 @@ from fcn_dolfinx import (
     plot,
     solve,
 )
+from fcn_dolfinx.output.fits import Fit
 from fcn_dolfinx.output.plots.command import save_pictures
-from fcn_dolfinx.output.plots.fields import draw_fields
-from fcn_dolfinx.output.plots.figures import tidy_ticks
-from fcn_dolfinx.output.plots.series import draw_series, early_time
+from fcn_dolfinx.output.plots.fields import animate, draw_fields
+from fcn_dolfinx.output.plots.figures import tidy_ticks, time_labels
+from fcn_dolfinx.output.plots.series import draw_series, log_start
 
 
 def test_the_command_draws_a_1d_run(tmp_path):
@@ -54,7 +57,7 @@ def test_the_command_draws_a_1d_run(tmp_path):
 def test_time_is_logarithmic_only_where_the_curves_span_decades(tmp_path):
     for t_end, logarithmic in ((1, False), (1e9, True)):
         solve(example("slab1d")(), t_end=t_end, tol=1e-2, frames=0, out=tmp_path, overwrite=True)
-        assert (early_time(load(tmp_path)) is not None) == logarithmic
+        assert (log_start([load(tmp_path)], False) > 0) == logarithmic
     assert len(save_pictures({"": load(tmp_path)}, tmp_path, "pdf")) == 2
     with pytest.raises(ProblemError, match="holds no fields"):
         load(tmp_path)["u"]
@@ -87,7 +90,7 @@ def assert_shows_frames(pixels, figure, run, species):
     """Each panel has the colours of the frame that its title names, at random points."""
     panels = [axes for axes in figure.axes if axes.get_title()]
     assert 2 <= len(panels) == len({axes.get_title() for axes in panels})
-    assert float(panels[-1].get_title().split()[2]) == pytest.approx(run.times[-1], rel=1e-3)
+    assert float(panels[-1].get_title().split()[2]) == pytest.approx(run.times[-1], rel=5e-3)
     points = np.random.default_rng(0).uniform(
         run.points.min(axis=0), run.points.max(axis=0), (400, run.points.shape[1])
     )
@@ -98,7 +101,7 @@ def assert_shows_frames(pixels, figure, run, species):
     inside = np.isfinite(frames[0])
     for axes in panels:
         values = frames[abs(run.times - float(axes.get_title().split()[2])).argmin(), inside]
-        (painted,) = [*axes.collections, *axes.images]
+        (painted,) = axes.images
         assert abs(painted.norm(values) - 0.5).max() < 0.51
         seen = colours_at(pixels, axes, points[inside][:, along])
         misses = abs(seen - painted.to_rgba(values)[:, :3]).max(axis=1)
@@ -132,8 +135,8 @@ def showcase(name, folder, **options):
 
 def test_the_tracer_that_entered_is_in_the_ground_or_has_left(tmp_path):
     series = showcase("tracer2d", tmp_path)
-    net = series["u_inflow_inlet"] + series["u_inflow_outlet"]
-    np.testing.assert_allclose(series["u_integral"] - series["u_integral"][0], net, atol=1e-4)
+    net = series["u_entered_inlet"] + series["u_entered_outlet"]
+    np.testing.assert_allclose(series["u_amount"] - series["u_amount"][0], net, atol=1e-4)
     # The gravel carries the peak: 10 m at 1.5 m a day, and a little late.
     assert 10 / 1.5 < series["t"][series["breakthrough"].argmax()] < 15
 
@@ -148,7 +151,7 @@ def test_the_bleached_spot_recovers_towards_the_mean(tmp_path):
 def test_the_tablet_releases_what_it_loses(tmp_path):
     series = showcase("release3d", tmp_path)
     np.testing.assert_allclose(
-        series["u_integral"] - series["u_integral"][0], series["u_inflow_coating"], atol=1e-6
+        series["u_amount"] - series["u_amount"][0], series["u_entered_coating"], atol=1e-6
     )
     assert series["released"][0] == 0 and 0.5 < series["released"][-1] < 1
 
@@ -204,7 +207,7 @@ def by_label(figure):
 def test_profiles_are_at_the_users_times_and_have_units(bead, tmp_path):
     (axes,) = draw_fields(load(bead), "u").axes
     assert (axes.get_xlabel(), axes.get_ylabel()) == ("r (m)", "u (mg/L)")
-    assert [k.get_label() for k in axes.lines] == [f" t = {t} s" for t in (600, 20000, 86400)]
+    assert [k.get_label() for k in axes.lines] == ["t = 600 s", "t = 5.56 h", "t = 1 d"]
     probes = by_label(draw_series({"": load(bead)}, [], False))["u at the probes (mg/L)"]
     assert probes.get_xlabel() == "t (s)"
     summary = with_series(bead, old := tmp_path / "old").summary
@@ -246,7 +249,7 @@ def test_runs_are_overlaid(bead, tmp_path):
     assert listed == [str(half / f"plot-overlay-{name}.png") for name in ("series", "fields-u")]
     series, profiles = (saving.args[0] for saving in saved.call_args_list)
     assert [text.get_text().strip() for text in series.legends[0].texts] == ["half", bead.name]
-    assert series.axes[0].get_title() == "u_centre" and not series.axes[0].get_legend()
+    assert [text.get_text() for text in series.axes[0].get_legend().texts] == ["u_centre"]
     (both,) = draw_series({"a": load(half), "b": load(bead)}, ["u_min", "u_max"], False).axes
     keys = [(key.get_color(), key.get_linestyle()) for key in both.get_legend().get_lines()]
     assert keys == [("k", "-"), ("k", "--")]
@@ -261,7 +264,7 @@ def test_panels_are_neither_empty_nor_repeated_and_their_ticks_stay_apart(tmp_pa
     mesh, boundary = Rectangle((-1.25e-4, 0), (1.25e-4, 9e-4), (6, 12)), Dirichlet(1)
     problem = Problem(mesh=mesh, alpha=1, t_end=1, diffusivity=1e-7, boundary=boundary)
     solve(problem, steps=12, scheme="l1", out=tmp_path)  # It is full after four of them.
-    tidy_ticks(figure := draw_fields(load(tmp_path), "u"))
+    tidy_ticks((figure := draw_fields(load(tmp_path), "u")).axes)
     figure.draw_without_rendering()
     panels = [axes for axes in figure.axes if axes.get_title()]
     images = [axes.images[0].get_array() for axes in panels]
@@ -339,7 +342,7 @@ def test_drawing_heeds_signals_and_says_when_memory_ends(tmp_path, monkeypatch, 
         assert signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
         raise MemoryError
 
-    monkeypatch.setattr(Figure, "draw_without_rendering", fail)
+    monkeypatch.setattr(Figure, "savefig", fail)
     fields = "mesh=Interval(0, 1, 1), alpha=1, t_end=1, steps=2, source=k"
     (tmp_path / "a.csv").write_text("t,u_max\n0.5,1\n1,2.1\n")
     first, *rest = words.split()
@@ -357,3 +360,140 @@ def test_a_pickled_result_keeps_its_curves_and_says_what_it_has_lost():
     assert plot(kept).axes and copy.copy(result).u is result.u
     with pytest.raises(ProblemError, match="pickled"):
         kept.sample([0.5])
+
+
+def by_hand(folder, points, cells, frames, **summary):
+    """A run's folder with these frames, at t = 0, 1, 2 and so on."""
+    points, cells, grids = np.array(points, float), np.array(cells), ""
+    kind = {2: "Polyline", 3: "Triangle", 4: "Tetrahedron"}[cells.shape[1]]
+    for t, values in enumerate(frames):
+        with h5py.File(folder / f"{t}.h5", "w") as file:
+            file.update({"points": points, "cells": cells, "solution/u": np.array(values, float)})
+        grids += f"""<Grid><Time Value="{t}"/><Topology TopologyType="{kind}"/>
+            <Geometry><DataItem>0.h5:points</DataItem></Geometry>
+            <Attribute><DataItem>{t}.h5:solution/u</DataItem></Attribute></Grid>"""
+    (folder / "solution.xdmf").write_text(f"<Xdmf><Grid>{grids}</Grid></Xdmf>")
+    (folder / "series.csv").write_text("t,u_max,u_rate_a,u_entered_b\n0,0,nan,nan\n5,1,-2,nan\n")
+    summary |= {"format": 1, "species": ["u"], "dimension": points.shape[1], "steps": 1}
+    summary |= {"probes": [], "integrals": [], "exact": []}
+    (folder / "summary.json").write_text(json.dumps(summary))
+    return load(folder)
+
+
+def pixels_of(figure):
+    figure.canvas.draw()
+    return np.asarray(figure.canvas.buffer_rgba())[..., :3] / 255
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_profile_shows_its_jump_however_the_nodes_are_numbered(tmp_path, seed):
+    x, u = np.array([0, 1, 1, 2, 2, 3]), np.array([5, 4, 1, 0.5, np.nan, np.nan])
+    random = np.random.default_rng(seed)
+    order = random.permutation(6)
+    cells = random.permutation(random.permuted(order.argsort().reshape(3, 2), axis=1))
+    by_hand(tmp_path, x[order, None], cells, [0 * u[order], u[order]], borders=[1, 2])
+    np.testing.assert_array_equal(plot(tmp_path, "fields-u").axes[0].lines[-1].get_data(), [x, u])
+    axes = (figure := plot(tmp_path, "map-u")).axes[0]
+    seen = colours_at(pixels_of(figure), axes, [(0.95, 0.98), (1.05, 0.98), (2.5, 0.5)])
+    expected = [*colormaps["viridis"]([0.79, 0.19])[:, :3], (1, 1, 1)]
+    np.testing.assert_allclose(seen, expected, atol=0.06)
+    assert list(by_label(plot(tmp_path))) == ["range of u", "rate at which u leaves: a"]
+
+
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_colours_show_jumps_gaps_and_fractures(tmp_path, dimension):
+    """Three blocks along x with nodes of their own, and a fracture at y = 0.3."""
+    corners = np.array(list(itertools.product((0, 1), repeat=dimension)))
+    steps = itertools.permutations(2 ** np.arange(dimension))
+    simplices = np.array([np.cumsum([0, *one]) for one in steps])
+    points = np.vstack([corners + k * np.eye(dimension)[0] for k in range(3)])
+    cells = np.vstack([simplices + k * len(corners) for k in range(3)])
+    u = np.repeat([1, 0, np.nan], len(corners))
+    face = [[x, 0.3, z][:dimension] for x in (0, 2) for z in range(dimension - 1)]
+    by_hand(tmp_path, points, cells, [u, u], fractures=[face])
+    axes = (figure := plot(tmp_path, "fields-u")).axes[0]
+    seen = colours_at(pixels_of(figure), axes, [(0.97, 0.7), (1.03, 0.7), (2.5, 0.7)])
+    expected = [*colormaps["viridis"]([1.0, 0.0])[:, :3], (1, 1, 1)]
+    np.testing.assert_allclose(seen, expected, atol=0.02)
+    x, y = np.vstack(axes.collections[0].get_segments()).T
+    assert (x.min(), x.max()) == (0, 2) and y == pytest.approx(0.3)
+
+
+@pytest.mark.parametrize(
+    ("points", "cells"),
+    [
+        ([(0, 0), (1, 0), (0, 1)], [(0, 1, 2)]),
+        ([(0, 0), (1, 0), (0, 1)], [(0, 1), (1, 2)]),
+        ([(0, 0, 0), (1, 0, 1), (0, 1, 1)], [(0, 1, 2)]),
+        ([(0, 0, 0), (1, 0, 1), (0, 1, 1)], [(0, 1), (1, 2)]),
+    ],
+)
+def test_each_frame_of_a_film_has_its_own_colour(tmp_path, points, cells):
+    levels = [0.0, 1.0, 0.5]
+    run = by_hand(tmp_path, points, cells, np.outer(levels, np.ones(3)))
+    with Image.open(animate(run, "u", tmp_path / "film.gif")) as film:
+        frames = [np.asarray(one.convert("RGB")) / 255 for one in ImageSequence.Iterator(film)]
+    changing = np.ptp(frames, axis=0).max(axis=2) > 0.5
+    for frame, level in zip(frames, levels, strict=True):
+        seen = np.median(frame[changing & (np.ptp(frame, axis=2) > 0.2)], axis=0)
+        np.testing.assert_allclose(seen, colormaps["viridis"](level)[:3], atol=0.03)
+
+
+@pytest.mark.parametrize(
+    ("times", "unit", "labels"),
+    [
+        ([0, 7200, 2.592e6, 3.15576e8], "s", ["0 s", "7200 s", "30 d", "10 yr"]),
+        ([0.123456, 1825], "d", ["0.123 d", "1825 d"]),
+        ([1.00001, 1.00002, 2.5e6], None, ["1.00001", "1.00002", "2.5e+06"]),
+    ],
+)
+def test_times_are_rounded_but_stay_apart(times, unit, labels):
+    assert time_labels(times, unit) == [f"t = {label}" for label in labels]
+
+
+def test_one_panel_goes_into_the_users_axes(bead):
+    figure = Figure()
+    series, both, profiles, colours = figure.subplots(4)
+    assert plot(bead, columns="u_max", ax=series) is figure
+    plot(bead, columns="u_centre", ax=series)
+    assert len({line.get_color() for line in series.lines}) == 2
+    assert series.lines[1].get_ydata()[-1] == load(bead).series["u_centre"][-1]
+    plot({"a": bead, "b": bead}, columns="u_amount", ax=both)
+    assert [text.get_text() for text in both.get_legend().texts] == ["a", "b"]
+    plot(bead, "fields-u", ax=profiles)
+    plot(bead, "map-u", ax=colours)
+    assert len(profiles.lines) == 3 and colours.collections and not figure.legends
+    for ax, message in ((series, "panels. Choose columns="), (figure, "not Figure")):
+        with pytest.raises(ProblemError, match=message):
+            plot(bead, ax=ax)
+
+
+def fit_of(files, experiments):
+    t = np.tile([1.0, 2, 3], len(files))
+    rows = {"t": t, "data": t, "fit": t + 0.1, "residual": 0 * t - 0.1, "limit": 0 * t}
+    rows |= {"file": np.repeat(files, 3), "series": np.repeat("u_max", len(t))}
+    rows["experiment"] = np.repeat(np.arange(len(files)) + 1, 3)
+    found = {"k": 1.0}, {"k": 0.1}, {}, {}, 1.0, {}, [], 1
+    return Fit(*found, experiments=experiments, tables=({"t": t}, rows, {}))
+
+
+@pytest.mark.parametrize(
+    ("files", "experiments", "titles"),
+    [
+        (["a", "b"], [{"L": 1, "T": 5, "file": "a"}, {"L": 3, "T": 5, "file": "b"}], "L = 1|L = 3"),
+        (["x/a.csv", "x/b.csv"], [], "a.csv|b.csv"),
+        (["data", "data"], [], "experiment 1|experiment 2"),
+    ],
+)
+def test_experiments_are_named_by_what_differs(files, experiments, titles):
+    assert "|".join(k.get_title() for k in plot(fit_of(files, experiments)).axes[::2]) == titles
+
+
+def test_overlaid_residuals_have_a_legend_and_a_fit_goes_into_axes():
+    found = fit_of(["a.csv"], [])
+    _, residuals = plot({"one": found, "two": found}).axes
+    assert [text.get_text() for text in residuals.get_legend().texts] == ["one", "two"]
+    plot(found, ax=(ax := Figure().add_subplot()))
+    assert [list(line.get_ydata()) for line in ax.lines] == [[1, 2, 3], [1.1, 2.1, 3.1]]
+    with pytest.raises(ProblemError, match="several panels"):
+        plot(fit_of(["a", "b"], []), ax=ax)

@@ -1,19 +1,21 @@
 """`plot`: which pictures a run or a fit gets, or several together."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
+
+from matplotlib.axes import Axes
 
 from ...errors import ProblemError
 from ...model import checks
 from ..fits import Fit, load_fit
 from ..folder import owner_of
-from ..results import StoredRun, load
+from ..results import StoredRun
 from .fields import animate, draw_fields, draw_map, is_profile, overlay_profiles
 from .figures import Figure, drawing, save, tidy_ticks
-from .series import draw_series, draw_steps, early_time
+from .series import draw_series, draw_steps, log_start
 from .studies import draw_fits, draw_prediction
 
 
@@ -26,6 +28,7 @@ def plot(
     log: bool = False,
     animate: bool = False,
     format: str | None = None,
+    ax: Any = None,
 ) -> Figure:
     """Draw a run or a fit, and return the Matplotlib figure. Under MPI, call it on one rank.
 
@@ -39,6 +42,7 @@ def plot(
         log: whether to draw them on logarithmic axes.
         format: "png", "pdf" or "svg", to save all pictures in the first folder as the command does.
         animate: whether to save them, and with them a GIF of the fields.
+        ax: Matplotlib axes to draw into, for a picture of one panel.
 
     Example:
         plot({"slow": solve(problem(0.5)), "fast": solve(problem(0.9))}, columns="u_max")
@@ -49,20 +53,16 @@ def plot(
     if format or animate:
         first = next(iter(given.values() if isinstance(given, dict) else given))
         if not (folder := _folder_of(first)):
-            raise ProblemError(
-                "format and animate need a folder. Use the figure's savefig instead."
-            )
+            raise ProblemError("format and animate need a folder. Use the figure's savefig.")
         suffix = checks.one_of("format", format or "png", ["png", "pdf", "svg"])
         save_pictures(results, folder, suffix, columns, log, animate)
-    pictures = {
-        name.removeprefix("overlay-"): p for name, p in _pictures(results, columns, log).items()
-    }
+    if ax is not None and not isinstance(ax, Axes):
+        raise ProblemError(f"ax must be one of Matplotlib's Axes, not {type(ax).__name__}.")
+    pictures = _pictures(results, columns, log)
     name = checks.one_of("picture", picture or next(iter(pictures), "series"), pictures)
-    if (figure := pictures[name]()) is None:
-        raise ProblemError(
-            "Fields are overlaid only in 1D, at times at which all runs have a frame."
-        )
-    tidy_ticks(figure)
+    if (figure := pictures[name](ax)) is None:
+        raise ProblemError("Fields are overlaid only in 1D, at times that all runs have.")
+    tidy_ticks([ax] if ax else figure.axes)
     return figure
 
 
@@ -89,43 +89,39 @@ def _opened(result: Any) -> Any:
     if not (folder := _folder_of(result)):
         raise ProblemError(f"plot draws a result, a fit or a folder, not {result!r}.")
     is_fit = (folder / "fit.json").exists() and owner_of(folder) != "solve"
-    return load_fit(folder) if is_fit else load(folder)
+    return load_fit(folder) if is_fit else StoredRun(folder)
 
 
-def _pictures(
-    results: dict[str, Any], columns: Sequence[str], log: bool
-) -> dict[str, Callable[[], Figure | None]]:
+def _pictures(results: dict[str, Any], columns: Sequence[str], log: bool) -> dict[str, partial]:
     """How to draw each picture that there is data for, by its name."""
-    first, overlay = next(iter(results.values())), "overlay-" * ("" not in results)
+    first, overlay = next(iter(results.values())), "" not in results
     if len({isinstance(one, Fit) for one in results.values()}) > 1:
         raise ProblemError("Runs and fits cannot be overlaid. Give only one kind.")
-    pictures: dict[str, Callable[[], Figure | None]] = {}
+    pictures: dict[str, partial] = {}
     if isinstance(first, Fit):
-        pictures[overlay + "fit"] = partial(draw_fits, results, log)
+        pictures["fit"] = partial(draw_fits, results, log)
         if all(one.prediction for one in results.values()):
-            pictures[overlay + "prediction"] = partial(draw_prediction, results, columns, log)
+            pictures["prediction"] = partial(draw_prediction, results, columns, log)
         return pictures
     if overlay or len(first.series["t"]) > 1:
-        pictures[overlay + "series"] = partial(draw_series, results, columns, log)
-        if not overlay:
-            pictures["steps"] = partial(draw_steps, first, early_time(first, log))
+        pictures["series"] = partial(draw_series, results, columns, log)
+    if not overlay and pictures:
+        pictures["steps"] = partial(draw_steps, first, log)
     runs = {label: _with_frames(one) for label, one in results.items()}
     if not all(len(getattr(run, "times", ())) for run in runs.values()):
         return pictures
     for name in (run := next(iter(runs.values()))).species:
-        if overlay:
-            pictures[f"overlay-fields-{name}"] = partial(overlay_profiles, runs, name)
-            continue
-        pictures[f"fields-{name}"] = partial(draw_fields, run, name)
-        if is_profile(run) and len(run.times) > 1:
-            pictures[f"map-{name}"] = partial(draw_map, run, name, early_time(run, log))
+        draw = partial(overlay_profiles, runs) if overlay else partial(draw_fields, run)
+        pictures[f"fields-{name}"] = partial(draw, name)
+        if not overlay and is_profile(run) and len(run.times) > 1:
+            pictures[f"map-{name}"] = partial(draw_map, run, name, log_start([run], log))
     return pictures
 
 
 def _with_frames(run: Any) -> Any:
     """A result's frames are only in its folder."""
     is_stored = not isinstance(run, StoredRun) and run.folder and run.folder.is_dir()
-    return load(run.folder) if is_stored else run
+    return StoredRun(run.folder) if is_stored else run
 
 
 @drawing()
@@ -140,8 +136,9 @@ def save_pictures(
 ) -> list[Path]:
     """Draw all that there is data for, and list the files."""
     if animated and ("" not in results or isinstance(results[""], Fit)):
-        raise ProblemError("--animate shows one run. Give one folder.")
-    drawn = ((name, draw()) for name, draw in _pictures(results, columns, log).items())
+        raise ProblemError("An animation shows one run. Give one folder.")
+    prefix += "overlay-" * ("" not in results)
+    drawn = ((name, draw(None)) for name, draw in _pictures(results, columns, log).items())
     paths = [save(figure, folder / f"{prefix}{name}.{suffix}") for name, figure in drawn if figure]
     if animated:
         run = _with_frames(results[""])

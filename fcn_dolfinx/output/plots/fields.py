@@ -1,4 +1,4 @@
-"""Pictures of the fields: profiles on an axis, frames on lines or surfaces, a slice in 3D."""
+"""Pictures of the fields: profiles on an axis, colours on lines or surfaces, a slice in 3D."""
 
 import functools
 import io
@@ -8,239 +8,307 @@ from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
-from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import RendererAgg
+from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
+from matplotlib.transforms import Bbox, BboxTransform
+from mpl_toolkits.mplot3d.art3d import Line3DCollection
+from PIL import Image
 
 from ..files import write_atomically
 from ..results import StoredRun
-from .figures import (
-    MOST_PANELS,
-    Figure,
-    axis_label,
-    colours,
-    few,
-    keys_of,
-    label_in,
-    literal,
-    panels,
-    tidy_ticks,
-    unit_in,
-    wrapped_panels,
-)
-from .painters import painter
+from . import figures
+from .figures import Figure, few, label_in, labelled, legend, literal, panels, time_labels, unit_in
 
 _PANELS = 6
-_ALIKE = 0.01  # Of the most that any frame shows: a smaller difference adds nothing.
-_BLANK, _FAINT = 0.1, 0.25  # A frame with so little of a colour scale's range looks like this.
-_EARLY = 0.01  # Of the run. Until then a frame that the mesh cannot resolve is only a prelude.
-_MOST_ANIMATED = 100
+_EARLY = 0.01  # Of the run. Later frames are shown even if the mesh does not resolve them.
+_MOST_FRAMES = 100  # That are read to choose among them, or to make a film.
+# By how many corners of a simplex lie below a plane: the edges that the plane cuts, with the
+# corners numbered from the lowest. A tetrahedron leaves one or two triangles, a triangle a line.
+_CUT_EDGES = {
+    (4, 1): [(0, 1), (0, 2), (0, 3)],
+    (4, 2): [(0, 2), (0, 3), (1, 3), (0, 2), (1, 3), (1, 2)],
+    (4, 3): [(0, 3), (1, 3), (2, 3)],
+    (3, 1): [(0, 1), (0, 2)],
+    (3, 2): [(0, 2), (1, 2)],
+}
+
+
+def _spanned(run: StoredRun) -> np.ndarray:
+    spans = np.ptp(run.points, axis=0)
+    return np.flatnonzero(spans > 1e-9 * spans.max())
+
+
+def _axis_label(run: StoredRun, axis: int) -> str:
+    return labelled(("rz" if run.summary.get("symmetry") else "xyz")[axis], unit_in(run, "x"))
 
 
 def is_profile(run: StoredRun) -> bool:
-    """Whether the mesh lies along one axis."""
-    spans = np.ptp(run.points, axis=0)
-    return run.cells.shape[1] == 2 and np.count_nonzero(spans > 1e-9 * spans.max()) == 1
+    return len(_spanned(run)) == 1
 
 
-def _along(run: StoredRun) -> tuple[str, np.ndarray, np.ndarray]:
-    """The label of a profile's axis, the order of the nodes along it, and their places."""
-    axis = int(np.ptp(run.points, axis=0).argmax())
-    order = np.argsort(run.points[:, axis])
-    return axis_label(run, axis), order, run.points[order, axis]
+def _limits(frames: Any) -> tuple[float, float]:
+    ends = [(u.min(), u.max()) for frame in frames if (u := frame[np.isfinite(frame)]).size]
+    return (np.min(ends), np.max(ends)) if ends else (0, 0)
 
 
-def draw_fields(run: StoredRun, name: str) -> Figure:
-    return _draw_profiles(run, name) if is_profile(run) else _draw_frames(run, name)
+def _norm(frames: Any) -> Normalize:
+    low, high = _limits(frames)
+    return Normalize(low, high if low < high else low + 1)
 
 
-def _draw_profiles(run: StoredRun, name: str) -> Figure:
-    figure, ((axes,),) = panels(1, 1, (6.5, 4))
-    numbers = _chosen(run, name, _PANELS)
-    for number, shade in zip(numbers, np.linspace(0, 0.9, len(numbers)), strict=True):
-        _profile(axes, run, name, number, colormaps["viridis"](shade), _title(run, number))
-    if name in run.summary["exact"]:
-        axes.lines[-1].set_label("exact")
-    _mark_borders(axes, run)
-    figure.legend(loc="outside right upper", fontsize=9)
-    return figure
+def _chosen(run: StoredRun, name: str, count: int, times: np.ndarray) -> dict[int, str]:
+    """The frames' numbers and titles: the user's `times`, or else equal steps of change."""
+    among = np.flatnonzero(np.isin(run.times, times))
+    chosen = among[np.isin(run.times[among], run.summary.get("times", []))]
+    if count == 1 or not 0 < len(chosen) <= figures.MOST_PANELS:
+        first, among = int(among[0]), np.array(few(among.tolist(), _MOST_FRAMES))
+        # Skip the first instants, while the field is uniform or one cell holds half of its range.
+        while len(among) > 1 and run.times[among[0]] < _EARLY * run.times[-1]:
+            u = run.frame(int(among[0]), name)
+            if _limits([np.ptp(u[run.cells], axis=1)])[1] < np.ptp(_limits([u])) / 2:
+                break
+            among = among[1:]
+        frames = (np.nan_to_num(run.frame(k, name)) for k in among)
+        change = np.cumsum([0, *(abs(b - a).mean() for a, b in itertools.pairwise(frames))])
+        aims = np.linspace(0, change[-1], count)[:-1]
+        chosen = among[abs(change[:, None] - aims).argmin(axis=0)]
+        if is_profile(run) or not _is_uniform(run, run.frame(first, name)):
+            chosen[:1] = first
+    numbers = sorted({*chosen.tolist(), int(among[-1])})
+    return dict(zip(numbers, time_labels(run.times[numbers], unit_in(run, "t")), strict=True))
 
 
-def _draw_frames(run: StoredRun, name: str) -> Figure:
-    """A panel for each chosen time, and two more for an exact solution and the error."""
-    numbers = _chosen(run, name, _PANELS - 2 if name in run.summary["exact"] else _PANELS)
-    exact = run.exact_frame(numbers[-1], name)
-    titles, frames = [_title(run, k) for k in numbers], [run.frame(k, name) for k in numbers]
-    paint, size, visible, projection = painter(run, frames)
-    shown = list(map(visible, frames))
-    # One colour scale, unless it would leave a frame blank, or most of them faint.
-    spans = [np.ptp(_limits([values])) for values in shown]
-    is_uneven = min(spans) < _BLANK * max(spans) or np.median(spans) < _FAINT * max(spans)
-    apart = is_uneven or exact is not None
-    norms = [_norm([values] if apart else shown) for values in shown]
-    if exact is not None:
-        error = shown[-1] - visible(exact)
-        titles += [f"exact, {titles[-1]}", "computed − exact"]
-        shown += [visible(exact), error]
-        norms[-1] = _norm(shown[-3:-1])  # The last frame and the exact one share their scale.
-        norms += [norms[-1], _norm([error, -error])]
-    figure, all_axes = wrapped_panels(len(shown), size, projection)
-    for axes, title, values, norm in zip(all_axes, titles, shown, norms, strict=True):
-        image = paint(axes, values, norm)
-        axes.set_title(title, fontsize=10)
-        if apart:
-            figure.colorbar(image, ax=axes, label=label_in(run, name), shrink=0.8)
-    if exact is not None:
-        image.set_cmap("RdBu_r")
-    if not apart:
-        figure.colorbar(image, ax=all_axes, label=label_in(run, name), shrink=0.8, aspect=30)
-    return figure
+def _is_uniform(run: StoredRun, values: np.ndarray) -> bool:
+    """But for single layers of nodes, such as those of a Dirichlet side."""
+    differs = (abs(values - np.nanmedian(values)) > 1e-9 * np.nanmax(abs(values)))[run.cells]
+    return differs.all(axis=1).sum() <= differs.any(axis=1).sum() / 10
 
 
-def overlay_profiles(runs: dict[str, StoredRun], name: str) -> Figure | None:
-    """A panel for each of the first run's chosen times at which all have a frame."""
-    first = next(iter(runs.values()))
-    if not all(name in run.species and len(run.times) and is_profile(run) for run in runs.values()):
-        return None
-    shared = functools.reduce(np.intersect1d, [run.times for run in runs.values()])
-    times = np.intersect1d(shared[shared > 0], first.times[_chosen(first, name, _PANELS)])
-    if not len(times):
-        return None
-    figure, all_axes = wrapped_panels(len(times))
-    for axes, t in zip(all_axes, times, strict=True):
-        for (label, run), colour in zip(runs.items(), colours(len(runs)), strict=True):
-            number = int(run.times.searchsorted(t))
-            _profile(axes, run, name, number, colour, label)
-        axes.set_title(_title(run, number), fontsize=10)
-        _mark_borders(axes, first)
-    figure.legend(
-        handles=keys_of(axes.get_legend_handles_labels()[0]), loc="outside upper center", ncols=2
-    )
-    return figure
+def _along(run: StoredRun) -> tuple[np.ndarray, np.ndarray]:
+    """The nodes and their places, cell by cell: two nodes share the place of a jump."""
+    x = run.points[:, _spanned(run)[0]]
+    ends = np.take_along_axis(run.cells, x[run.cells].argsort(axis=1), axis=1)
+    nodes = ends[x[ends].sum(axis=1).argsort()].ravel()
+    order = nodes[np.diff(nodes, prepend=-1) != 0]
+    return order, x[order]
 
 
-def draw_map(run: StoredRun, name: str, early: float | None) -> Figure:
-    """With `early`, time is logarithmic from there on."""
-    figure, ((axes,),) = panels(1, 1, (6.5, 4))
-    axis, order, x = _along(run)
-    logarithmic = early and np.count_nonzero(run.times >= early) > 1
-    rows = run.times >= (early if logarithmic else 0)
-    values = run[name][rows][:, order]
-    for shading in ("nearest", "gouraud"):  # The first fills the pinholes of the second.
-        image = axes.pcolormesh(x, run.times[rows], values, shading=shading, rasterized=True)
-    axes.set(xlim=x[[0, -1]], ylim=run.times[rows][[0, -1]])
-    axes.set(xlabel=axis, ylabel=label_in(run, "t"), yscale="log" if logarithmic else "linear")
-    figure.colorbar(image, label=label_in(run, name))
-    _mark_borders(axes, run)
-    return figure
-
-
-def animate(run: StoredRun, name: str, path: Path) -> Path:
-    from PIL import Image
-
-    numbers = few(range(len(run.times)), _MOST_ANIMATED)
-    frames = [run.frame(k, name) for k in numbers]
-    brush = None if is_profile(run) else painter(run, frames)
-    frames = list(map(brush.visible, frames)) if brush else frames
-    norm, (width, height) = _norm(frames), brush.size if brush else (3.8, 2.6)
-    images = []
-    for number, values in zip(numbers, frames, strict=True):
-        size = 1.3 * width + 1, 1.3 * height
-        figure, (axes,) = wrapped_panels(1, size, brush.projection if brush else None)
-        if brush:
-            figure.colorbar(brush.paint(axes, values, norm), ax=axes, label=label_in(run, name))
-        else:
-            _profile(axes, run, name, number, "C0", "")
-            axes.set_ylim(*np.asarray(norm.inverse([-0.05, 1.05])))
-        axes.set_title(_title(run, number))
-        tidy_ticks(figure)
-        figure.savefig(buffer := io.BytesIO(), format="png", dpi=90)
-        images.append(Image.open(buffer).convert("RGB"))
-    film = io.BytesIO()
-    images[0].save(film, "gif", save_all=True, append_images=images[1:], duration=120, loop=0)
-    write_atomically(path, film.getvalue())
-    return path
-
-
-def _profile(axes: Axes, run: StoredRun, name: str, number: int, colour: Any, label: str) -> None:
-    axis, order, x = _along(run)
-    axes.plot(x, run.frame(number, name)[order], color=colour, label=" " + literal(label))
-    if (exact := run.exact_frame(number, name)) is not None:
-        marks = slice(None, None, max(len(x) // 25, 1))
-        axes.plot(x[marks], exact[order[marks]], "ko", mfc="none", ms=4, mew=0.7)
-    axes.set(xlabel=axis, ylabel=label_in(run, name))
-
-
-def _mark_borders(axes: Axes, run: StoredRun) -> None:
+def _profile_axes(axes: Any, run: StoredRun, ylabel: str) -> None:
+    axes.set(xlabel=_axis_label(run, _spanned(run)[0]), ylabel=ylabel)
     if borders := run.summary.get("borders"):
         axes.vlines(borders, 0, 1, "gray", "dashed", lw=0.8, transform=axes.get_xaxis_transform())
 
 
-def _title(run: StoredRun, number: int) -> str:
-    """With as many digits as tell the frame from its neighbours."""
-    t, near = run.times[number], run.times[max(number - 1, 0) : number + 2]
-    digits = next(n for n in range(4, 18) if len({f"{s:.{n}g}" for s in near}) == len({*near}))
-    t = float(f"{t:.{digits}g}")
-    return literal(f"t = {t:.{max(digits, 6)}g} {unit_in(run, 't') or ''}".strip())
+def _profile(axes: Any, run: StoredRun, name: str, number: int, **style: Any) -> list[Any]:
+    order, x = _along(run)
+    lines = axes.plot(x, run.frame(number, name)[order], **style)
+    if (exact := run.exact_frame(number, name)) is not None:
+        marks = {"mfc": "none", "ms": 4, "mew": 0.7, "markevery": max(len(x) // 25, 1)}
+        lines += axes.plot(x, exact[order], "ko", label="exact", **marks)
+    return lines
 
 
-def _chosen(run: StoredRun, name: str, count: int) -> list[int]:
-    """The frames at the user's times, or else telling ones; and the last, if it adds to them."""
-    asked = np.flatnonzero(np.isin(run.times, run.summary.get("times", []))).tolist()
-    numbers = few(sorted({*(asked or range(len(run.times))), len(run.times) - 1}), _MOST_ANIMATED)
-    # What a frame shows is measured over the whole body, so that ripple on a few nodes is nothing.
-    shows = {k: abs((u := run.frame(k, name)) - np.median(u)).mean() for k in numbers}
-    least = _ALIKE * max(shows.values())
+def draw_fields(run: StoredRun, name: str, ax: Any = None) -> Figure:
     if not is_profile(run):
-        numbers = [k for k in numbers if not _is_empty(run, run.frame(k, name))] or numbers[-1:]
-    if not asked and numbers[0]:  # It starts from nothing, and at first shows next to nothing.
-        numbers = numbers[np.argmax([shows[k] >= 10 * least for k in numbers]) :]
-        while run.times[numbers[0]] < _EARLY * run.times[-1] and numbers[1:]:
-            u = run.frame(numbers[0], name)
-            if np.ptp(u[run.cells], axis=1).max() < 0.5 * np.ptp(u):  # The mesh resolves it.
-                break
-            del numbers[0]
-    if not 0 < len(asked) <= MOST_PANELS:
-        asked, numbers = [], _telling(run, name, numbers, count, shows)
-    kept = numbers[:1]
-    for k in numbers[1:]:
-        if k in asked or abs(run.frame(k, name) - run.frame(kept[-1], name)).mean() > least:
-            kept.append(k)
-    if not asked:
-        kept[-1] = numbers[-1]  # It looks the same, and is the result.
-    return kept
+        return _draw_frames(run, name, ax)
+    figure, (axes,) = panels(1, ax, (6.5, 4))
+    chosen, keys = _chosen(run, name, _PANELS, run.times), []
+    shades = colormaps["viridis"](np.linspace(0, 0.9, len(chosen)))
+    for (number, title), shade in zip(chosen.items(), shades, strict=True):
+        line, *exact = _profile(axes, run, name, number, color=shade, label=title)
+        keys.append(line)
+    _profile_axes(axes, run, label_in(run, name))
+    (ax or figure).legend(handles=keys + exact, loc="best" if ax else "outside right upper")
+    return figure
 
 
-def _is_empty(run: StoredRun, values: np.ndarray) -> bool:
-    """Whether the field is uniform, but for single nodes such as those of a Dirichlet side."""
-    differs = (abs(values - np.median(values)) > 1e-9 * abs(values).max())[run.cells]
-    return bool(differs.all(axis=1).sum() <= 0.1 * differs.any(axis=1).sum())
+def overlay_profiles(runs: dict[str, StoredRun], name: str, ax: Any = None) -> Figure | None:
+    """A panel for each of the first run's chosen times at which all have a frame."""
+    first = next(iter(runs.values()))
+    if not all(name in run.species and is_profile(run) for run in runs.values()):
+        return None
+    shared = functools.reduce(np.intersect1d, [run.times for run in runs.values()])
+    if not shared.any():
+        return None
+    chosen = _chosen(first, name, 1 if ax else _PANELS, shared[shared > 0])
+    figure, all_axes = panels(len(chosen), ax)
+    for axes, (number, title) in zip(all_axes, chosen.items(), strict=True):
+        t = first.times[number]
+        keys = [
+            _profile(axes, run, name, run.times.searchsorted(t), c=colour, label=literal(label))[0]
+            for (label, run), colour in zip(runs.items(), figures.colours(len(runs)), strict=True)
+        ]
+        axes.set_title(title, fontsize=10)
+        _profile_axes(axes, first, label_in(first, name))
+    legend(ax or figure, keys)
+    return figure
 
 
-def _telling(
-    run: StoredRun, name: str, among: list[int], count: int, shows: dict[int, float]
-) -> list[int]:
-    """The first frame, the last, and between them some that each show about as much change."""
-    if len(among) <= count:
-        return among
-    numbers, frames = np.array(among), (run.frame(k, name) for k in among)
-    changes = np.array([abs(new - old).mean() for old, new in itertools.pairwise(frames)])
-    # A faint frame gets a colour scale of its own, so its change counts beside what it shows.
-    sizes = np.array([shows[k] for k in among]) + _BLANK * max(shows.values()) + 1e-300
-    path = np.cumsum([0, *(changes / np.maximum(sizes[1:], sizes[:-1]))])
-    # Time counts a little, too, so that a long and quiet end gets a frame.
-    path = path / (path[-1] or 1) + 0.1 * run.times[numbers] / run.times[-1]
-    chosen = [0]
-    for left in range(count - 1, 0, -1):
-        aim = path[chosen[-1]] + (path[-1] - path[chosen[-1]]) / left
-        chosen.append(np.clip(abs(path - aim).argmin(), chosen[-1] + 1, len(path) - left))
-    return numbers[chosen].tolist()
+def draw_map(run: StoredRun, name: str, start: float, ax: Any = None) -> Figure:
+    """Time is logarithmic from `start` on, unless that is 0."""
+    figure, (axes,) = panels(1, ax, (6.5, 4))
+    start *= run.times[-2] >= start
+    (order, x), t = _along(run), run.times[run.times >= start]
+    values = run[name][-len(t) :, order]
+    for shading in ("nearest", "gouraud"):  # The first fills the pinholes of the second.
+        image = axes.pcolormesh(x, t, values, shading=shading, rasterized=True)
+    axes.set(xlim=x[[0, -1]], ylim=t[[0, -1]], yscale="log" if start else "linear")
+    figure.colorbar(image, ax=axes, label=label_in(run, name))
+    _profile_axes(axes, run, label_in(run, "t"))
+    return figure
 
 
-def _limits(frames: list[np.ndarray]) -> tuple[float, float]:
-    seen = np.concatenate([values[np.isfinite(values)] for values in frames])
-    return (seen.min(), seen.max()) if len(seen) else (0, 0)
+def _cut(cells: np.ndarray, heights: np.ndarray) -> Any:
+    """A function from nodal values to those at the corners of the simplices at height 0."""
+    corners = cells.shape[1]
+    cells = np.take_along_axis(cells, heights[cells].argsort(axis=1), axis=1)
+    below = np.count_nonzero(heights[cells] <= 0, axis=1)
+    edges = [cells[below == n][:, _CUT_EDGES[corners, n]].reshape(-1, 2) for n in range(1, corners)]
+    a, b = np.vstack(edges).T.reshape(2, -1, corners - 1)
+    share = heights[a] / (heights[a] - heights[b])
+    return lambda values: values[a] + share * (values[b] - values[a])
 
 
-def _norm(frames: list[np.ndarray]) -> Normalize:
-    low, high = _limits(frames)
-    return Normalize(low, high if low < high else low + 1)
+class _View:
+    """The lines or triangles that are coloured: the mesh's own, or those of a slice through it."""
+
+    def __init__(self, run: StoredRun, frames: list[np.ndarray], pixels: int = 600):
+        shown, points, note = _spanned(run), run.points, ""
+        self.at_corners = lambda values: values[run.cells]
+        faces = np.array(run.summary.get("fractures") or np.zeros((0, 3, points.shape[1])))
+        self.fractures = faces[..., shown]
+        if run.cells.shape[1] == 4:
+            # Through the middle of the body or, if that misses it, of one cell.
+            middle = (points.min(axis=0) + points.max(axis=0)) / 2
+            for centre in (middle, points[run.cells[0]].mean(axis=0)):
+                centre[abs(centre) < 1e-4 * np.ptp(points, axis=0)] = 0
+                cuts = [_cut(run.cells, heights) for heights in (points - centre).T]
+                if any(cut(points[:, 0]).size for cut in cuts):
+                    break
+            ranges = [sum(np.ptp(_limits([cut(u)])) for u in frames) for cut in cuts]
+            normal = int(np.argmax(ranges * np.array([1, 1.1, 1.2])))  # A near tie goes to z.
+            shown, self.at_corners = np.delete(shown, normal), cuts[normal]
+            where = f"{centre[normal]:.3g} {unit_in(run, 'x') or ''}".strip()
+            note = literal(f"\n(slice at {'xyz'[normal]} = {where})")
+            nodes, index = faces.reshape(-1, 3), np.arange(faces.size // 3).reshape(faces.shape[:2])
+            triangles = index[:, list(itertools.combinations(range(faces.shape[1]), 3))]
+            cut = _cut(triangles.reshape(-1, 3), nodes[:, normal] - centre[normal])
+            self.fractures = np.dstack([cut(nodes[:, axis]) for axis in shown])
+        self.corners = np.dstack([self.at_corners(points[:, axis]) for axis in shown])
+        self.labels = {f"{a}label": _axis_label(run, k) for a, k in zip("xyz", shown, strict=False)}
+        self.labels["xlabel"] += note
+        self.is_image = self.corners.shape[1:] == (3, 2)
+        self.box = Bbox([self.corners[..., :2].min((0, 1)), self.corners[..., :2].max((0, 1))])
+        self.projection = "3d" if len(shown) == 3 else None
+        ratio = 1 if self.projection else self.box.height / self.box.width
+        self.aspect = "equal" if 0.15 < ratio < 4 else "auto"
+        self.size = 3.7, 0.9 + 2.5 * (ratio := np.clip(ratio, 0.3, 1.5))
+        self.pixels = pixels, round(pixels * ratio)
+
+    def array(self, values: np.ndarray) -> np.ndarray:
+        """What the artist of `paint` colours: an image, or a value for each cell."""
+        if not self.is_image:
+            return values.mean(axis=1)
+        # Shading blends the corners' colours, not their values. In grey the two are the same.
+        known, scale = np.isfinite(values).all(axis=1), _norm([values])
+        grey = np.ones((np.count_nonzero(known), 3, 4))
+        grey[..., 0] = scale(values[known])
+        canvas = RendererAgg(*self.pixels, dpi=1)
+        to_pixels = BboxTransform(self.box, Bbox.from_bounds(0, 0, *self.pixels))
+        canvas.draw_gouraud_triangles(canvas.new_gc(), self.corners[known], grey, to_pixels)
+        pixels = np.asarray(canvas.buffer_rgba())
+        return np.ma.masked_where(pixels[..., 3] < 128, scale.inverse(pixels[..., 0] / 255))
+
+    def paint(self, axes: Any, values: np.ndarray, norm: Normalize) -> Any:
+        if self.is_image:
+            artist = axes.imshow(self.array(values), extent=self.box.get_points().T.ravel())
+            axes.add_collection(LineCollection([*self.fractures], color="r", lw=1), autolim=False)
+        elif self.corners.shape[1] == 3:
+            triangles = np.arange(values.size).reshape(-1, 3)
+            artist = axes.plot_trisurf(*self.corners.reshape(-1, 3).T, triangles=triangles)
+            artist.set(antialiased=False, rasterized=True)
+        else:
+            kind = Line3DCollection if self.projection else LineCollection
+            artist = kind([*self.corners], linewidth=4, capstyle="round")
+            (axes.add_collection3d if self.projection else axes.add_collection)(artist)
+        if not self.is_image:
+            artist.set_array(self.array(values))
+            axes.locator_params(nbins=3)
+        artist.set(cmap="viridis", norm=norm)
+        axes.set(aspect=self.aspect, **self.labels)
+        return artist
+
+
+def _draw_frames(run: StoredRun, name: str, ax: Any) -> Figure:
+    """A panel for each chosen time, and two more for an exact solution and the error."""
+    exact = None if ax else run.exact_frame(-1, name)
+    chosen = _chosen(run, name, 1 if ax else _PANELS - 2 * (exact is not None), run.times)
+    titles, frames = list(chosen.values()), [run.frame(k, name) for k in chosen]
+    view = _View(run, frames)
+    shown = [view.at_corners(u) for u in frames]
+    # One colour scale, unless a panel would use under a tenth of it.
+    ranges = [np.ptp(_limits([values])) for values in shown]
+    apart = exact is not None or min(ranges) < 0.1 * np.ptp(_limits(shown))
+    norms = [_norm([values] if apart else shown) for values in shown]
+    if exact is not None:
+        titles += [f"exact, {titles[-1]}", "computed − exact"]
+        shown += [view.at_corners(exact), view.at_corners(frames[-1] - exact)]
+        norms[-1:] = *[_norm(shown[-3:-1])] * 2, _norm([shown[-1], -shown[-1]])
+    figure, all_axes = panels(len(shown), ax, view.size, projection=view.projection)
+    for axes, title, values, norm in zip(all_axes, titles, shown, norms, strict=True):
+        artist = view.paint(axes, values, norm)
+        axes.set_title(title, fontsize=10)
+        if apart or axes is all_axes[-1]:
+            beside, pad = axes if apart else all_axes, 0.15 if view.projection else 0.05
+            figure.colorbar(artist, ax=beside, label=label_in(run, name), shrink=0.8, pad=pad)
+    if exact is not None:
+        artist.set_cmap("RdBu_r")
+    return figure
+
+
+def animate(run: StoredRun, name: str, path: Path) -> Path:
+    """One figure, in which each frame redraws only the title and what is inside the axes."""
+    numbers = few(range(len(run.times)), _MOST_FRAMES)
+    frames = [run.frame(k, name) for k in numbers]
+    view = None if is_profile(run) else _View(run, frames, pixels=400)
+    width, height = view.size if view else (3.8, 2.6)
+    size = 1.3 * width + 1, 1.3 * height
+    figure, (axes,) = panels(1, None, size, projection=view and view.projection)
+    if view:
+        artist = view.paint(axes, view.at_corners(frames[0]), _norm(map(view.at_corners, frames)))
+        figure.colorbar(artist, label=label_in(run, name))
+    else:
+        order, (line, *exact) = _along(run)[0], _profile(axes, run, name, 0)
+        _profile_axes(axes, run, label_in(run, name))
+        axes.set_ylim(*np.asarray(_norm(frames).inverse([-0.05, 1.05])))
+    titles = time_labels(run.times[numbers], unit_in(run, "t"))
+    axes.set_title(titles[0])
+    figure.set_dpi(90)
+    figures.lay_out(figure)
+    changing = [*axes.images, *axes.collections, *axes.lines, axes.title]
+    for one in changing:
+        one.set_animated(True)
+    figure.canvas.draw()
+    background, images = figure.canvas.copy_from_bbox(figure.bbox), []
+    for number, values, title in zip(numbers, frames, titles, strict=True):
+        axes.title.set_text(title)
+        if view:
+            artist.set_array(view.array(view.at_corners(values)))
+        else:
+            line.set_ydata(values[order])
+            for marks in exact:
+                marks.set_ydata(np.asarray(run.exact_frame(number, name))[order])
+        if view and view.projection:
+            artist.do_3d_projection()
+        figure.canvas.restore_region(background)
+        for one in changing:
+            axes.draw_artist(one)
+        images.append(Image.fromarray(np.asarray(figure.canvas.buffer_rgba())).convert("RGB"))
+    # With its colour bar, one frame has all the colours.
+    palette = images[-1].quantize(method=Image.Quantize.MAXCOVERAGE)
+    first, *rest = (image.quantize(palette=palette, dither=Image.Dither.NONE) for image in images)
+    film = io.BytesIO()
+    first.save(film, "gif", append_images=rest, duration=120, loop=0, optimize=False)
+    write_atomically(path, film.getvalue())
+    return path

@@ -1,7 +1,6 @@
 """What all pictures share. They use no display and no global state of Matplotlib."""
 
 import io
-import itertools
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -10,32 +9,29 @@ from typing import Any
 import matplotlib.figure
 import numpy as np
 from matplotlib import colormaps
-from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.ticker import LogLocator, NullFormatter, ScalarFormatter
 
+from ...errors import ProblemError
 from ..files import write_atomically
 from ..fits import unit_of
 
-type Run = Any
-"""What has a `series` and a `summary`: a `Result`, or what `load` gives."""
-
+type Run = Any  # Whatever has a `series` and a `summary`: a `Result`, or what `load` gives.
 MOST_PANELS = 12
-_MOST_COLOURS = 10  # That the eye tells apart. More curves get a gradient, and a few of them a key.
+_MOST_COLOURS = 10  # More curves get a gradient, and the legend names only some.
+DASHES = ("-", "--", ":", "-.")
 
 
 class Figure(matplotlib.figure.Figure):
     """A figure that a notebook shows, although pyplot does not know it."""
 
+    def __init__(self, width: float, height: float):
+        super().__init__(figsize=(width, height), layout="constrained")
+        FigureCanvasAgg(self)  # Without a canvas, each label that is measured makes a whole image.
+
     def _repr_png_(self) -> bytes:
         self.savefig(image := io.BytesIO(), format="png")
         return image.getvalue()
-
-
-def new_figure(width: float, height: float) -> Figure:
-    figure = Figure(figsize=(width, height), layout="constrained")
-    FigureCanvasAgg(figure)  # Without a canvas, each label that is measured makes a whole image.
-    return figure
 
 
 @contextmanager
@@ -45,73 +41,85 @@ def drawing() -> Iterator[None]:
     except MemoryError:
         raise OSError(
             "Out of memory while drawing. The results are complete without the pictures: draw"
-            " fewer runs or --columns at once, or open the fields in ParaView."
+            " fewer runs or columns at once, or open the fields in ParaView."
         ) from None
 
 
-def panels(
-    rows: int, columns: int, size: tuple[float, float] = (4.2, 3.0), projection: str | None = None
-) -> tuple[Figure, np.ndarray]:
-    figure = new_figure(size[0] * columns, size[1] * rows)
-    grid = figure.subplots(rows, columns, squeeze=False, subplot_kw={"projection": projection})
-    return figure, grid
-
-
-def wrapped_panels(
-    count: int, size: tuple[float, float] = (4.2, 3.0), projection: str | None = None
-) -> tuple[Figure, list[Axes]]:
+def panels(count: int, ax: Any, size: Any = None, **kind: Any) -> tuple[Any, list[Any]]:
+    """The user's axes `ax`, or else a new figure with up to three panels in a row."""
+    if ax and count > 1:
+        raise ProblemError(f"This picture has {count} panels. Choose columns=, or leave out ax=.")
+    if ax and kind.get("projection") not in (None, ax.name):
+        raise ProblemError('This mesh is not flat, so ax= needs axes with projection="3d".')
+    if ax:
+        return ax.get_figure(root=True), [ax]
     columns = 2 if count == 4 else min(count, 3)
-    figure, grid = panels(-(-count // columns), columns, size, projection)
-    for spare in grid.flat[count:]:
-        spare.remove()
-    return figure, list(grid.flat[:count])
+    rows, (width, height) = -(-count // columns), size or ((4.2, 3) if count > 1 else (6, 3.8))
+    figure = Figure(width * columns, height * rows)
+    return figure, [figure.add_subplot(rows, columns, k + 1, **kind) for k in range(count)]
 
 
 def colours(count: int) -> list[Any]:
-    if count <= _MOST_COLOURS:
-        return [f"C{k}" for k in range(count)]
-    return list(colormaps["viridis"](np.linspace(0, 0.9, count)))
+    gradient = colormaps["viridis"](np.linspace(0, 0.9, count))
+    return list(gradient) if count > _MOST_COLOURS else [f"C{k}" for k in range(count)]
 
 
-def few[T](things: Sequence[T], most: int = _MOST_COLOURS) -> list[T]:
-    """All of them, or else so many, evenly spread from the first to the last."""
-    chosen = np.linspace(0, len(things) - 1, min(most, len(things))).round()
-    return [things[k] for k in chosen.astype(int)]
+def few[T](things: Sequence[T], most: int) -> list[T]:
+    """At most `most`, evenly spread from the first to the last."""
+    return [things[round(k)] for k in np.linspace(0, len(things) - 1, min(most, len(things)))]
 
 
-def keys_of[T](lines: Sequence[T]) -> list[T]:
-    """Those that a legend names."""
-    return few(lines, _MOST_COLOURS if len(lines) <= _MOST_COLOURS else 5)
+def legend(owner: Any, keys: Sequence[Any] = (), **style: Any) -> None:
+    """Of axes, or above the panels of a figure. By default it names the labelled curves."""
+    keys = keys or owner.get_legend_handles_labels()[0]
+    if isinstance(owner, Figure):
+        style = {"loc": "outside upper center", "ncols": int(owner.get_figwidth() / 3)} | style
+    owner.legend(handles=keys if len(keys) <= _MOST_COLOURS else few(keys, 5), fontsize=9, **style)
 
 
-def save(figure: Figure, path: Path) -> Path:
-    tidy_ticks(figure)
-    if not any(axes.images for axes in figure.axes):  # Their fixed shapes need a second pass.
-        figure.set_layout_engine(None)  # It is laid out now, which takes longer than to draw it.
-    image = io.BytesIO()
-    figure.savefig(image, format=path.suffix[1:], dpi=160)
-    write_atomically(path, image.getvalue())
-    return path
-
-
-def tidy_ticks(figure: Figure) -> None:
-    """Take powers of ten out of long labels, and thin out those that still touch."""
-    for axes in figure.axes:
+def tidy_ticks(all_axes: Sequence[Any]) -> None:
+    """Keep the labels of ticks short, so that they do not touch."""
+    for axes in all_axes:
         for axis in filter(None, (axes.xaxis, axes.yaxis, getattr(axes, "zaxis", None))):
             if isinstance(formatter := axis.get_major_formatter(), ScalarFormatter):
                 formatter.set_powerlimits((-3, 4))
-                formatter.set_useMathText(True)
+                # Mathematics is slow to typeset, and only a power of ten needs it.
+                formatter.set_useMathText(not 1e-2 < abs(axis.get_view_interval()).max() < 1e4)
         is_log = isinstance(axes.xaxis.get_major_locator(), LogLocator)  # And has no set ticks.
         if is_log and axes.get_xlim()[1] < 100 * axes.get_xlim()[0]:
             axes.xaxis.set(major_locator=LogLocator(subs=(1, 3)), minor_formatter=NullFormatter())
             axes.xaxis.set_major_formatter("{x:g}")
-    figure.draw_without_rendering()
-    for axes in figure.axes:
-        if axes.name != "3d" and axes.get_xscale() == "linear":
-            for count in (4, 3, 2, 1):
-                boxes = [text.get_window_extent().padded(2) for text in axes.get_xticklabels()]
-                if any(a.overlaps(b) for a, b in itertools.pairwise(boxes)):
-                    axes.locator_params("x", nbins=count, min_n_ticks=min(count, 2))
+
+
+def lay_out(figure: Any) -> None:
+    """Once and for all: to place the panels takes longer than to draw them."""
+    tidy_ticks(figure.axes)
+    for _ in range(1 + any(axes.images for axes in figure.axes)):  # Fixed shapes need two passes.
+        figure.get_layout_engine().execute(figure)
+    figure.set_layout_engine(None)
+
+
+def save(figure: Figure, path: Path) -> Path:
+    lay_out(figure)
+    figure.savefig(image := io.BytesIO(), format=path.suffix[1:], dpi=160)
+    write_atomically(path, image.getvalue())
+    return path
+
+
+def time_labels(times: Any, unit: str | None) -> list[str]:
+    """With three digits, or as many as tell the times apart. Long times get a larger unit."""
+    seconds = {"yr": 365.25 * 86400, "d": 86400, "h": 3600, "min": 60, "s": 1}
+
+    def label(t: float, digits: int) -> str:
+        own = unit
+        if t >= 1e4 and unit in seconds:
+            own = next(name for name, length in seconds.items() if length <= t * seconds[unit])
+            t *= seconds[unit] / seconds[own]
+        t = float(f"{t:.{max(digits, 4) if 1e3 <= t < 1e4 else digits}g}")
+        return literal(f"t = {t:.{max(digits, 6)}g} {own or ''}".strip())
+
+    digits = next((n for n in range(3, 17) if len({label(t, n) for t in times}) == len(times)), 3)
+    return [label(t, digits) for t in times]
 
 
 def labelled(name: str, unit: str | None) -> str:
@@ -127,10 +135,6 @@ def label_in(run: Run, name: str) -> str:
     return labelled(name, unit_in(run, name))
 
 
-def axis_label(run: Run, axis: int) -> str:
-    return labelled(("rz" if run.summary.get("symmetry") else "xyz")[axis], unit_in(run, "x"))
-
-
 def literal(name: str) -> str:
-    """A user's name, kept from being read as mathematics."""
-    return name.replace("$", r"\$")
+    """A user's name, kept from being read as mathematics, or hidden for a leading underscore."""
+    return " " * name.startswith("_") + name.replace("$", r"\$")

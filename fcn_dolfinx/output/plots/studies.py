@@ -1,45 +1,31 @@
 """The pictures of `converge` and `fit`."""
 
-import math
 import re
+import textwrap
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
-from matplotlib.gridspec import SubplotSpec
 
-from ...model.checks import listed
+from ...errors import ProblemError
 from ...model.columns import Columns
-from ..fits import MOST_PROFILES, Fit, estimates_of
-from .figures import (
-    MOST_PANELS,
-    Figure,
-    colours,
-    few,
-    keys_of,
-    labelled,
-    literal,
-    new_figure,
-    panels,
-    wrapped_panels,
-)
-from .series import DASHES, named_in
+from ..fits import MOST_PROFILES, Fit, estimates_of, stacked
+from . import figures
+from .figures import DASHES, MOST_PANELS, Figure, colours, few, labelled, legend, literal, panels
+from .series import named_in, use_logarithms
 
-_LETTERS_PER_INCH = 13  # In a title.
 _DENSE = 300  # More values than this get small dots, and no error bars.
-_DEEPEST = 1e-7  # Of the peak: what lies below is the solver's error.
 _MOST_IMAGES = 3
 _TECHNICAL = re.compile(r".*_(integral|min|max|(flux|inflow|rate|entered)_.*)|discharge_.*")
 
 
 def draw_convergence(studies: dict[str, list[dict[str, Any]]], refine: str) -> Figure:
     """Each study has a label, and the rows of convergence.csv."""
-    figure, grid = panels(2, 2)
+    figure, all_axes = panels(4, None)
     names = "l2_error", "h1_error", "max_l2_error", "max_h1_error"
-    for axes, name in zip(grid.flat, names, strict=True):
+    for axes, name in zip(all_axes, names, strict=True):
         guides, largest = {}, max(row[name] for rows in studies.values() for row in rows) or 1
         for (label, rows), colour in zip(studies.items(), colours(len(studies)), strict=True):
             first, second = (row["steps" if refine == "time" else "cells"] for row in rows[:2])
@@ -58,12 +44,11 @@ def draw_convergence(studies: dict[str, list[dict[str, Any]]], refine: str) -> F
         axes.set_xticks(counts, map(str, counts))
         axes.set_xticks([], minor=True)
         norm = "$L^2$" if "l2" in name else "$H^1$"
-        axes.set(
-            xlabel="steps" if refine == "time" else "cells along x",
-            ylabel=f"{norm} error" + (", largest over time" if "max" in name else " at the end"),
-        )
+        axes.set_xlabel("steps" if refine == "time" else "cells along x")
+        when = ", largest over time" if "max" in name else " at the end"
+        axes.set_ylabel(f"{norm} error{when}")
     if any(studies):
-        figure.legend(handles=keys_of(curves), loc="outside upper center", ncols=2)
+        legend(figure, curves)
     return figure
 
 
@@ -91,20 +76,13 @@ class _Fitted(NamedTuple):
         other, axis = sorted(counts, key=counts.__getitem__)[:2]
         return (axis, other) if len(counts) == 2 and counts[other] <= MOST_PROFILES else None
 
-    def _unit(self, name: str) -> str:
-        return self.fit.units.get("x" if name in self.axes else name, "")
-
     def titled(self, name: str) -> str:
-        return labelled(name, self._unit(name))
+        return labelled(name, self.fit.units.get("x" if name in self.axes else name))
 
-    def stated(self, axis: str, value: float) -> str:
-        return f"{axis} = {value:g} {self._unit(axis)}".strip()
-
-    def line(self, axis: str, curve: Columns) -> tuple[np.ndarray, np.ndarray]:
-        """The model along an axis: from a smooth `curve` if it has one, or else at the data."""
-        if np.any(known := np.isfinite(curve.get(self.name, np.nan))):
-            return curve[axis][known], curve[self.name][known]
-        return self.rows[axis], self.rows["fit"]
+    def stated(self, axis: str, values: Sequence[float]) -> list[str]:
+        if axis == "t":
+            return figures.time_labels(values, self.fit.units.get("t"))
+        return [literal(f"{axis} = {x:g} {self.fit.units.get('x', '')}".strip()) for x in values]
 
     def misfit(self) -> tuple[np.ndarray, str]:
         """The residuals as they are drawn, and their label."""
@@ -123,89 +101,105 @@ def _where(table: Columns, **values: Any) -> Columns:
     return table if chosen.all() else {name: column[chosen] for name, column in table.items()}
 
 
-def draw_fits(fits: dict[str, Fit], log: bool = False) -> Figure:
+def _experiment_names(fit: Fit) -> dict[int, str]:
+    """By number: the parameters that tell the experiments apart, or else their files."""
+    numbers, first = np.unique(fit.residuals.get("experiment", 1), return_index=True)
+    files = [{"file": file} for file in fit.residuals["file"][first]]
+    stated = fit.experiments or files
+    keys = [k for k in stated[0] if k != "file" and any(e.get(k) != stated[0][k] for e in stated)]
+    by_values = [", ".join(f"{key} = {one.get(key)}" for key in keys) for one in stated]
+    by_files = [Path(str(one.get("file"))).name for one in stated]
+    choices = by_values, by_files, [f"experiment {n:g}" for n in numbers]
+    names = next(names for names in choices if len({*names}) == len(numbers))
+    return dict(zip(numbers, names, strict=True))
+
+
+def draw_fits(fits: dict[str, Fit], log: bool = False, ax: Any = None) -> Figure:
     """Curves with their residuals below, images beside theirs, or else a summary."""
-    groups: dict[tuple[float, str], list[_Fitted]] = {}
+    groups: dict[tuple[int, str], list[_Fitted]] = {}
+    titles: dict[int, str] = {}
     for label, fit in fits.items():
-        for number in np.unique(fit.residuals.get("experiment", 1)):
-            rows = _where(fit.residuals, experiment=number)
-            curve = _where(fit.curves, experiment=number)
+        titles = (names := _experiment_names(fit)) | titles
+        for number in names:
+            rows, curve = (_where(t, experiment=number) for t in (fit.residuals, fit.curves))
             for name in dict.fromkeys(rows["series"]):
                 fitted = _Fitted(label, fit, name, _where(rows, series=name), curve)
                 groups.setdefault((number, name), []).append(fitted)
-    curves = [group for group in groups.values() if group[0].along]
-    others = [one for group in groups.values() if not group[0].along for one in group]
-    if len(curves) + 4 * len(others) > MOST_PANELS or any(len(one.axes) != 2 for one in others):
+    curves = [(titles[n], group) for (n, _), group in groups.items() if group[0].along]
+    images = [(titles[n], k) for (n, _), group in groups.items() for k in group if not k.along]
+    if ax and (images or len(curves) > 1):
+        raise ProblemError("This fit's picture has several panels. Leave out ax=.")
+    if ax:  # The residuals go to a figure that is thrown away.
+        _draw_curves(ax, Figure(1, 1).add_subplot(), curves[0][1], log)
+        return ax.get_figure(root=True)
+    if len(curves) + 4 * len(images) > MOST_PANELS or any(len(k.axes) != 2 for _, k in images):
         figure = _draw_summary([one for group in groups.values() for one in group], list(fits), log)
     else:
-        across = _MOST_IMAGES if others else 2 if len(curves) == 4 else min(len(curves), 3)
-        down = 2 * math.ceil(len(curves) / across)
+        across = _MOST_IMAGES if images else 2 if len(curves) == 4 else min(len(curves), 3)
+        down = 2 * -(-len(curves) // across)
         width = 6 if across == 1 else across * (4.5 if curves else 3)
-        figure = new_figure(width, 2.6 * (down + 3 * len(others)) + 0.3)
-        grid = figure.add_gridspec(down + 3 * len(others), across)
-        for k, group in enumerate(curves):
-            row, column = 2 * (k // across), k % across
-            top, bottom = (figure.add_subplot(grid[row + n, column]) for n in (0, 1))
+        figure = Figure(width, 2.6 * (down + 3 * len(images)) + 0.3)
+        grid = figure.add_gridspec(down + 3 * len(images), across)
+        for k, (title, group) in enumerate(curves):
+            top = figure.add_subplot(grid[2 * (k // across), k % across])
+            bottom = figure.add_subplot(grid[2 * (k // across) + 1, k % across], sharex=top)
             _draw_curves(top, bottom, group, log)
-            if len(groups) > 1:
-                files = sorted({Path(file).name for file in group[0].rows["file"]})
-                top.set_title(literal(listed(files, most=2)), fontsize=10)
-        for k, one in enumerate(others):
-            _draw_images(grid[down + 3 * k : down + 3 * k + 3, :], one)
-    if len(fits) == 1:
-        terms = [literal(term) for fit in fits.values() for term in estimates_of(fit)]
-        per_line = int(_LETTERS_PER_INCH * figure.get_figwidth() / (max(map(len, terms)) + 3)) or 1
-        lines = [",   ".join(terms[k : k + per_line]) for k in range(0, len(terms), per_line)]
-        figure.suptitle("\n".join(lines), fontsize=10)
+            top.set_title(literal(title), fontsize=10)
+        for k, (title, one) in enumerate(images):
+            _draw_images(grid[down + 3 * k : down + 3 * k + 3, :], one, title or "data")
+    if len(fits) == 1:  # Lines break only between the parameters.
+        terms = ",   ".join(term.replace(" ", "\N{NBSP}") for term in estimates_of(fit))
+        figure.suptitle(literal(textwrap.fill(terms, int(12 * figure.get_figwidth()))), fontsize=10)
     return figure
 
 
-def _draw_curves(top: Axes, bottom: Axes, group: list[_Fitted], log: bool) -> None:
-    """Profiles or sensors differ in colour, and fits in their dashes."""
+def _draw_curves(top: Any, bottom: Any, group: list[_Fitted], log: bool) -> None:
+    """Profiles or sensors differ in colour, and fits in their dashes and markers."""
     first = group[0]
     axis, other = first.along or ("t", "")
     keys = np.unique(first.rows[other]).tolist() if other else [0]
+    labels = first.stated(other, keys) if other else ["data"]
     places, log = first.rows[axis], log or first.fit.log
     earliest = places[places > 0].min(initial=np.inf)
     log_time = axis == "t" and places.max() > (10 if log else 300) * earliest
     start = earliest if log_time else places.min() if log or other else 0
     dense = len(places) > _DENSE
     dots: dict[str, Any] = {"ms": 1.5 if dense else 3, "rasterized": dense}
-    for key, colour in zip(keys, colours(len(keys)), strict=True):
+    for key, label, colour in zip(keys, labels, colours(len(keys)), strict=True):
         data, limits = (_where(first.rows, limit=n, **{other: key}) for n in (0, 1))
-        label = literal(first.stated(other, key)) if other else "data"
         sigma = None if dense else data.get("sigma")
-        top.errorbar(
-            data[axis], data["data"], sigma, fmt="o", c=colour, lw=0.8, label=label, **dots
-        )
+        top.errorbar(data[axis], data["data"], sigma, fmt="o", c=colour, lw=1, label=label, **dots)
         if len(limits["t"]):
             label = "" if other else "limit or noise"
             top.plot(limits[axis], limits["data"], "v", c="0.6", label=label, **dots)
         for number, whole in enumerate(group):
             one = whole._replace(rows=_where(whole.rows, **{other: key}))
-            x, model = one.line(axis, _where(one.curve, **{other: key}))
-            shown = (start <= x) & (x <= places.max())
+            curve = _where(one.curve, **{other: key})  # Smooth, if the fit has made one.
+            x, u = one.rows[axis], one.rows["fit"]
+            if np.isfinite(curve.get(one.name, np.nan)).any():
+                x, u = curve[axis], curve[one.name]
+            shown = (start <= x) & (x <= places.max()) & np.isfinite(u)
             shade, dashes = colour if other else f"C{number + 1}", DASHES[number % len(DASHES)]
             label = literal(one.label or ("" if other else "fit")) * (key == keys[-1])
-            top.plot(x[shown], model[shown], c=shade, ls=dashes, label=label, zorder=3)
+            top.plot(x[shown], u[shown], c=shade, ls=dashes, label=label, zorder=3)
             misfit, title = one.misfit()
             counts, marker = (one.rows["limit"] == 0) | (misfit != 0), "ox+s"[number % 4]
-            shade = shade if one.label else colour
-            bottom.plot(one.rows[axis][counts], misfit[counts], marker, c=shade, **dots)
+            style = dots | {"c": shade if one.label else colour, "label": label}
+            bottom.plot(one.rows[axis][counts], misfit[counts], marker, **style)
     if log and (positive := first.rows["data"][first.rows["data"] > 0]).size:
         floors, number = first.fit.floors, first.rows.get("experiment", [1])[0]
         if floor := floors.get(first.name) or floors.get(f"{first.name}[{number:g}]"):
             top.axhline(floor, color="gray", lw=0.8, ls="--", label="floor")
         top.set_yscale("log", nonpositive="mask")
         top.set_ylim((floor or positive.min()) / 4, 2 * positive.max())
-    top.set_ylabel(first.titled(first.name))
-    top.legend(handles=keys_of(top.get_legend_handles_labels()[0]), fontsize=9)
-    bottom.sharex(top)
     bottom.axhline(0, color="gray", lw=0.8)
-    bottom.set(xlabel=first.titled(axis), ylabel=title, xscale="log" if log_time else "linear")
+    for axes, ylabel in ((top, first.titled(first.name)), (bottom, title)):
+        axes.set(xlabel=first.titled(axis), ylabel=ylabel, xscale="log" if log_time else "linear")
+        if axes is top or first.label:
+            legend(axes)
 
 
-def _draw_images(place: SubplotSpec, one: _Fitted) -> None:
+def _draw_images(place: Any, one: _Fitted, experiment: str) -> None:
     """The data, the fit and the residuals at a few times: as pixels if they lie on a grid."""
     times, (a, b) = few([*np.unique(one.rows["t"])], _MOST_IMAGES), one.axes
     grid = place.subgridspec(3, len(times)).subplots(sharex=True, sharey=True, squeeze=False)
@@ -213,11 +207,11 @@ def _draw_images(place: SubplotSpec, one: _Fitted) -> None:
     low, high = map(float, np.quantile(one.rows["data"], [0.001, 0.999]))  # Without hot pixels.
     scale, most = Normalize(low, high), float(abs(misfit).max())
     layers = [
-        ("data", one.rows["data"], scale, "viridis"),
+        (experiment, one.rows["data"], scale, "viridis"),
         (one.label or "fit", one.rows["fit"], scale, "viridis"),
         ("residual", misfit, Normalize(-most, most), "RdBu_r"),
     ]
-    for t, column in zip(times, grid.T, strict=True):
+    for t, when, column in zip(times, one.stated("t", times), grid.T, strict=True):
         now = one.rows["t"] == t
         (x, i), (y, j) = (np.unique(one.rows[axis][now], return_inverse=True) for axis in (a, b))
         for axes, (title, values, norm, cmap) in zip(column, layers, strict=True):
@@ -227,7 +221,7 @@ def _draw_images(place: SubplotSpec, one: _Fitted) -> None:
                 axes.pcolormesh(x, y, pixels, norm=norm, cmap=cmap, rasterized=True)
             else:
                 axes.scatter(x[i], y[j], min(3e4 / len(i), 40), values[now], norm=norm, cmap=cmap)
-            axes.set_title(literal(f"{title}, {one.stated('t', t)}"), fontsize=10)
+            axes.set_title(f"{literal(title)}, {when}", fontsize=10)
             axes.set(xlabel=one.titled(a), ylabel=one.titled(b))
             axes.set_aspect("equal" if np.ptp(x) / 4 < np.ptp(y) < 4 * np.ptp(x) else "auto")
             axes.label_outer()
@@ -237,15 +231,13 @@ def _draw_images(place: SubplotSpec, one: _Fitted) -> None:
 
 def _draw_summary(fitted: list[_Fitted], labels: list[str], log: bool) -> Figure:
     """All data against the fit, its residuals against time, and how far off each series is."""
-    figure, (values, times, sizes) = wrapped_panels(3, (4.3, 3.8))
+    figure, (values, times, sizes) = panels(3, None, (4.3, 3.8))
     for label, colour in zip(labels, colours(len(labels)), strict=True):
         own = [one for one in fitted if one.label == label]
-        t, data, fit, residual = (
-            np.hstack([one.rows[c] for one in own]) for c in ("t", "data", "fit", "residual")
-        )
+        rows = stacked([one.rows for one in own])
         dots: dict[str, Any] = {"c": colour, "ms": 2, "alpha": 0.5, "rasterized": True}
-        values.plot(fit, data, "o", **dots)
-        times.plot(t, residual, "o", **dots)
+        values.plot(rows["fit"], rows["data"], "o", **dots)
+        times.plot(rows["t"], rows["residual"], "o", **dots)
         misfits = [np.sqrt(np.mean(one.rows["residual"] ** 2)) for one in own]
         sizes.plot(np.arange(len(own)) + 1, misfits, "o", c=colour, ms=4, label=literal(label))
         worst = int(np.argmax(misfits))
@@ -261,35 +253,33 @@ def _draw_summary(fitted: list[_Fitted], labels: list[str], log: bool) -> Figure
     return figure
 
 
-def draw_prediction(fits: dict[str, Fit], columns: Sequence[str], log: bool) -> Figure:
+def draw_prediction(fits: dict[str, Fit], columns: Sequence[str], log: bool, ax: Any) -> Figure:
     """By default the fitted columns, the probes, the amounts, and the user's own columns."""
     first = next(iter(fits.values()))
     known = [c for c in first.prediction if all(f"{c}_low" in f.prediction for f in fits.values())]
     fitted = [name for name in dict.fromkeys(first.residuals["series"]) if name in known]
     usual = dict.fromkeys([*fitted, *(name for name in known if not _TECHNICAL.fullmatch(name))])
     names = (named_in(columns, known) or list(usual))[:MOST_PANELS]
-    figure, all_axes = wrapped_panels(len(names), (4.2, 3.0) if names[1:] else (5.5, 3.8))
-    bands = {}
-    for label, fit in fits.items():
-        for number in np.unique(fit.prediction.get("experiment", 0)):
-            key = f"{label} experiment {number:g}".strip() if number else label or "prediction"
-            bands[key] = _where(fit.prediction, experiment=number)
+    figure, all_axes = panels(len(names), ax)
+    bands = {
+        f"{label} {title}".strip() or "prediction": _where(fit.prediction, experiment=number)
+        for label, fit in fits.items()
+        for number, title in _experiment_names(fit).items()
+    }
     for axes, name in zip(all_axes, names, strict=True):
-        data = _where(first.residuals, series=name)
+        data, curves = _where(first.residuals, series=name), []
         for (label, whole), colour in zip(bands.items(), colours(len(bands)), strict=True):
             # The first instants are left out, as a rate may be infinite there.
             shown = whole["t"] >= data["t"][data["t"] > 0].min(initial=whole["t"][-1] / 1000)
-            t, *band = (whole[c][shown] for c in ("t", name, f"{name}_low", f"{name}_high"))
-            axes.plot(t, band[0], c=colour, label=literal(label))
-            axes.fill_between(t, band[1], band[2], fc=colour, alpha=0.25)
+            t, u, low, high = (whole[c][shown] for c in ("t", name, f"{name}_low", f"{name}_high"))
+            curves += axes.plot(t, u, c=colour, label=literal(label))
+            axes.fill_between(t, low, high, fc=colour, alpha=0.25)
         if len(data["t"]):
             axes.plot(data["t"], data["data"], "ko", ms=2, label="data")
         axes.set_xlabel(labelled("t", first.units.get("t")))
         axes.set_ylabel(labelled(name, first.units.get(name)))
         axes.grid(alpha=0.3)
-        if (log or (first.log and name in fitted)) and (peak := np.nanmax(band[0])) > 0:
-            axes.set(xscale="log", yscale="log")
-            axes.set_ylim(max(np.nanmin(band[0]) / 2, _DEEPEST * peak), 2 * peak)
-    keys = keys_of(all_axes[0].get_legend_handles_labels()[0])
-    all_axes[0].legend(handles=keys, title="with 95% bands", fontsize=9)
+        if (log or (first.log and name in fitted)) and use_logarithms(axes, curves):
+            axes.set_xscale("log")
+    legend(all_axes[0], title="with 95% bands")
     return figure

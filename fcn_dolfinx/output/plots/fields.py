@@ -69,7 +69,7 @@ def _chosen(run: StoredRun, name: str, count: int, times: np.ndarray) -> dict[in
             if _limits([np.ptp(u[run.cells], axis=1)])[1] < np.ptp(_limits([u])) / 2:
                 break
             among = among[1:]
-        frames = (np.nan_to_num(run.frame(k, name)) for k in among)
+        frames = (np.nan_to_num(run.frame(k, name)) for k in among.tolist())
         change = np.cumsum([0, *(abs(b - a).mean() for a, b in itertools.pairwise(frames))])
         aims = np.linspace(0, change[-1], count)[:-1]
         chosen = among[abs(change[:, None] - aims).argmin(axis=0)]

@@ -71,7 +71,7 @@ def in_flags(message: str) -> str:
 
 
 def _refuse_clashes(command: str, arguments: argparse.Namespace) -> None:
-    for option in ("set", "vary", "each", "vary_each", "sweep"):
+    for option in ("set", "vary", "each", "vary_each", "sweep", "when"):
         given = getattr(arguments, option, [])
         if twice := [name for name, value in given if value != dict(given)[name]]:
             flag = option.replace("_", "-")
@@ -245,6 +245,7 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     once("--floor", "C", float, "with --log, where noise begins (default: chosen)")
     _switch(parser, "--intervals", "find a 95%% interval for each parameter, by profile likelihood")
     once("--predict", "T", float, "predict the series up to this time, with a 95%% band")
+    append("--when", "COLUMN=LEVEL", _setting, "find when the prediction reaches this level")
 
 
 def _compare(parser: argparse.ArgumentParser) -> None:

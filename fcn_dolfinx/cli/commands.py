@@ -96,7 +96,7 @@ def _run(command: str, arguments: argparse.Namespace, words: list[str]) -> None:
 
         given |= {"columns": given.pop("column"), "window": (given["from"], given["until"])}
         given["layout"] = _filled(Layout, given)
-        given |= {name: dict(given[name]) for name in ("each", "vary", "vary_each")}
+        given |= {name: dict(given[name]) for name in ("each", "vary", "vary_each", "when")}
         given |= {"parameters": dict(arguments.set), "reading": _filled(Reading, given)}
         fit_with(function, _filled(Request, given), options, comm, provenance)
 

@@ -11,7 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import ProblemError
+from ..errors import ProblemError, warn
+from ..model import checks
 from ..model.columns import Columns
 from .files import FORMAT, check_format, csv_text, write_atomically, write_json
 from .folder import FIT_STATE, files_of, remove
@@ -27,7 +28,7 @@ BEYOND_CHANCE = 2
 
 @dataclass(repr=False)
 class Fit:
-    """What `fit` has found. It can be pickled, but a copy cannot `predict`.
+    """What `fit` has found. It can be pickled, but a copy cannot `predict` anew.
 
     Attributes:
         parameters, standard_errors: the fitted values and their errors, by name.
@@ -36,10 +37,11 @@ class Fit:
         reduced_chi_square: near 1 if the model explains the data to within given uncertainties.
         floors: in a fit of logarithms, the level of each series below which values are noise.
         warnings: the reasons not to trust the fit.
-        solves: how many runs it took.
+        solves, starts: how many runs it took, and how many searches.
         intervals: `[low, high]` at 95%, with None for an end that the data does not bound.
         noise: for each series, the standard deviation and the correlations of its noise.
         aicc: the corrected Akaike criterion. Among fits to the same data, the least is best.
+        crossings: the answers to `when`, as dicts with the "time", "low" and "high".
         experiments: for each, the parameters that `each` gave it, and its "file".
         log, units, digests: whether logarithms were fitted, the columns' units, and checksums of
             the data and of its weights.
@@ -61,13 +63,15 @@ class Fit:
     log: bool = False
     units: dict[str, str] = field(default_factory=dict)
     digests: dict[str, str] = field(default_factory=dict)
+    starts: int = 1
+    crossings: list[dict[str, Any]] = field(default_factory=list)
     experiments: list[dict[str, Any]] = field(default_factory=list, compare=False)
     tables: InitVar[Sequence[Columns]] = ()
-    predictor: InitVar[Callable[..., Columns] | None] = None
+    model: InitVar[Callable[..., tuple[Columns, list[str]]] | None] = None
 
-    def __post_init__(self, tables: Sequence[Columns], predictor: Any) -> None:
+    def __post_init__(self, tables: Sequence[Columns], model: Any) -> None:
         self.curves, self.residuals, self.prediction = tables or ({}, {}, {})
-        self._predictor = predictor
+        self.predictor = model or _no_model
 
     def predict(self, t_end: float | None = None, **parameters: Any) -> Columns:
         """The series up to `t_end`, or else to the data's end, as a dict of arrays: "t", and each
@@ -77,15 +81,62 @@ class Fit:
         Example:
             found.predict(50, thickness=3)["released_high"][-1]
         """
-        if not self._predictor:
-            raise ProblemError("A copy of a fit has no model. Fit again, or give fit predict=T.")
-        return self._predictor(t_end, parameters)
+        table, doubts = self.predictor(t_end, parameters)
+        for doubt in dict.fromkeys(doubts):
+            warn(doubt)
+        return table
+
+    def when(
+        self,
+        column: str,
+        level: float,
+        t_end: float | None = None,
+        *,
+        experiment: int | None = None,
+        **parameters: Any,
+    ) -> tuple[float | None, ...]:
+        """`(time, low, high)`: when the prediction of `column` first reaches `level`, with a 95%
+        interval. Each is None if that is after `t_end`, which by default is the end of the fit's
+        own prediction, or else of the data. Of several experiments, give the number of one.
+        Further keywords are as for `predict`.
+
+        Example:
+            time, earliest, latest = found.when("u_steel", 0.6, t_end=200)
+        """
+        level, table = checks.number("level", level), self.prediction
+        end = table["t"][-1] if table else None
+        if parameters or not table or (t_end is not None and t_end != end):
+            table = self.predict(end if t_end is None else t_end, **parameters)
+        checks.one_of("column", column, [name for name in table if f"{name}_low" in table])
+        rows = table.get("experiment", experiment) == experiment
+        if not np.any(rows):
+            raise ProblemError("Say which experiment is meant, with experiment=1, 2, …")
+        rows &= np.isfinite(table[f"{column}_low"])
+        t, middle, low, high = (
+            table[n][rows] for n in ("t", column, f"{column}_low", f"{column}_high")
+        )
+        sign, edges = (1, (high, low)) if middle[0] <= level else (-1, (low, high))
+        return tuple(_first_root(t, sign * (values - level)) for values in (middle, *edges))
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_predictor": None}
+        return vars(self) | {"predictor": _no_model}
 
     def __repr__(self) -> str:
         return f"Fit({', '.join(estimates_of(self))})"
+
+
+def _no_model(*_: object) -> tuple[Columns, list[str]]:
+    raise ProblemError("A copy of a fit has no model. Fit again, with `predict=` to keep its band.")
+
+
+def _first_root(t: np.ndarray, values: np.ndarray) -> float | None:
+    """When the values first rise to zero."""
+    from scipy.interpolate import PchipInterpolator
+
+    if values[0] >= 0:
+        return float(t[0])
+    roots = PchipInterpolator(t, values).roots(extrapolate=False)
+    return float(np.nanmin(roots)) if len(roots) else None
 
 
 def estimates_of(found: Fit, most: int = 12) -> list[str]:
@@ -202,8 +253,9 @@ def write_fit(folder: Path, found: Fit, provenance: dict[str, Any]) -> None:
     """Replace all that an earlier run of the command found."""
     remove(folder, [path for path in files_of(folder, "fit") if path.name != FIT_STATE])
     write_json(folder / "fit.json", {"format": FORMAT, **asdict(found), "origin": provenance})
-    write_columns(folder / _TABLES[0], found.curves)
-    write_columns(folder / _TABLES[1], found.residuals)
+    for name, table in zip(_TABLES, (found.curves, found.residuals, found.prediction), strict=True):
+        if table:
+            write_columns(folder / name, table)
 
 
 def load_fit(folder: Path) -> Fit:

@@ -1,39 +1,39 @@
-"""Warnings about a fit: reasons not to trust its values or its standard errors."""
+"""Doubts about a fit: reasons not to trust its values or its standard errors."""
 
 import math
 from collections.abc import Iterator
 
 import numpy as np
 
-from ..errors import ProblemError
 from ..model.checks import listed
 from .measurements import Measurement
-from .search import MOST_TRIALS, correction, inseparable
+from .search import MOST_TRIALS, Objective, Point, influence, inseparable
 from .uncertainty import Estimate
 
 _PLAINLY_CORRELATED = 0.4  # It makes standard errors 1.5 times as large.
-_BEYOND_CHANCE = 5  # Standard deviations of χ².
-_NEXT_TO_NOTHING = 1e-3  # Of the data's largest value.
+_NEGLIGIBLE = 1e-3  # Of a value. Less may be the solver's own error.
 _RARE = 5e-4  # How often independent noise may set off a test.
-_SOLVER_ERROR = {False: 1e-3, True: 3e-3}  # Without and with --log: a smaller misfit may be ours.
-_NEIGHBOURS = 21  # Rows that tell the scatter about the one in the middle.
 _SIGMA_PER_MEDIAN = 1.48  # Of the sizes of normal noise.
 _MOST_NAMED = 8
-_LEAST_SHIFT = 1e-3  # Of a value. Exact data has standard errors that any mesh exceeds.
 
 
-def check_signs(estimate: Estimate) -> None:
-    """A fit in which no series has the data's sign is no fit."""
-    if len(messages := list(about_signs(estimate))) == len(estimate.objective.measurements):
-        raise ProblemError(messages[0])
+def is_poor(objective: Objective, point: Point) -> bool:
+    """Whether some series is missed by over 2%, and by over three times its own noise."""
+    for one, own in zip(objective.measurements, objective.split(point.residuals), strict=True):
+        # Third differences remove a smooth misfit, and multiply the noise's variance by 20.
+        rough = np.diff(own[one.order], 3)
+        variance = rough @ rough / (20 * max(len(rough), 1)) if one.sigma is None else 1
+        if np.mean(own**2) > 3**2 * variance and np.mean((own / one.weight) ** 2) > 0.02**2:
+            return True
+    return False
 
 
-def about_signs(estimate: Estimate) -> Iterator[str]:
+def about_signs(objective: Objective, point: Point) -> Iterator[str]:
     """Against data of the other sign, a search only makes the model as small as it can."""
-    models = [model for trial in estimate.trials for model in trial.models]
-    for one, model in zip(estimate.objective.measurements, models, strict=True):
+    models = [model for trial in point.trials for model in trial.models]
+    for one, model in zip(objective.measurements, models, strict=True):
         products = (model * one.values)[~one.below]
-        if products.sum() < 0 and products.max() < _NEXT_TO_NOTHING * (one.values**2).max():
+        if products.sum() < 0 and products.max() < _NEGLIGIBLE * (one.values**2).max():
             yield (
                 f"The model's {one.name} never has the data's sign. What leaves by a side counts as"
                 " negative. Turn the data's sign, or fit a curve such as"
@@ -42,8 +42,8 @@ def about_signs(estimate: Estimate) -> Iterator[str]:
 
 
 def about_parameters(estimate: Estimate) -> Iterator[str]:
-    unknowns, (x, jacobian, ending) = estimate.objective.unknowns, estimate.optimum
-    if (tangled := inseparable(jacobian)).any():
+    unknowns, x, ending = estimate.objective.unknowns, estimate.best.x, estimate.ending
+    if (tangled := inseparable(estimate.jacobian)).any():
         names = listed([u.name for u, one in zip(unknowns, tangled, strict=True) if one])
         early = ", so the search stopped early, in a valley of like fits" * (ending == "valley")
         yield f"The data cannot tell {names} apart{early}. Fix one, or add another curve."
@@ -51,10 +51,15 @@ def about_parameters(estimate: Estimate) -> Iterator[str]:
         name, value, near = unknown.name, unknown.value(at), 1e-3 * unknown.slope(at)
         low, high = estimate.intervals.get(name, (None, None))
         if not unknown.low + near < value < unknown.high - near:
-            option = "--vary" if unknown.experiment is None else "--vary-each"
+            option = "`vary=`" if unknown.experiment is None else "`vary_each=`"
             yield (
                 f"{name} sits on its bound at {value:.4g}, so its standard error means little."
-                f" Widen the bounds with {option} {unknown.parameter}=LOW:HIGH, or fix it."
+                f" Widen the bounds in {option}, or fix it."
+            )
+        elif name in estimate.unsolved:
+            yield (
+                f"The model cannot be solved beyond {name} = {estimate.unsolved[name]:.3g}, where"
+                " it still fits the data, so its interval is open on that side."
             )
         elif (low is None) != (high is None):
             side, end = (
@@ -68,28 +73,35 @@ def about_parameters(estimate: Estimate) -> Iterator[str]:
             )
         elif error > abs(value) and not is_tangled:
             yield f"The data hardly determines {name}: its standard error exceeds its value."
-    if ending == "unsettled":
-        yield f"The fit had not settled after {MOST_TRIALS} trials. Start nearer, with --set."
-
-
-def about_misfit(estimate: Estimate) -> Iterator[str]:
-    chi_square = estimate.reduced_chi_square
-    if estimate.is_weighted and chi_square > 1 + _BEYOND_CHANCE * math.sqrt(2 / estimate.freedom):
+    if not ending:
+        yield f"The fit had not settled in {MOST_TRIALS} trials. Start nearer, with `parameters=`."
+    if estimate.exceeds_sigma:
         yield (
-            f"The misfit is {math.sqrt(chi_square):.2g} times the data's uncertainty: the model"
-            " does not explain the data, and the standard errors are too small."
+            f"The misfit is {math.sqrt(estimate.reduced_chi_square):.2g} times the data's"
+            " uncertainty, so the standard errors are that much larger. See the residuals: the"
+            " model may miss something."
         )
+
+
+def about_rivals(estimate: Estimate, optima: list[Point]) -> Iterator[str]:
+    """Another optimum that fits as well, although by the standard errors it should not."""
+    best, allowed = estimate.best, estimate.allowed.min()
+    for other in optima:
+        expected = np.sum((estimate.jacobian @ (other.x - best.x)) ** 2)
+        if other.squares - best.squares < allowed < expected / 10:
+            values = [f"{name} = {v:.4g}" for name, v in estimate.objective.values(other.x).items()]
+            yield f"A second answer fits as well: {listed(values)}. Bounds in `vary=` can choose."
 
 
 def about_mesh(values: dict[str, float], errors: np.ndarray, shifts: np.ndarray) -> Iterator[str]:
     if moved := [
         f"{name} by {shift:+.2g} ({abs(shift) / error:.1f} standard errors)"
         for (name, value), error, shift in zip(values.items(), errors, shifts, strict=True)
-        if abs(shift) > max(error, _LEAST_SHIFT * abs(value))
+        if abs(shift) > max(error, _NEGLIGIBLE * abs(value))
     ]:
         yield (
             f"The mesh error matters beside the noise: a finer mesh would move {listed(moved)}."
-            " Raise --cells or --degree."
+            " Raise `cells=` or `degree=`."
         )
 
 
@@ -107,9 +119,9 @@ def about_residuals(
         rows = one.order[counts[start + one.order]]
         if (freedom := len(rows) - jacobian.shape[1]) < 3:
             continue
-        own, least = robust[start + rows], _SOLVER_ERROR[one.log]
+        own, least = robust[start + rows], _NEGLIGIBLE * (3 if one.log else 1)
         weight, size = (np.broadcast_to(a, len(one.times))[rows] for a in (one.weight, one.size))
-        median = np.maximum(ndimage.median_filter(abs(own), _NEIGHBOURS), np.median(abs(own)))
+        median = np.maximum(ndimage.median_filter(abs(own), size=21), np.median(abs(own)))
         # Towards a floor, the scatter grows faster than a median follows.
         scatter = np.maximum(_SIGMA_PER_MEDIAN * median, (one.floor or 0) / 3 * weight / size)
         # A median knows the scatter as well as a mean square of 37% as many rows does.
@@ -143,20 +155,26 @@ def about_residuals(
 
 def _huber_residuals(residuals: np.ndarray, jacobian: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """Those of Huber's fit of the linearised model, which outliers hardly pull at."""
-    robust = residuals
-    for _ in range(20 if counts.any() else 0):
-        before, typical = robust, np.median(abs(robust[counts]))
-        weights = np.maximum(abs(robust), 2 * typical + 1e-300) ** -0.5
-        robust = residuals + jacobian @ correction(jacobian * weights[:, None], residuals * weights)
-        if abs(robust - before).max() < 0.01 * typical:
-            break
-    return robust
+    from scipy.optimize import least_squares
+
+    if not counts.any():
+        return residuals
+    basis, start = np.linalg.qr(jacobian)[0], np.zeros(jacobian.shape[1])
+    size = np.median(abs(residuals[counts]))
+    found = least_squares(
+        lambda move: residuals / size + basis @ move,
+        start,
+        lambda _: basis.copy(),
+        loss="huber",
+        ftol=1e-4,
+    )
+    return size * found.fun
 
 
 def _dominate(
     residuals: np.ndarray, jacobian: np.ndarray, rest: np.ndarray, out: np.ndarray
 ) -> bool:
     """Whether the outliers make most of the misfit, or move the fit by a standard error."""
-    moved = jacobian[rest] @ correction(jacobian[rest], residuals[rest])
+    moved = -jacobian[rest] @ (residuals[rest] @ influence(jacobian[rest]))
     left = np.sum((residuals[rest] + moved) ** 2)
     return bool(np.sum(residuals[out] ** 2) > left or moved @ moved > left / rest.sum())

@@ -1,17 +1,18 @@
-"""One solve of a problem, read at the times and places of its measurements.
+"""The model of a fit: ordinary runs, read at the times and places of the measurements.
 
 This is all the contact that a fit has with the solver.
 """
 
 import math
-from collections.abc import Callable, Sequence
+import warnings
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from ..errors import ProblemError, SolveError, warn
+from ..errors import AccuracyWarning, ProblemError, SolveError, warn
 from ..forms.points import PointWeights, basis_at, sample
 from ..forms.space import Space
 from ..model.columns import Columns, columns_of, with_curves
@@ -33,33 +34,50 @@ _KINK = 1e-5  # Of a column's size in the step. A larger spare term shows a kink
 _WEAK = 0.01  # Of a curve's peak. A fit of logarithms needs a better basis for lesser values.
 # A curve may sum over rows, so it gets many, and the same ones in every trial. In parts of the run.
 _CURVE_ROWS = np.union1d(np.linspace(0, 1, 1001), np.geomspace(1e-6, 1, 500))
+# Of a telling change, for a derivative. It must stand out from the error of a basis, or of steps
+# that are chosen anew.
+_FINE_DIFFERENCE, _COARSE_DIFFERENCE = 1e-4, 1e-2
 
 
 class Trial(NamedTuple):
     """One solve of one experiment."""
 
+    values: Mapping[str, float]
+    """Of the fitted parameters."""
     models: list[np.ndarray]
     """The model's values, for each measurement."""
     residuals: np.ndarray
     series: Columns
     """The measured columns, at the solver's own rows too."""
-    replays: Sequence[Sequence[Step]]
-    """If the steps were adaptive, those on which nearby problems may be solved, cheapest first."""
     problem: Problem
-    is_on_basis: bool
-    warnings: Sequence[str] = ()
-    """The solver's, which matter only if this trial turns out the best."""
+    doubts: list[str]
+    """The solver's warnings, which matter only if this trial turns out the best."""
+    adaptive_steps: Sequence[Step] | None = None
+    is_on_basis: bool = False
+
+
+@dataclass
+class Solver:
+    """What all runs of one fit share."""
+
+    function: Callable[..., Problem]
+    comm: Comm
+    stop: StopRequest
+    solves: int = 0
+
+    def heed_stop(self) -> None:
+        if largest(self.comm, [self.stop.made])[0]:
+            raise Interrupted
 
 
 @dataclass
 class Experiment:
     """The measurements that one run must explain, and its parameters apart from the fitted ones."""
 
-    function: Callable[..., Problem]
+    solver: Solver
     parameters: dict[str, Any]
     measurements: list[Measurement]
     options: Options
-    comm: Comm
     _located: tuple[list[np.ndarray], list[PointWeights | None]] | None = field(
         default=None, init=False
     )
@@ -70,12 +88,11 @@ class Experiment:
         spans = [np.max(one.size) / np.min(one.size) for one in self.measurements]
         self._shared = SharedBasis(max(1, *(_WEAK * span for span in spans)), self._first)
         if self.t_end == 0 or self.t_end > (self.options.t_end or np.inf):
-            raise ProblemError(f"The data ends at t = {self.t_end:g}; it must lie in (0, --t-end].")
+            raise ProblemError(f"The data ends at t = {self.t_end:g}, outside (0, `t_end=`].")
 
     def solve(
         self,
-        values: dict[str, float],
-        stop: StopRequest,
+        values: Mapping[str, float],
         replay: Sequence[Step] | None = None,
         finer: bool = False,
         drawn: bool = False,
@@ -83,32 +100,69 @@ class Experiment:
         """With these values of the fitted parameters: perhaps on the steps of a `replay`, with
         `finer` elements, or with as many rows as a series needs to be `drawn`.
         """
-        with together(self.comm):
-            problem = build_problem(self.function, self.parameters | values)
-        problem, method = self._timed(problem)
-        times = [t for t in problem.times if t <= problem.t_end and drawn and method.tol]
-        problem = replace(problem, times=times, degree=(problem.degree or 1) + finer)
-        method = replace(method, shared=self._shared)
-        if replay and method.tol:  # The higher order also serves steps that were chosen for less.
-            method = replace(method, tol=min(method.tol, DEFAULT_TOL))
-
-        def heed_stop() -> None:
-            if largest(comm, [stop.made])[0]:
-                raise Interrupted
-
-        comm = communicator(problem, self.comm)
-        with Simulation(problem, method, comm, replay, drawn) as simulation:
-            readout = _Readout(simulation, self.measurements, self._bases(simulation))
-            series, models = readout.run(heed_stop)
-            steps, is_on_basis = simulation.loop.log, bool(simulation.loop.basis)
+        self.solver.solves += 1
+        with warnings.catch_warnings(
+            record=True, action="always", category=AccuracyWarning
+        ) as said:
+            with together(self.solver.comm):
+                problem = build_problem(self.solver.function, {**self.parameters, **values})
+            problem, method = self._timed(problem)
+            times = [t for t in problem.times if t <= problem.t_end and drawn and method.tol]
+            problem = replace(problem, times=times, degree=(problem.degree or 1) + finer)
+            method = replace(method, shared=self._shared)
+            if replay and method.tol:  # Newton has no second try there, so it gets the best order.
+                method = replace(method, tol=min(method.tol, DEFAULT_TOL))
+            comm = communicator(problem, self.solver.comm)
+            try:
+                with Simulation(problem, method, comm, replay, drawn) as simulation:
+                    readout = _Readout(simulation, self.measurements, self._bases(simulation))
+                    series, models = readout.run(self.solver.heed_stop)
+                    steps = simulation.loop.log if method.tol else None
+                    is_on_basis = bool(simulation.loop.basis)
+            except (ArithmeticError, np.linalg.LinAlgError) as error:  # Searches try wild values.
+                raise SolveError(f"The solve broke down: {error}") from error
         pairs = list(zip(self.measurements, models, strict=True))
         for one, model in pairs:
             if one.sources and not np.isfinite(model).all():
                 t = one.times[~np.isfinite(model)][0]
                 raise SolveError(f"{one.name} is NaN or infinite at t = {t:g}. Check its formula.")
         residuals = np.concatenate([one.residuals(model) for one, model in pairs])
-        replays = [_in_pairs(steps), steps] if self.measurements[0].sources else [steps]
-        return Trial(models, residuals, series, replays if method.tol else [], problem, is_on_basis)
+        doubts = [str(one.message) for one in said if one.category is AccuracyWarning]
+        return Trial(values, models, residuals, series, problem, doubts, steps, is_on_basis)
+
+    def derivatives(self, trial: Trial, changes: Mapping[str, float]) -> list[np.ndarray]:
+        """Differences on the trial's own steps, since steps chosen anew would add their noise."""
+        try:
+            size = _COARSE_DIFFERENCE if trial.is_on_basis else _FINE_DIFFERENCE
+            base, steps = self._replayed(trial), trial.adaptive_steps
+            return [self._difference(base, name, size, changes[name], steps) for name in changes]
+        except (SolveError, ProblemError):  # An ordinary run may shorten its steps.
+            size = _COARSE_DIFFERENCE
+            return [self._difference(trial, name, size, changes[name], None) for name in changes]
+
+    def mesh_effect(self, trial: Trial) -> np.ndarray:
+        """How the residuals change with elements of the next degree; NaN if that cannot run."""
+        if trial.problem.mesh is None:
+            return 0 * trial.residuals
+        try:
+            base = self._replayed(trial).residuals
+            return self.solve(trial.values, trial.adaptive_steps, finer=True).residuals - base
+        except (SolveError, ProblemError):
+            return np.nan * trial.residuals
+
+    def _replayed(self, trial: Trial) -> Trial:
+        return self.solve(trial.values, trial.adaptive_steps) if trial.adaptive_steps else trial
+
+    def _difference(
+        self, base: Trial, name: str, size: float, change: float, steps: Sequence[Step] | None
+    ) -> np.ndarray:
+        for shift in (size, -size):
+            try:
+                moved = self.solve({**base.values, name: base.values[name] + shift * change}, steps)
+                return (moved.residuals - base.residuals) / shift
+            except (SolveError, ProblemError) as error:
+                failure = error
+        raise ProblemError(f"{name} cannot be varied about {base.values[name]:g}: {failure}")
 
     def _timed(self, problem: Problem) -> tuple[Problem, Method]:
         """The problem as it is run: to the data's end, and accurate at all of its times."""
@@ -123,7 +177,7 @@ class Experiment:
             elif method.needs_equal_steps and self._first < 4 * t_end / changes["steps"]:
                 warn(
                     f"Data lies in the first steps of {method.scheme}, where it is least accurate,"
-                    " so the fit may be biased. Use --tol."
+                    " so the fit may be biased. Give `tol=`."
                 )
         problem, timed = combine(problem, replace(self.options, **changes))
         return problem, replace(timed, is_auto=method.is_auto)
@@ -146,7 +200,7 @@ def _locate(measurement: Measurement, space: Space) -> PointWeights:
     if points.shape[1] < dim or points[:, dim:].any():
         raise ProblemError(
             f"The positions of {measurement.name} have {points.shape[1]} coordinate(s), but the"
-            f" mesh has {dim}. Name as many columns with --position."
+            f" mesh has {dim}. Name as many columns with `position=`."
         )
     basis = basis_at(space, np.ascontiguousarray(points[:, :dim]))
     if measurement.sources and len(outside := np.flatnonzero(~basis.found[place])):
@@ -156,15 +210,6 @@ def _locate(measurement: Measurement, space: Space) -> PointWeights:
             f" {space.domain.extent()} Check the units, or leave those values blank (NaN)."
         )
     return basis
-
-
-def _in_pairs(steps: Sequence[Step]) -> list[Step]:
-    """Half as many steps, which meet the same events."""
-    joined: list[Step] = []
-    for step in steps:
-        before = joined.pop().size if step.since_start % 2 else 0
-        joined.append(step._replace(size=before + step.size, since_start=step.since_start // 2))
-    return joined
 
 
 class _Readout:

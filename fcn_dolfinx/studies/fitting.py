@@ -5,8 +5,10 @@ import json
 import math
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import date
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -21,24 +23,22 @@ from ..model.loading import build_problem, parameters_of
 from ..model.options import Options
 from ..model.problem import Problem, equations_of
 from ..output.files import check_format, write_json
-from ..output.fits import MOST_PROFILES, Fit, stacked, table_of, unit_of, write_columns, write_fit
+from ..output.fits import MOST_PROFILES, Fit, stacked, table_of, unit_of, write_fit
 from ..output.folder import FIT_STATE, numbered_folders
 from ..parallel import Comm, on_root, together
 from ..running.progress import speaker
 from ..running.provenance import Destination, Provenance
 from ..running.signals import Interrupted, StopRequest
 from . import diagnostics
-from .experiment import Experiment
+from .experiment import Experiment, Solver, Trial
 from .measurements import Measurement
 from .reading import Reading, check_uncertainties, read_experiment
-from .search import Bounds, Objective, Unknown, correction, search, unknown_for
+from .search import Bounds, Objective, Point, influence, other_starts, search, unknown_for
 from .uncertainty import Estimate
 
 type Varied = Iterable[str] | Mapping[str, Bounds]
 
 _STATE_FORMAT = 1
-_MOST_SEARCHES = 3
-_BETTER = 0.1  # In χ²: a profile that finds so much less starts another search.
 _PROFILE_POINTS = 200  # Of a drawn profile.
 
 
@@ -66,6 +66,7 @@ def fit(
     floor: float | None = None,
     intervals: bool = False,
     predict: float | None = None,
+    when: Mapping[str, float] | None = None,
     comm: Comm | None = None,
     **options: Any,
 ) -> Fit:
@@ -91,6 +92,7 @@ def fit(
         floor: with `log`, the level below which values are noise. By default it is estimated.
         intervals: whether to find a 95% interval for each parameter, by profile likelihood.
         predict: a time up to which to predict the series, with a 95% band.
+        when: for some columns a level, to find when the prediction reaches it.
         comm: the MPI ranks that solve; by default all.
         options: those of `solve`, such as `tol`, `out` and `resume`.
 
@@ -114,6 +116,7 @@ def fit(
         _bounds_by_name("vary_each", vary_each),
         intervals,
         predict,
+        {} if when is None else when,
     )
     comm = comm or MPI.COMM_WORLD
     return fit_with(problem, request, Options.from_keywords(options), comm, Provenance())
@@ -141,43 +144,39 @@ class Request:
     vary_each: Mapping[str, Bounds]
     intervals: bool
     predict: float | None
+    when: Mapping[str, float]
 
     def __post_init__(self) -> None:
         if self.predict is not None:
-            checks.positive("--predict", self.predict)
+            checks.positive("`predict=`", self.predict)
+        if not isinstance(self.when, Mapping) or not all(map(checks.is_number, self.when.values())):
+            raise ProblemError(f"`when=` must give each column a number, not {self.when!r}.")
         if not isinstance(self.each, Mapping):
-            raise ProblemError(f"each must map names to lists of values, not {self.each!r}.")
+            raise ProblemError(f"`each=` must map names to lists of values, not {self.each!r}.")
         for name, values in self.each.items():
             is_list = hasattr(values, "__len__") and not isinstance(values, str)
             if not is_list or len(values) != len(self.data):
                 raise ProblemError(
-                    f"--each {name} needs one value for each of the {len(self.data)} data files,"
+                    f"`each=` {name} needs one value for each of the {len(self.data)} data sets,"
                     f" not {values!r}."
                 )
             if name in self.parameters:
-                raise ProblemError(f"Give {name} with --set or with --each, not both.")
+                raise ProblemError(f"Give {name} with `parameters=` or with `each=`, not both.")
         for name in self.vary:
             if name in self.each or name in self.vary_each:
                 raise ProblemError(
-                    f"--vary fits one {name} for all files, but --each or --vary-each gives each"
-                    " its own. Keep one."
+                    f"`vary=` fits one {name} for all data, but `each=` or `vary_each=` gives each"
+                    " data set its own. Keep one."
                 )
 
-    def describe(self, experiments: list[Experiment]) -> list[dict[str, Any]]:
-        return [
-            {name: one.parameters[name] for name in self.each}
-            | {"file": one.measurements[0].sources[0][0]}
-            for one in experiments
-        ]
-
     def set_up(
-        self, function: Callable[..., Problem], options: Options, comm: Comm, tell: Callable
-    ) -> tuple[list[Experiment], list[Unknown]]:
-        if options.mesh_tol is not None:
+        self, solver: Solver, options: Options, tell: Callable[[str], None]
+    ) -> tuple[list[Experiment], Objective]:
+        if checks.is_number(options.mesh_tol):
             raise ProblemError(
-                "A fit keeps its mesh, and says if that is too coarse. Leave out --mesh-tol."
+                "A fit keeps its mesh, and says if that is too coarse. Leave out `mesh_tol=`."
             )
-        sources = []
+        function, sources = solver.function, []
         for number, at in enumerate(self.reading.times_by_file(len(self.data))):
             source = self.data[number]
             label = f"data set {number + 1}" if self.data[1:] else "the data"
@@ -190,16 +189,22 @@ class Request:
             own = {name: list(values)[number] for name, values in self.each.items()}
             parameters = parameters_of(function, self.parameters | own)
             problem = build_problem(function, parameters)
+            for column in self.when:
+                checks.one_of("`when=`", column, columns_of(problem)[1:])
             measurements, notes = read_experiment(group, problem, self.reading)
             tell("\n".join(notes))
-            experiments.append(Experiment(function, parameters, measurements, options, comm))
+            experiments.append(Experiment(solver, parameters, measurements, options))
         check_uncertainties([one for experiment in experiments for one in experiment.measurements])
-        shared = [unknown_for(function, experiments[0].parameters, *v) for v in self.vary.items()]
-        return experiments, shared + [
+        unknowns = [unknown_for(function, experiments[0].parameters, *v) for v in self.vary.items()]
+        unknowns += [
             replace(unknown_for(function, experiment.parameters, *varied), experiment=number)
             for varied in self.vary_each.items()
             for number, experiment in enumerate(experiments)
         ]
+        objective = Objective(experiments, unknowns)
+        if not 0 < len(unknowns) < objective.rows:
+            raise ProblemError("A fit needs a parameter in `vary=`, and more data than parameters.")
+        return experiments, objective
 
 
 def fit_with(
@@ -210,118 +215,130 @@ def fit_with(
     provenance: Provenance,
 ) -> Fit:
     tell = speaker(comm.rank == 0 and not options.quiet)
-    with together(comm):
-        experiments, unknowns = request.set_up(function, options, comm, tell)
     checkpoint = _Checkpoint(options, provenance, comm)
+    solver = Solver(function, comm, StopRequest(checkpoint.destination.is_wanted))
+    with together(comm):
+        experiments, objective = request.set_up(solver, options, tell)
+
+    def on_progress(point: Point) -> None:
+        misfit = math.sqrt(point.squares / objective.rows)
+        checkpoint.offer(objective, point.x, misfit, solver.solves)
+        values = [f"{name} = {value:<11.6g}" for name, value in objective.values(point.x).items()]
+        tell("  ".join([f"misfit {misfit:.4e}", *values]).rstrip())
+
     with checkpoint.destination as destination:
         try:
-            with StopRequest(destination.is_wanted) as stop:
-                objective = Objective(experiments, unknowns, stop)
-                start = _start(objective, checkpoint, options, tell)
-                found = _report(_estimate(objective, start, request.intervals, checkpoint, tell))
-                found.experiments = request.describe(experiments)
+            with solver.stop:
+                start = checkpoint.start(objective, solver, tell)
+                estimate, optima = _estimate(objective, start, request.intervals, on_progress, tell)
+                found = _report(estimate, optima, experiments, request.each)
                 tell(table_of(found))
+                # It is saved first, so that nothing in the prediction can lose it.
+                save = partial(write_fit, destination.folder, found, provenance.describe())
                 if folder := destination.folder:
-                    on_root(comm, lambda: write_fit(folder, found, provenance.describe()))
-                if request.predict:
-                    table = found.prediction = found.predict(request.predict)
+                    on_root(comm, save)
+                if request.predict or request.when:
+                    _predict(found, request, tell)
                     if folder:
-                        on_root(comm, lambda: write_columns(folder / "prediction.csv", table))
+                        on_root(comm, save)
         except Interrupted:
             if not checkpoint.best:
                 raise Interrupted("Stopped in the first trial.") from None
             values = ", ".join(f"{name} = {value:.6g}" for name, value in checkpoint.best.items())
             raise destination.interruption(f"Stopped. The best trial has {values}.") from None
-        stop.made = False  # A later prediction is not to heed it.
+        solver.stop.made = False  # A later prediction is not to heed it.
         if folder:  # Signals have their usual meaning again, as only the pictures can be lost.
-            on_root(comm, lambda: _draw(found, folder))
+            from ..output.plots.command import save_pictures
+
+            on_root(comm, lambda: save_pictures({"": found}, folder, prefix=""))
             tell(f"Results: {folder}")
     for message in found.warnings:
         warn(message)
     return found
 
 
-def _draw(found: Fit, folder: Path) -> None:
-    from ..output.plots.command import save_pictures
-
-    save_pictures({"": found}, folder, prefix="")
-
-
-def _start(
-    objective: Objective, checkpoint: "_Checkpoint", options: Options, tell: Callable[[str], None]
-) -> np.ndarray:
-    """The coordinates from which to search."""
-    if not objective.unknowns or objective.rows <= len(objective.unknowns):
-        raise ProblemError("A fit needs a parameter to --vary, and more data than parameters.")
-    x = np.ones(len(objective.unknowns))
-    if checkpoint.resumes:
-        x = checkpoint.restore(objective)
-        tell(f"Resuming from the best trial in {checkpoint.destination.folder}.")
-    elif options.resume:
-        tell("Nothing to resume: starting anew.")
-    try:
-        objective.at(x)
-    except SolveError as error:
-        raise SolveError(
-            f"The fit cannot start from these values; --set gives others. {error}"
-        ) from None
-    if not checkpoint.resumes:
-        objective.find_scales()
-    return x
-
-
 def _estimate(
     objective: Objective,
-    x: np.ndarray,
+    start: Point,
     intervals: bool,
-    checkpoint: "_Checkpoint",
+    on_progress: Callable[[Point], None],
     tell: Callable[[str], None],
-) -> Estimate:
-    """Search, and again if a profile finds a better point."""
-
-    def on_progress(x: np.ndarray, misfit: float) -> None:
-        checkpoint.offer(objective, x, misfit)
-        values = [f"{name} = {value:<11.6g}" for name, value in objective.values(x).items()]
-        tell("  ".join([f"misfit {misfit:.4e}", *values]).rstrip())
-
-    for _ in range(_MOST_SEARCHES):
-        estimate = Estimate(objective, search(objective, x, on_progress))
-        diagnostics.check_signs(estimate)
+) -> tuple[Estimate, list[Point]]:
+    """The best fit, and where each search ended."""
+    optima = [search(objective, start, on_progress)]
+    opposed = [*diagnostics.about_signs(objective, optima[0].point)]
+    if len(opposed) == len(objective.measurements):
+        raise ProblemError(opposed[0])
+    if diagnostics.is_poor(objective, optima[0].point):
+        tell("The misfit is far above the data's noise, so other starts are tried.")
+        for other in other_starts(objective, optima[0].point):
+            with suppress(ProblemError):
+                optima += [search(objective, other, on_progress)] if other.trials else []
+    for _ in range(3):
+        estimate = Estimate(objective, min(optima, key=lambda optimum: optimum.point.squares))
         for k, unknown in enumerate(objective.unknowns):
             if intervals or estimate.is_adrift(k):
                 tell(f"Profiling {unknown.name}.")
                 estimate.profile(k)
-        squares, x = min(estimate.profiled, key=lambda point: point[0], default=(math.inf, x))
-        if squares > (estimate.freedom - _BETTER) * estimate.reduced_chi_square:
+        better = min(estimate.profiled, key=lambda point: point.squares, default=estimate.best)
+        if estimate.best.squares - better.squares <= 0.1 * estimate.reduced_chi_square:
             break
-    return estimate
+        optima.append(search(objective, better, on_progress))
+    return estimate, [optimum.point for optimum in optima]
 
 
-def _report(estimate: Estimate) -> Fit:
-    objective, (x, jacobian, _), trials = estimate.objective, estimate.optimum, estimate.trials
+def _predict(found: Fit, request: Request, tell: Callable[[str], None]) -> None:
+    try:
+        found.prediction, doubts = found.predictor(request.predict, {})
+    except (SolveError, ProblemError) as error:
+        found.warnings.append(f"The fit stands, but its prediction failed. {error}")
+        return
+    found.warnings = [*dict.fromkeys(found.warnings + doubts)]
+    for column, level in request.when.items():
+        for number in range(1, int(np.max(found.prediction.get("experiment", 1))) + 1):
+            times = found.when(column, level, experiment=number)
+            crossing = {"column": column, "level": level, "experiment": number}
+            found.crossings.append(
+                crossing | dict(zip(("time", "low", "high"), times, strict=True))
+            )
+            end = found.prediction["t"][-1]
+            time, low, high = (f"{t:.4g}" if t is not None else f"beyond {end:g}" for t in times)
+            name = f"{column}[{number}]" if "experiment" in found.prediction else column
+            tell(f"{name} reaches {level:g} at t = {time} (95%: from {low} to {high}).")
+
+
+def _report(
+    estimate: Estimate, optima: list[Point], experiments: list[Experiment], each: Iterable[str]
+) -> Fit:
+    objective, jacobian, (x, trials, _) = estimate.objective, estimate.jacobian, estimate.best
     values, measurements = objective.values(x), objective.measurements
-    shifts = correction(jacobian, objective.mesh_effect(x, trials)) * estimate.slopes
-    of_solver = list(dict.fromkeys(message for trial in trials for message in trial.warnings))
-    warnings = [
-        *diagnostics.about_signs(estimate),
+    mesh_effect = np.hstack([*map(Experiment.mesh_effect, experiments, trials)])
+    shifts = -mesh_effect @ influence(jacobian) * estimate.slopes
+    of_solver = [doubt for trial in trials for doubt in trial.doubts]
+    doubts = [
+        *diagnostics.about_signs(objective, estimate.best),
         *of_solver,
         *diagnostics.about_parameters(estimate),
-        *diagnostics.about_residuals(measurements, estimate.residuals, jacobian, not of_solver),
+        *diagnostics.about_rivals(estimate, optima),
+        *diagnostics.about_residuals(
+            measurements, estimate.best.residuals, jacobian, not of_solver
+        ),
         *diagnostics.about_mesh(values, estimate.errors, shifts),
-        *diagnostics.about_misfit(estimate),
     ]
     names = [
         f"{one.name}[{number}]" if len(trials) > 1 else one.name
-        for number, experiment in enumerate(objective.experiments, 1)
+        for number, experiment in enumerate(experiments, 1)
         for one in experiment.measurements
     ]
     problem = trials[0].problem
     species, units = equations_of(problem), problem.units or {}
 
-    def by_name(values: Iterable[Any]) -> dict[str, Any]:
-        return dict(zip((unknown.name for unknown in objective.unknowns), values, strict=True))
+    def by_name(numbers: Iterable[Any]) -> dict[str, Any]:
+        return dict(zip(values, numbers, strict=True))
 
-    residuals = _residual_table(estimate)
+    numbers = np.arange(len(trials)) + 1
+    curves = stacked([*map(_curve_table, experiments, trials, numbers)])
+    residuals = stacked([*map(_residual_table, experiments, trials, numbers)])
     places = [residuals[axis] for axis in "txyz" if axis in residuals]
     scales = np.hstack([one.weight / one.size + 0 * one.values for one in measurements])
     return Fit(
@@ -330,11 +347,10 @@ def _report(estimate: Estimate) -> Fit:
         mesh_shifts=by_name((shifts + 0.0).tolist()),
         correlations=by_name(map(by_name, estimate.correlations.tolist())),
         reduced_chi_square=estimate.reduced_chi_square,
-        floors={
-            name: one.floor for name, one in zip(names, measurements, strict=True) if one.floor
-        },
-        warnings=warnings,
-        solves=objective.solves,
+        floors={n: one.floor for n, one in zip(names, measurements, strict=True) if one.floor},
+        warnings=[*dict.fromkeys(doubts)],
+        solves=experiments[0].solver.solves,
+        starts=len(optima),
         intervals=estimate.intervals,
         noise=dict(zip(names, estimate.noise, strict=True)),
         aicc=estimate.aicc,
@@ -348,50 +364,55 @@ def _report(estimate: Estimate) -> Fit:
             "data": _digest_of_rows([*places, residuals["data"]]),
             "weights": _digest_of_rows([scales, residuals["limit"]]),
         },
-        tables=(_curve_table(estimate), residuals, {}),
-        predictor=estimate.predict,
+        experiments=[
+            {name: one.parameters[name] for name in each}
+            | {"file": one.measurements[0].sources[0][0]}
+            for one in experiments
+        ],
+        tables=(curves, residuals, {}),
+        model=partial(estimate.predict, experiments),
     )
 
 
-def _residual_table(estimate: Estimate) -> Columns:
+def _residual_table(experiment: Experiment, trial: Trial, number: np.ndarray) -> Columns:
     tables = []
-    for number, experiment in enumerate(estimate.objective.experiments):
-        for one, model in zip(experiment.measurements, estimate.trials[number].models, strict=True):
-            files, columns = np.array(one.sources, dtype=object).T
-            table = {
-                "t": one.times,
-                "data": one.values,
-                "fit": model,
-                "residual": 0 - one.residuals(model),  # A bare minus would write -0.0.
-                "limit": one.is_limit.astype(int),
-                "file": files[one.source],
-                "line": one.lines,
-                "series": np.array(one.name, dtype=object),
-                "column": columns[one.source],
-                "experiment": np.array(number + 1),
-            }
-            table |= {} if one.sigma is None else {"sigma": one.sigma}
-            tables.append(table | dict(zip("xyz", one.points.T, strict=False)))
+    for one, model in zip(experiment.measurements, trial.models, strict=True):
+        files, columns = np.array(one.sources, dtype=object).T
+        table = {
+            "t": one.times,
+            "data": one.values,
+            "fit": model,
+            "residual": 0 - one.residuals(model),  # A bare minus would write -0.0.
+            "limit": one.is_limit.astype(int),
+            "file": files[one.source],
+            "line": one.lines,
+            "series": np.array(one.name, dtype=object),
+            "column": columns[one.source],
+            "experiment": number,
+        }
+        table |= {} if one.sigma is None else {"sigma": one.sigma}
+        tables.append(table | dict(zip("xyz", one.points.T, strict=False)))
     return stacked(tables)
 
 
-def _curve_table(estimate: Estimate) -> Columns:
+def _curve_table(experiment: Experiment, trial: Trial, number: np.ndarray) -> Columns:
     """The fitted columns and profiles, with as many rows as a picture needs."""
-    objective, tables = estimate.objective, []
-    for number, experiment in enumerate(objective.experiments):
-        trial = estimate.trials[number]
-        columns = [one for one in experiment.measurements if not one.is_field]
-        profiles = [*filter(None, map(_smooth_profiles, experiment.measurements))]
-        if profiles or (columns and trial.replays):
+    columns = [one for one in experiment.measurements if not one.is_field]
+    profiles = [*filter(None, map(_smooth_profiles, experiment.measurements))]
+    try:
+        if profiles or (columns and trial.adaptive_steps):
             drawn = replace(experiment, measurements=profiles + columns)
-            trial = objective.solve(estimate.optimum.x, number, drawn, drawn=True)
-        own = {"experiment": np.array(number + 1)}
-        if columns or not profiles:
-            names = ["t", *(one.name for one in columns)]
-            tables.append({name: trial.series[name] for name in names} | own)
-        for one, model in zip(profiles, trial.models, strict=False):
-            axes = dict(zip("xyz", one.points.T, strict=False))
-            tables.append({"t": one.times, one.name: model} | own | axes)
+            trial = drawn.solve(trial.values, drawn=True)
+    except (SolveError, ProblemError):  # The trial's own rows will do.
+        profiles = []
+    own, tables = {"experiment": number}, []
+    if columns or not profiles:
+        tables.append(
+            {name: trial.series[name] for name in ["t", *(c.name for c in columns)]} | own
+        )
+    for one, model in zip(profiles, trial.models, strict=False):
+        axes = dict(zip("xyz", one.points.T, strict=False))
+        tables.append({"t": one.times, one.name: model} | own | axes)
     return stacked(tables)
 
 
@@ -416,8 +437,9 @@ class _Checkpoint:
         out = Path(options.out).expanduser() if options.out else None
         if options.resume and not out:
             if not (stem := provenance.default_folder):
-                raise ProblemError("resume needs out, the folder of the fit to continue.")
+                raise ProblemError("`resume=True` needs `out=`, the folder of the fit to continue.")
             out = on_root(comm, lambda: _last_active(stem))
+        self._is_asked = options.resume
         self.resumes = bool(options.resume and out and on_root(comm, (out / FIT_STATE).exists))
         # Without a fit to resume, whatever else the folder holds must not be lost.
         options = replace(options, out=out, resume=self.resumes)
@@ -427,7 +449,25 @@ class _Checkpoint:
         self._comm, self._least = comm, math.inf
         self.best: dict[str, float] = {}
 
-    def restore(self, objective: Objective) -> np.ndarray:
+    def start(self, objective: Objective, solver: Solver, tell: Callable[[str], None]) -> Point:
+        """The point from which to search."""
+        x = np.ones(len(objective.unknowns))
+        if self.resumes:
+            x = self._restore(objective, solver)
+            tell(f"Resuming from the best trial in {self.destination.folder}.")
+        elif self._is_asked:
+            tell("Nothing to resume: starting anew.")
+        try:
+            point = objective.at(x)
+        except SolveError as error:
+            raise SolveError(
+                f"The fit cannot start from these values; `parameters=` gives others. {error}"
+            ) from None
+        if not self.resumes:
+            objective.find_scales(point)
+        return point
+
+    def _restore(self, objective: Objective, solver: Solver) -> np.ndarray:
         """The coordinates of the best trial so far."""
         path, unknowns = self.destination.claim() / FIT_STATE, objective.unknowns
         try:
@@ -437,24 +477,24 @@ class _Checkpoint:
             if state["data"] != _digest(objective) or {*state["scales"]} != names:
                 raise ProblemError(
                     f"{path.parent} holds a fit of other data or parameters. Repeat its command,"
-                    " or leave out --resume."
+                    " or leave out `resume=True`."
                 )
             self.best = {u.name: float(state["parameters"][u.name]) for u in unknowns}
             unknowns[:] = [
                 replace(u, scale=abs(u.start) or float(state["scales"][u.name])) for u in unknowns
             ]
-            objective.solves = int(state["solves"])
+            solver.solves = int(state["solves"])
         except ProblemError:
             raise
         except (ValueError, LookupError, TypeError) as error:
             raise ProblemError(
-                f"{path} is damaged ({error}). Start anew, with --overwrite."
+                f"{path} is damaged ({error}). Start anew, with `overwrite=True`."
             ) from None
         return np.array(
             [u.coordinate(min(max(self.best[u.name], u.low), u.high)) for u in unknowns]
         )
 
-    def offer(self, objective: Objective, x: np.ndarray, misfit: float) -> None:
+    def offer(self, objective: Objective, x: np.ndarray, misfit: float, solves: int) -> None:
         if not (misfit < self._least and self.destination.is_wanted):
             return
         path = self.destination.take() / FIT_STATE
@@ -463,7 +503,7 @@ class _Checkpoint:
             "format": _STATE_FORMAT,
             "parameters": self.best,
             "misfit": misfit,
-            "solves": objective.solves,
+            "solves": solves,
             "scales": {u.name: u.scale for u in objective.unknowns},
             "data": _digest(objective),
         }

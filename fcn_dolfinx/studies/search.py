@@ -1,41 +1,42 @@
 """The least-squares problem of a fit: its unknowns, its residuals, and the search."""
 
 import math
-import warnings
-from collections.abc import Callable, Iterable, Sequence
-from contextlib import suppress
-from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from ..errors import AccuracyWarning, ProblemError, SolveError
+from ..errors import ProblemError, SolveError
 from ..model import checks
 from ..model.loading import build_problem
 from ..model.memories import orders_of
 from ..model.problem import Problem, equations_of
-from ..running.signals import StopRequest
-from ..step import Step
-from .experiment import Experiment, Trial
+from .experiment import Trial
+from .measurements import Measurement
 
 type Bounds = tuple[float, float] | None
 
 MOST_TRIALS = 100
+STRIDE = math.log(10)
+"""The longest step on a logarithmic scale that derivatives can speak for."""
 _LEAST_ORDER = 0.05
-_NARROWEST = 1e-9  # Between closer bounds, a derivative is all rounding error.
-# Of a coordinate, for a derivative. On a basis, it must stand out from the basis's own error.
-_DIFFERENCE, _ON_BASIS = 1e-4, 1e-2
-_COARSE_ERROR = 0.25  # Of the misfit. Steps that miss by less resolve all that the data can show.
 _INSEPARABLE = 0.995  # A correlation.
-_DEPENDENT = 1e3  # Times the standard error that a parameter would have if it were fitted alone.
 _SETTLED = 1e-3  # What χ² could still gain, a thirtieth of a standard error from the answer.
-_CREEPING = 4  # Iterations that together gain next to nothing.
-_LEAST_GAIN = 1e-3  # Of χ². Thousands of rows are never so independent that less would count.
-# Derivatives serve on within this distance, or ten times it if the curves move less than they miss.
-_NEAR = 2e-3
-# Broyden's update stands in for them while steps gain this part of what it promised, and while it
-# promises this part of χ².
-_KEPT_PROMISE, _LEAST_PROMISE = 0.5, 0.1
+_NEAR = 0.02  # The distance in the coordinates within which a Jacobian is kept.
+_SCANNED, _SEARCHED = 32, 4  # Other starts: those tried along each axis, and the most followed.
+
+
+class Model(Protocol):
+    """All that a search knows of an experiment. A failure is a SolveError or a ProblemError."""
+
+    measurements: list[Measurement]
+
+    def solve(self, values: Mapping[str, float]) -> Trial:
+        """With these values of the fitted parameters."""
+
+    def derivatives(self, trial: Trial, changes: Mapping[str, float]) -> list[np.ndarray]:
+        """For each of these parameters, the residuals' derivative times its change."""
 
 
 @dataclass(frozen=True)
@@ -94,7 +95,7 @@ def unknown_for(
     if len(pair) != 2 or not all(map(checks.is_number, pair)) or not pair[0] < pair[1]:
         raise ProblemError(
             f"The bounds of {name} must be two numbers, LOW below HIGH, not {bounds!r}. To fix"
-            f" {name} instead, use --set {name}=VALUE."
+            f" {name} instead, give its value with `parameters=`."
         )
     low, high = map(float, pair)
     if is_order:
@@ -108,11 +109,11 @@ def unknown_for(
     if not low <= start <= high:
         raise ProblemError(
             f"{name} starts at {start:g}, outside its bounds {low:g}:{high:g}. Widen them, or start"
-            f" inside with --set {name}=VALUE."
+            " inside with `parameters=`."
         )
-    if high - low <= _NARROWEST * abs(start):
+    if high - low <= 1e-9 * abs(start):  # A derivative would be all rounding error.
         raise ProblemError(
-            f"The bounds of {name} leave it no room. Widen them, or fix it with --set {name}=VALUE."
+            f"The bounds of {name} leave it no room. Widen them, or fix it with `parameters=`."
         )
     return Unknown(name, start, low, high, scale, logarithmic=0 < 100 * low < high)
 
@@ -127,24 +128,33 @@ def _is_order(function: Callable[..., Problem], parameters: dict[str, Any], name
         return False
 
 
-@dataclass
+class Point(NamedTuple):
+    """The experiments, solved at the coordinates x. If one failed, the residuals are infinite."""
+
+    x: np.ndarray
+    trials: list[Trial]
+    residuals: np.ndarray
+
+    @property
+    def squares(self) -> float:
+        return float(self.residuals @ self.residuals)
+
+
 class Objective:
-    """The residuals of all experiments, as a smooth function of the unknowns' coordinates x."""
+    """The residuals of all experiments, as a function of the unknowns' coordinates x."""
 
-    experiments: list[Experiment]
-    unknowns: list[Unknown]
-    stop: StopRequest
-    held: Sequence[Unknown] = ()
-    """Further unknowns, which stay at their starts."""
-    solves: int = field(default=0, init=False)
-    _latest: tuple[list[float], list[Trial]] | None = field(default=None, init=False)
-
-    def __post_init__(self) -> None:
-        self.measurements = [one for each in self.experiments for one in each.measurements]
+    def __init__(self, models: Sequence[Model], unknowns: list[Unknown]):
+        self.models, self.unknowns = models, unknowns
+        self.measurements = [one for model in models for one in model.measurements]
         self.rows = sum(len(one.times) for one in self.measurements)
+        self._kept: tuple[Point, np.ndarray] | None = None
 
     def values(self, x: np.ndarray) -> dict[str, float]:
         return {u.name: u.value(at) for u, at in zip(self.unknowns, x.tolist(), strict=True)}
+
+    def values_in(self, experiment: int, x: np.ndarray) -> dict[str, float]:
+        values = self.values(x)
+        return {u.parameter: values[u.name] for u in self.unknowns if u.acts_on(experiment)}
 
     @property
     def bounds(self) -> np.ndarray:
@@ -155,108 +165,52 @@ class Objective:
         """Each measurement's part of an array that has a row for each residual."""
         return np.split(rows, np.cumsum([len(one.times) for one in self.measurements])[:-1])
 
-    def solve(
-        self, x: np.ndarray, number: int, other: Experiment | None = None, **how: Any
-    ) -> Trial:
-        """Of the experiment with this number, or of an `other` in its place."""
-        pairs = [*zip(self.unknowns, x.tolist(), strict=True), *((u, 1.0) for u in self.held)]
-        values = {u.parameter: u.value(at) for u, at in pairs if u.acts_on(number)}
-        self.solves += 1
-        with warnings.catch_warnings(
-            record=True, action="always", category=AccuracyWarning
-        ) as said:
-            trial = (other or self.experiments[number]).solve(values, self.stop, **how)
-        return trial._replace(
-            warnings=[str(w.message) for w in said if w.category is AccuracyWarning]
-        )
+    def at(self, x: np.ndarray) -> Point:
+        trials = [model.solve(self.values_in(n, x)) for n, model in enumerate(self.models)]
+        return Point(x, trials, np.concatenate([trial.residuals for trial in trials]))
 
-    def at(self, x: np.ndarray) -> list[Trial]:
-        if self._latest is None or self._latest[0] != x.tolist():
-            self._latest = x.tolist(), [self.solve(x, n) for n in range(len(self.experiments))]
-        return self._latest[1]
-
-    def residuals(self, x: np.ndarray) -> np.ndarray:
-        """NaN where the solve fails, which makes SciPy try a shorter step."""
+    def attempt(self, x: np.ndarray) -> Point:
         try:
-            return np.concatenate([trial.residuals for trial in self.at(x)])
+            return self.at(x)
         except (SolveError, ProblemError):
-            return np.full(self.rows, np.nan)
+            return Point(x, [], np.full(self.rows, np.inf))
 
-    def find_scales(self) -> None:
+    def derivatives(self, point: Point, columns: Sequence[int]) -> np.ndarray:
+        """Of the residuals by these coordinates, each taken away from a bound that is near."""
+        signs = np.where(point.x + _NEAR < self.bounds[1], 1, -1)
+        blocks = []
+        for number, (model, trial) in enumerate(zip(self.models, point.trials, strict=True)):
+            own = {k: u for k in columns if (u := self.unknowns[k]).acts_on(number)}
+            changes = {u.parameter: float(signs[k] * u.slope(point.x[k])) for k, u in own.items()}
+            found = dict(zip(own, model.derivatives(trial, changes), strict=True))
+            blocks.append([signs[k] * found.get(k, 0 * trial.residuals) for k in columns])
+        return np.hstack(blocks).T
+
+    def jacobian(self, point: Point, near: float = _NEAR) -> np.ndarray:
+        """It costs a solve a column, so the last one serves while neither the point nor, beside
+        their misfit, the curves have moved much.
+        """
+        if self._kept:
+            there, jacobian = self._kept
+            is_slight = np.sum((point.residuals - there.residuals) ** 2) < point.squares
+            if abs(point.x - there.x).max() < (near if is_slight else near / 10):
+                return jacobian
+        self._kept = point, self.derivatives(point, range(len(point.x)))
+        return self._kept[1]
+
+    def find_scales(self, start: Point) -> None:
         """A parameter that starts at 0 has no size: take the change that matches the misfit."""
-        x = np.ones(len(self.unknowns))
         for k, unknown in enumerate(self.unknowns):
             for _ in range(8 if unknown.start == 0 else 0):
                 try:
-                    response = np.linalg.norm(self.jacobian(x, [k]))
-                    misfit = np.linalg.norm(self.residuals(x))
-                    factor = np.clip(misfit / (response + 1e-300), 1e-6, 1e4)
+                    response = np.linalg.norm(self.derivatives(start, [k]))
+                    factor = np.clip(math.sqrt(start.squares) / (response + 1e-300), 1e-6, 1e4)
                 except ProblemError:
                     factor = 1e-4
                 if 0.1 < factor < 10 or (factor > 1 and unknown.slope(1) < unknown.scale):
                     break
-                self.unknowns[k] = unknown = replace(
-                    unknown, scale=float(unknown.slope(1) * factor)
-                )
-
-    def jacobian(self, x: np.ndarray, columns: Sequence[int] = ()) -> np.ndarray:
-        """The derivatives of the residuals by these unknowns, or by all. They are differences on
-        steps that suit x: steps chosen anew would add their noise.
-        """
-        blocks = []
-        for number, trial in enumerate(self.at(x)):
-            base, steps = self._base(x, number, trial)
-            blocks.append(
-                [self._slope(x, k, number, base, steps) for k in columns or range(len(x))]
-            )
-        return np.hstack(blocks).T
-
-    def _slope(
-        self, x: np.ndarray, k: int, number: int, base: np.ndarray, steps: Sequence[Step] | None
-    ) -> np.ndarray:
-        unknown, failure = self.unknowns[k], None
-        if not unknown.acts_on(number):
-            return np.zeros_like(base)
-        size = _ON_BASIS if self.at(x)[number].is_on_basis else _DIFFERENCE
-        for shift in (size, -size):
-            if unknown.coordinate(unknown.low) <= x[k] + shift <= unknown.coordinate(unknown.high):
-                try:
-                    shifted = self.solve(x + shift * (np.arange(len(x)) == k), number, replay=steps)
-                    return (shifted.residuals - base) / shift
-                except (SolveError, ProblemError) as error:
-                    failure = error
-        raise ProblemError(
-            f"{unknown.name} cannot be varied about {unknown.value(x[k]):g}: {failure}"
-        )
-
-    def mesh_effect(self, x: np.ndarray, trials: list[Trial]) -> np.ndarray:
-        """How the residuals change with elements of the next degree; NaN if that cannot run."""
-        changes = []
-        for number, trial in enumerate(trials):
-            if trial.problem.mesh is None:
-                changes.append(0 * trial.residuals)
-                continue
-            try:
-                base, steps = self._base(x, number, trial)
-                finer = self.solve(x, number, replay=steps, finer=True)
-            except (SolveError, ProblemError):
-                return np.full(self.rows, np.nan)
-            changes.append(finer.residuals - base)
-        return np.hstack(changes)
-
-    def _base(
-        self, x: np.ndarray, number: int, trial: Trial
-    ) -> tuple[np.ndarray, Sequence[Step] | None]:
-        """The cheapest steps that are true to the trial, and the residuals on them."""
-        for steps in trial.replays[:-1]:
-            with suppress(SolveError):
-                base = self.solve(x, number, replay=steps).residuals
-                error, misfit = np.linalg.norm([base - trial.residuals, trial.residuals], axis=1)
-                if error < _COARSE_ERROR * misfit:
-                    return base, steps
-        if not trial.replays:
-            return trial.residuals, None
-        return self.solve(x, number, replay=trial.replays[-1]).residuals, trial.replays[-1]
+                unknown = replace(unknown, scale=float(unknown.slope(1) * factor))
+                self.unknowns[k] = unknown
 
 
 def influence(jacobian: np.ndarray) -> np.ndarray:
@@ -268,115 +222,116 @@ def influence(jacobian: np.ndarray) -> np.ndarray:
     return (rows / np.maximum(singular, 1e-10)) @ directions / lengths
 
 
-def correction(jacobian: np.ndarray, residuals: np.ndarray) -> np.ndarray:
-    """The Gauss–Newton step: the change of the coordinates that best takes the residuals away."""
-    if not np.isfinite(residuals).all():
-        return np.full(jacobian.shape[1], np.nan)
-    return -np.linalg.lstsq(jacobian, residuals, rcond=1e-6)[0]
-
-
-def _attainable_gain(jacobian: np.ndarray, residuals: np.ndarray) -> float:
-    """The part of the sum of squares that a Gauss–Newton step expects to remove."""
-    removed = jacobian @ correction(jacobian, residuals)
-    return float(removed @ removed / max(residuals @ residuals, 1e-300))
-
-
 def inseparable(jacobian: np.ndarray) -> np.ndarray:
-    """Which parameters can make up for others: in pairs, or several together."""
+    """Which parameters can make up for others: in pairs, or several together, so that each has a
+    thousand times the error that it would have alone.
+    """
     lengths = np.linalg.norm(jacobian, axis=0)
     effects = influence(jacobian)
     errors = np.linalg.norm(effects, axis=0)
     paired = (abs((effects / errors).T @ (effects / errors)) > _INSEPARABLE).sum(axis=0) > 1
-    tangled = (lengths > 0) & (paired | (errors * lengths > _DEPENDENT))
+    tangled = (lengths > 0) & (paired | (errors * lengths > 1e3))
     return tangled & (tangled.sum() > 1)
 
 
 class Optimum(NamedTuple):
-    x: np.ndarray
+    point: Point
     jacobian: np.ndarray
-    ending: str
-    """"settled", "valley" or "unsettled"."""
-
-
-class _Finished(Exception):
-    pass
-
-
-class _Slopes:
-    """The Jacobian along the search's path. It costs a solve a column, so it is seldom measured."""
-
-    def __init__(self, objective: Objective):
-        self._objective, self.is_measured = objective, True
-        self._measured: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
-        self._last: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
-        """A point, with its residuals and Jacobian."""
-
-    def at(self, x: np.ndarray, may_update: bool = False) -> np.ndarray:
-        residuals = self._objective.residuals(x)
-        slopes = self._nearby(x, residuals)
-        self.is_measured = True
-        if slopes is None and may_update:
-            slopes = self._updated(x, residuals)
-            self.is_measured = slopes is None
-        if slopes is None:
-            slopes = self._objective.jacobian(x)
-            self._measured = x.copy(), residuals, slopes
-        self._last = x.copy(), residuals, slopes
-        return slopes
-
-    def _nearby(self, x: np.ndarray, residuals: np.ndarray) -> np.ndarray | None:
-        if not self._measured:
-            return None
-        there, before, slopes = self._measured
-        is_slight = np.linalg.norm(residuals - before) < np.linalg.norm(residuals)
-        return slopes if abs(x - there).max() < _NEAR * (10 if is_slight else 1) else None
-
-    def _updated(self, x: np.ndarray, residuals: np.ndarray) -> np.ndarray | None:
-        if not self._last:
-            return None
-        there, before, slopes = self._last
-        move, cost = x - there, before @ before
-        promised = before + slopes @ move
-        slopes = slopes + np.outer(residuals - promised, move) / (move @ move)
-        is_kept = cost - residuals @ residuals > _KEPT_PROMISE * (cost - promised @ promised)
-        return slopes if is_kept and _attainable_gain(slopes, residuals) > _LEAST_PROMISE else None
+    ending: str | None
+    """"settled" or "valley", or None if the search would go on."""
 
 
 def search(
-    objective: Objective, x: np.ndarray, on_progress: Callable[[np.ndarray, float], None]
+    objective: Objective,
+    start: Point,
+    on_progress: Callable[[Point], None] = lambda _: None,
+    held: int | None = None,
 ) -> Optimum:
-    """From `x` to the nearest least sum of squares. `on_progress` gets each point on the way, and
-    the root mean square of its residuals.
+    """To the nearest least sum of squares. With one unknown `held`, for a profile, only that sum
+    matters, so a rougher search will do.
     """
     from scipy.optimize import least_squares
 
-    freedom, costs, path = objective.rows - len(x), [], _Slopes(objective)
+    free, tried, path = np.arange(len(start.x)) != held, start, list[Optimum]()
+    near, settled = (_NEAR, _SETTLED) if held is None else (10 * _NEAR, 50 * _SETTLED)
+    # SciPy's first trust region has the size of its start, so its coordinates y start at 1.
+    origin = start.x[free] - 1
 
-    def jacobian(x: np.ndarray) -> np.ndarray:
-        residuals = objective.residuals(x)
-        costs.append(np.mean(residuals**2))
-        on_progress(x, math.sqrt(costs[-1]))
-        slopes, gains = path.at(x, is_hasty), -np.diff(costs[-_CREEPING - 1 :])
-        if path.is_measured and _attainable_gain(slopes, residuals) < _SETTLED / freedom:
-            raise _Finished(Optimum(x.copy(), slopes, "settled"))
-        slow = len(gains) == _CREEPING and gains.sum() < max(1 / freedom, _LEAST_GAIN) * costs[-1]
-        # Gains that grow are those of a search that is leaving a plateau.
-        if slow and gains[-1] < 2 * gains[0] and path.is_measured and inseparable(slopes).any():
-            raise _Finished(Optimum(x.copy(), slopes, "valley"))
-        return slopes
+    def residuals(y: np.ndarray) -> np.ndarray:
+        nonlocal tried
+        x = start.x.copy()
+        x[free] = origin + y
+        tried = start if np.allclose(y, 1, 0, 1e-9) else objective.attempt(x)
+        return tried.residuals
 
-    bounds, limits = objective.bounds, {"xtol": 1e-5, "gtol": 1e-14, "max_nfev": MOST_TRIALS}
-    # Stop when χ² changes by a few hundredths, far less than a standard error; but far from the
-    # answer it may change as little, and then the search goes on with more patience.
-    for is_hasty in (True, False):
-        ftol = min(0.05 / freedom, 1e-3) if is_hasty else 1e-8
-        try:
-            found = least_squares(objective.residuals, x, jacobian, bounds, ftol=ftol, **limits)
-        except _Finished as finished:
-            return finished.args[0]
-        x, free = found.x, np.all(abs(bounds - found.x) > 1e-3, axis=0)
-        is_sure = found.status == 0 or (found.status != 2 and path.is_measured)
-        slopes = path.at(x)
-        if is_sure or _attainable_gain(slopes[:, free], found.fun) < 1 / freedom:
-            break
-    return Optimum(x, slopes, "settled" if found.success else "unsettled")
+    def jacobian(*_: object) -> np.ndarray:
+        """SciPy asks for it at each trial that it accepts."""
+        if not path or tried is not start:
+            on_progress(tried)
+            slopes = objective.jacobian(tried, near)
+            path.append(
+                Optimum(tried, slopes, _ending(objective, path, tried, slopes, free, settled))
+            )
+        return path[-1].jacobian[:, free]
+
+    def halt(_: object) -> None:
+        if path[-1].ending:
+            raise StopIteration
+
+    jacobian()
+    if path[-1].ending:
+        return path[-1]
+    # A small gain is no reason to stop: it may be that of a search which is leaving a plateau.
+    limits = {"ftol": None, "gtol": None, "xtol": 1e-5, "max_nfev": MOST_TRIALS}
+    bounds = objective.bounds[:, free] - origin
+    found = least_squares(residuals, np.ones(free.sum()), jacobian, bounds, callback=halt, **limits)
+    return (
+        path[-1]._replace(ending="settled") if found.success and not path[-1].ending else path[-1]
+    )
+
+
+def _ending(
+    objective: Objective,
+    path: list[Optimum],
+    point: Point,
+    jacobian: np.ndarray,
+    free: np.ndarray,
+    settled: float,
+) -> str | None:
+    """A search has settled if a Gauss–Newton step would gain next to nothing beside the noise."""
+    from scipy.optimize import lsq_linear
+
+    size = math.sqrt(point.squares / (objective.rows - len(free))) or 1.0
+    reach = np.array([STRIDE if u.logarithmic else np.inf for u in objective.unknowns])
+    room = np.clip(objective.bounds - point.x, -reach, reach)[:, free]
+    step = lsq_linear(jacobian[:, free] / size, -point.residuals / size, room, "bvls")
+    if point.squares / size**2 - 2 * step.cost < settled:
+        return "settled"
+    gains = -np.diff([*(earlier.point.squares for earlier in path[-3:]), point.squares]) / size**2
+    # Gains that grow are those of a search that is leaving a plateau.
+    creeps = len(gains) == 3 and gains.sum() < 1 and gains[-1] < 2 * gains[0]
+    return "valley" if creeps and inseparable(jacobian[:, free]).any() else None
+
+
+def other_starts(objective: Objective, found: Point) -> list[Point]:
+    """The most promising valleys besides the one `found`: of points spread over the bounds, or else
+    over decades, those that fit better than their neighbours (topographical clustering).
+    """
+    from scipy.special import ndtri
+
+    count, (low, high) = len(found.x), objective.bounds
+    # Along each axis through the user's own start, and a quarter as many anywhere.
+    axes = np.kron(np.eye(count), (np.arange(_SCANNED)[:, None] + 0.5) / _SCANNED)
+    anywhere = np.random.default_rng(0).random(((count - 1) * _SCANNED // 4, count))
+    shares, is_bounded = np.vstack([axes, anywhere]), np.isfinite(high - low)
+    decades = STRIDE * ndtri(shares)
+    offsets = np.where([u.logarithmic for u in objective.unknowns], decades, np.sinh(decades))
+    with np.errstate(invalid="ignore"):
+        spread = np.where(is_bounded, low + shares * (high - low), 1 + offsets)
+    spread = np.where(shares > 0, spread, 1)
+    spread = np.vstack([found.x, spread[np.all((low <= spread) & (spread <= high), axis=1)]])
+    squares = np.array([found.squares, *(objective.attempt(x).squares for x in spread[1:])])
+    distances = np.linalg.norm(spread[:, None] - spread, axis=2)
+    neighbours = distances.argsort(axis=1)[:, 1 : 2 * count + 1]
+    lowest = [k for k in squares.argsort() if k and squares[k] < squares[neighbours[k]].min()]
+    return [objective.attempt(spread[k]) for k in lowest[:_SEARCHED]]

@@ -19,7 +19,6 @@ from fcn_dolfinx import AccuracyWarning, Dirichlet, Interval, Problem, ProblemEr
 from fcn_dolfinx.observe.series import Series
 from fcn_dolfinx.studies.diagnostics import about_residuals
 from fcn_dolfinx.studies.measurements import Measurement, noise_floor
-from fcn_dolfinx.studies.search import correction
 
 DECAY = "mesh=Interval(0, 1, 1), alpha=alpha, t_end=1, initial=start, reaction=lambda u: -k * u"
 T = np.linspace(0.05, 2, 40)
@@ -141,7 +140,7 @@ def warnings_of(noise):
     curve = replace(
         Measurement.wanted("u", t), values=1 + noise, lines=lines, sources=[("a.csv", "u")]
     )
-    residuals = noise + jacobian @ correction(jacobian, noise)
+    residuals = noise - jacobian @ np.linalg.lstsq(jacobian, noise)[0]
     return " ".join(about_residuals([curve], residuals, jacobian, accurate=True))
 
 
@@ -257,7 +256,7 @@ DATED = {"t": ["2024-03-01", "2024-03-02"], "u_max": [1, 0.5]}
         ({"floor": 2, "log": True}, "No value of u_max is above 2"),
         ({"start": None}, "t = 0 with --start"),
         ({"mesh_tol": 1e-3}, "keeps its mesh"),
-        ({"resume": True}, "resume needs out"),
+        ({"resume": True}, "needs `out=`"),
     ],
 )
 def test_bad_requests(options, message):

@@ -48,17 +48,20 @@ def scores(measurement, jacobian, noises):
     return np.abs(found)
 
 
-def assert_cover(found):
+def assert_cover(found, least=0.5):
     assert np.mean(found < 2, axis=0).min() >= 0.9
-    assert np.median(found, axis=0).min() > 0.5  # It is 0.67 for errors that are just right.
+    assert np.median(found, axis=0).min() > least  # It is 0.67 for errors that are just right.
 
 
+@pytest.mark.parametrize("rows", [30, 200])
 @pytest.mark.parametrize("kind", NOISES)
-def test_standard_errors_hold_in_any_noise(kind):
-    t, random = np.linspace(0.01, 3, 200), np.random.default_rng(0)
+def test_standard_errors_hold_in_any_noise(kind, rows):
+    t, random = np.linspace(0.01, 3, rows), np.random.default_rng(0)
     jacobian = np.column_stack([np.exp(-t), t * np.exp(-t)])
-    noises = [noise_of(kind, np.exp(-t), random) for _ in range(500)]
-    assert_cover(scores(Measurement.wanted("u", t), jacobian, noises))
+    noises = [noise_of(kind, np.exp(-t), random) for _ in range(1000)]
+    # Thirty drifting rows are worth three, and Student's t for so few is 1.6 times the normal one.
+    least = 0.3 if rows == 30 and NOISES[kind][0] > 0.5 else 0.5
+    assert_cover(scores(Measurement.wanted("u", t), jacobian, noises), least)
 
 
 def test_they_hold_for_blurred_images_and_for_vessels_that_drift_together():

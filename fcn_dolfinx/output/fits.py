@@ -252,10 +252,16 @@ def _comparable(fits: Any) -> dict[str, Fit]:
 def write_fit(folder: Path, found: Fit, provenance: dict[str, Any]) -> None:
     """Replace all that an earlier run of the command found."""
     remove(folder, [path for path in files_of(folder, "fit") if path.name != FIT_STATE])
+    write_columns(folder / _TABLES[0], found.curves)
+    write_columns(folder / _TABLES[1], found.residuals)
+    write_answers(folder, found, provenance)
+
+
+def write_answers(folder: Path, found: Fit, provenance: dict[str, Any]) -> None:
+    """What a prediction adds to."""
+    if found.prediction:
+        write_columns(folder / _TABLES[2], found.prediction)
     write_json(folder / "fit.json", {"format": FORMAT, **asdict(found), "origin": provenance})
-    for name, table in zip(_TABLES, (found.curves, found.residuals, found.prediction), strict=True):
-        if table:
-            write_columns(folder / name, table)
 
 
 def load_fit(folder: Path) -> Fit:

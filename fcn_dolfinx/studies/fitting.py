@@ -9,6 +9,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import date
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +24,7 @@ from ..model.loading import build_problem, parameters_of
 from ..model.options import Options
 from ..model.problem import Problem, equations_of
 from ..output.files import check_format, write_json
-from ..output.fits import MOST_PROFILES, Fit, stacked, table_of, unit_of, write_fit
+from ..output.fits import MOST_PROFILES, Fit, stacked, table_of, unit_of, write_answers, write_fit
 from ..output.folder import FIT_STATE, numbered_folders
 from ..parallel import Comm, on_root, together
 from ..running.progress import speaker
@@ -233,14 +234,12 @@ def fit_with(
                 estimate, optima = _estimate(objective, start, request.intervals, on_progress, tell)
                 found = _report(estimate, optima, experiments, request.each)
                 tell(table_of(found))
-                # It is saved first, so that nothing in the prediction can lose it.
-                save = partial(write_fit, destination.folder, found, provenance.describe())
-                if folder := destination.folder:
-                    on_root(comm, save)
+                if folder := destination.folder:  # First, so that no prediction can lose it.
+                    on_root(comm, lambda: write_fit(folder, found, provenance.describe()))
                 if request.predict or request.when:
                     _predict(found, request, tell)
                     if folder:
-                        on_root(comm, save)
+                        on_root(comm, lambda: write_answers(folder, found, provenance.describe()))
         except Interrupted:
             if not checkpoint.best:
                 raise Interrupted("Stopped in the first trial.") from None
@@ -294,17 +293,17 @@ def _predict(found: Fit, request: Request, tell: Callable[[str], None]) -> None:
         found.warnings.append(f"The fit stands, but its prediction failed. {error}")
         return
     found.warnings = [*dict.fromkeys(found.warnings + doubts)]
-    for column, level in request.when.items():
-        for number in range(1, int(np.max(found.prediction.get("experiment", 1))) + 1):
-            times = found.when(column, level, experiment=number)
-            crossing = {"column": column, "level": level, "experiment": number}
-            found.crossings.append(
-                crossing | dict(zip(("time", "low", "high"), times, strict=True))
-            )
-            end = found.prediction["t"][-1]
-            time, low, high = (f"{t:.4g}" if t is not None else f"beyond {end:g}" for t in times)
-            name = f"{column}[{number}]" if "experiment" in found.prediction else column
-            tell(f"{name} reaches {level:g} at t = {time} (95%: from {low} to {high}).")
+    end, numbers = found.prediction["t"][-1], np.unique(found.prediction.get("experiment", 1))
+    for (column, level), number in product(request.when.items(), numbers.tolist()):
+        time, low, high = found.when(column, level, experiment=number)
+        asked = {"column": column, "level": level, "experiment": number}
+        found.crossings.append(asked | {"time": time, "low": low, "high": high})
+        name = f"{column}[{number}]" if len(numbers) > 1 else column
+        verb = "does not reach" if time is None else "reaches"
+        at = f"by t = {end:g}" if time is None else f"at t = {time:.4g}"
+        last = "later" if high is None else f"{high:.4g}"
+        interval = "nor does its 95% band" if low is None else f"95%: from {low:.4g} to {last}"
+        tell(f"{name} {verb} {level:g} {at} ({interval}).")
 
 
 def _report(
@@ -336,7 +335,7 @@ def _report(
     def by_name(numbers: Iterable[Any]) -> dict[str, Any]:
         return dict(zip(values, numbers, strict=True))
 
-    numbers = np.arange(len(trials)) + 1
+    numbers = [np.array(number + 1) for number in range(len(trials))]
     curves = stacked([*map(_curve_table, experiments, trials, numbers)])
     residuals = stacked([*map(_residual_table, experiments, trials, numbers)])
     places = [residuals[axis] for axis in "txyz" if axis in residuals]

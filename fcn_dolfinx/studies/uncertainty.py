@@ -238,7 +238,7 @@ def scatter(
         own, pairs = residuals[order], int(linked.sum())
         # Relative to the local scatter, or the few noisiest rows alone would decide on ρ.
         local = uniform_filter1d(np.diff(own, prepend=own[1]) ** 2, len(own) // 2)
-        even = own / np.sqrt(local + local.mean() / 10 + 1e-300)
+        even = own / np.sqrt(local + local.mean() / 10 + 1e-300) if sigma is None else own
         later, earlier = even[linked], np.roll(even, 1)[linked]
         rho = later @ earlier / max(np.linalg.norm(later) * np.linalg.norm(earlier), 1e-300)
         # Fitting smooth curves takes this much correlation out of the residuals.

@@ -153,7 +153,7 @@ def test_the_command_says_when_for_each_experiment(tmp_path):
     for wrong, message in (("v=1", "--when cannot be"), ("u=high", "--when must give")):
         assert message in call(*words, "--when", wrong, status=2, cwd=tmp_path)
     said = call(*words, "--when", "u=0.1", "--predict", 2.5, cwd=tmp_path)
-    assert "u[1] reaches 0.1 at t = 2.2" in said and "u[2] reaches 0.1 at t = beyond 2.5" in said
+    assert "u[1] reaches 0.1 at t = 2.2" in said and "u[2] does not reach 0.1 by t = 2.5" in said
     stored = load(tmp_path / "fit")
     assert stored.experiments == [{"start": n, "file": f"{n}.csv"} for n in (1, 2)]
     assert stored.when("u", 0.2, experiment=2)[0] == pytest.approx(np.log(10), rel=0.01)

@@ -59,8 +59,8 @@ def test_standard_errors_hold_in_any_noise(kind, rows):
     t, random = np.linspace(0.01, 3, rows), np.random.default_rng(0)
     jacobian = np.column_stack([np.exp(-t), t * np.exp(-t)])
     noises = [noise_of(kind, np.exp(-t), random) for _ in range(1000)]
-    # Thirty drifting rows are worth three, and Student's t for so few is 1.6 times the normal one.
-    least = 0.3 if rows == 30 and NOISES[kind][0] > 0.5 else 0.5
+    # Thirty drifting rows tell little of their noise, so their error bars may be twice too long.
+    least = 0.67 / 2 if rows == 30 and NOISES[kind][0] else 0.5
     assert_cover(scores(Measurement.wanted("u", t), jacobian, noises), least)
 
 

@@ -1,7 +1,8 @@
 """Data in time, as rows."""
 
+import os
 from collections.abc import Iterable
-from datetime import date
+from datetime import date, timedelta
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from ..errors import ProblemError
 from . import checks
+from .datafiles.names import converted
 from .usercode import beside_caller
 
 
@@ -19,14 +21,24 @@ class Table:
     `times` must rise, and each has one of the `values`. A time that is given twice is a jump, on
     which a step ends. Inside a callable, call the table: `lambda x, t: pulse(t) * x[0]`.
 
+    A pandas `Series` or `DataFrame`, or an xarray `DataArray`, may stand for both. Dates and
+    timedeltas need a `time_unit`. The `options` are those of `Table.read`.
+
     >>> pulse = Table([0, 1, 1, 9], [0, 5, 0, 0])
     >>> pulse(0.5), pulse(2)
     (2.5, 0.0)
     """
 
-    def __init__(self, times: ArrayLike, values: ArrayLike):
+    unit = ""
+    """Of the times, if it was stated. A model with another unit of time converts them."""
+
+    def __init__(self, times: Any, values: ArrayLike | None = None, **options: Any):
+        if values is None or options or _are_dates(times):
+            data = times if values is None else {"t": times, "values": values}
+            times, values, self.unit = _rows(data, **options)
         self.times, self.values = _finite("times", times), _finite("values", values)
-        if len(self.times) != len(self.values) or len(set(self.times)) < 2:
+        self._in_units: dict[str | None, Table] = {}
+        if len(self.times) != len(self.values) or not np.diff(self.times).any():
             raise ProblemError("A Table needs two or more different times, and a value for each.")
         if len(back := np.flatnonzero(np.diff(self.times) < 0)):
             first, second = self.times[back[0] : back[0] + 2]
@@ -58,33 +70,25 @@ class Table:
         path        counts from the folder of the file that makes this call
         column      the values' column, by its name or a part of it; needed if there are several
         time        the time's column, likewise; found by its name or its dates if left out
-        time_unit   what dates and clock times are turned into: "s", "min", "h", "d" or "y"
+        time_unit   "s", "min", "h", "d" or "y": what dates and times with a unit are turned into
         start       the date, clock time or number that is t = 0; by default the first date, or 0
         missing     further numbers or words that mean "no reading"
-        time_scale  a factor: t = time_scale × (time − start)
+        time_scale  a factor in place of any conversion: t = time_scale × (time − start)
         sheet       the name of a spreadsheet's sheet; by default the only one with a table
 
         >>> Table.read("problems/slab1d.csv", "released", time_scale=60)  # Hours to minutes.
         <Table of 30 rows, t from 3 to 60000>
         """
-        from .datafiles.records import Layout, Record  # Few runs need to wait for these.
-        from .datafiles.sheets import read_sheet
+        path = beside_caller(path) if isinstance(path, str | os.PathLike) else path
+        clock = {"time": time, "time_unit": time_unit, "start": start, "time_scale": time_scale}
+        return cls(path, None, column=column, missing=missing, sheet=sheet, **clock)
 
-        layout = Layout(column, time, time_unit, start, missing, time_scale, sheet)
-        record = Record(read_sheet(beside_caller(path), sheet), layout)
-        values = record.values(name := record.choose(column))
-        if np.isnan(values).all():
-            raise ProblemError(f"{record.path}: the column {name!r} is empty. Fill it in.")
-        times, values = record.times[~np.isnan(values)], values[~np.isnan(values)]
-        if not record.in_order and len(repeated := times[1:][np.diff(times) == 0]):
-            raise ProblemError(
-                f"{record.path}: the time {repeated[0]:g} is repeated and the rows are out of"
-                " order, so it is unclear which value comes before the jump. Sort the rows."
-            )
-        try:
-            return cls(times, values)
-        except ProblemError as error:
-            raise ProblemError(f"{record.path}: {error}") from None
+    def in_unit(self, unit: str | None) -> "Table":
+        """With its times in this unit, if it has one of its own."""
+        if unit not in self._in_units:
+            times = converted(self.times, self.unit, unit, "t", "The Table's time")
+            self._in_units[unit] = self if times is self.times else Table(times, self.values)
+        return self._in_units[unit]
 
     def __call__(self, t: Any) -> Any:
         """The value at t, which at a jump is the one before it. t may be a callable's own `t`."""
@@ -124,8 +128,35 @@ class Table:
         return corners
 
 
+def _are_dates(times: Any) -> bool:
+    first = next(iter(times), None) if np.iterable(times) else None
+    return isinstance(first, date | timedelta | np.datetime64 | np.timedelta64)
+
+
+def _rows(source: Any, **options: Any) -> tuple[np.ndarray, np.ndarray, str]:
+    """The times and values of a file or of arrays, and the times' unit."""
+    from .datafiles.records import Layout, Record  # Few runs need to wait for these.
+    from .datafiles.sheets import sheet_of
+
+    layout = Layout(**options)
+    record = Record(sheet_of(source, "the Table", layout.sheet), layout)
+    values = record.values(name := record.choose(layout.column))
+    if np.isnan(values).all():
+        raise ProblemError(f"{record.label}: the column {name!r} is empty. Fill it in.")
+    times, values = record.times[~np.isnan(values)], values[~np.isnan(values)]
+    if not record.in_order and len(repeated := times[1:][np.diff(times) == 0]):
+        raise ProblemError(
+            f"{record.label}: the time {repeated[0]:g} is repeated and the rows are out of"
+            " order, so it is unclear which value comes before the jump. Sort the rows."
+        )
+    if not np.diff(times).any() or (times[2:] == times[:-2]).any():
+        raise ProblemError(f"{record.label} needs two or more times, and none of them thrice.")
+    return times, values, record.unit
+
+
 def _finite(label: str, values: Any) -> np.ndarray:
     """An array of floats is checked at once, since a file may have a million rows."""
+    values = np.asarray(values) if hasattr(values, "to_numpy") else values
     is_floats = isinstance(values, np.ndarray) and values.dtype == float and values.ndim == 1
     is_sound = is_floats and np.isfinite(values).all()
     return np.array(values if is_sound else checks.numbers(f"Table's {label}", values))

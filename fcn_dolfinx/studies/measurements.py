@@ -1,11 +1,13 @@
 """Measured values of one column or field, and how far a model is from them."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Self
 
 import numpy as np
+
+from ..model.datafiles.sheets import place_of
 
 _TANGENT = 1e-3  # Of a value: without a floor, where the logarithm goes over into a line.
 _DEEPEST = 1e-7  # Of the peak: no run is accurate below it.
@@ -35,6 +37,8 @@ class Measurement:
     sigma: np.ndarray | None = None
     log: bool = False
     floor: float | None = None
+    shapes: Mapping[str, tuple[int, ...] | None] = field(default_factory=dict)
+    """Of the sources that are arrays. Their `lines` are flat indices."""
 
     @classmethod
     def wanted(cls, name: str, times: np.ndarray, points: np.ndarray | None = None) -> Self:
@@ -48,7 +52,8 @@ class Measurement:
         return self.points.shape[1] > 0
 
     def line_of(self, row: int) -> str:
-        return f"{self.sources[self.source[row]][0]}, line {self.lines[row]}"
+        label = self.sources[self.source[row]][0]
+        return place_of(label, self.lines[row], self.shapes.get(label))
 
     def residuals(self, model: np.ndarray) -> np.ndarray:
         """Model minus data, weighted."""

@@ -11,8 +11,9 @@ from launching import ROOT
 
 from fcn_dolfinx import AccuracyWarning, ProblemError, Table
 from fcn_dolfinx.model import data, shapes
+from fcn_dolfinx.model import table as tables
 from fcn_dolfinx.model.datafiles.records import Layout, Record
-from fcn_dolfinx.model.datafiles.sheets import read_sheet
+from fcn_dolfinx.model.datafiles.sheets import sheet_of
 from fcn_dolfinx.output.files import plain
 
 CLEAN = "t,u\n0,1.5\n0.25,-2e-3\n1000.5,3\n"
@@ -37,10 +38,14 @@ VARIANTS = [
     b"Run 3 of 12\nt u\n0 1.5\n0.25 -2e-3\n1000.5 3\n",
     b"date,t,u\n2024-01-01,0,1.5\n2024-01-02,0.25,-2e-3\n2024-01-03,1000.5,3\n",
     b"well,t,u,note\nA7,0,1.5,\nA7,0.25,-2e-3,after rain\nA7,1000.5,3,ok\n",
+    b",t,u\n3,0,1.5\n7,0.25,-2e-3\n8,1000.5,3\n",
+    b"conc,Sampling time\nx,-1\n1.5,0\n-2e-3,0.25\n3,1000.5\n",
+    b"well,t,u\nA,0,1.5\nA,0.25,-2e-3\nB,1000.5,3\n",
+    b"t,u,flag\n0,1.5,T\n0.25,-2e-3,T\n1000.5,3,F\n",
     b"t,u,note\n0,1.5,2nd bath\n0.25,-2e-3,12\n1000.5,3,cloudy, then rain\n",
     b"flask,t,u,lead\n1A,0,1.5,<0.01\n2A,0.25,-2e-3,<0.01\n3A,1000.5,3,<0.02\n",
     b't,u,note\n0,1.5,"two lines,\n\n# of ""notes""\n5,7"\n0.25,-2e-3,5" pipe\n1000.5,3,\n',
-    b't,u,note\n0,1.5,"\n0.25,-2e-3,"\n1000.5,3,"never closed\n',
+    b't,u,note\n0,1.5,""""\n0.25,-2e-3,""""\n1000.5,3,\n',
     b'"Time\n(s)","Level, corrected\n(m)"\n0,1.5\n0.25,-2e-3\n1000.5,3\n',
     b"Run,3,2024-03-01\nage,u\n0,1.5\n0.25,-2e-3\n1000.5,3\n",
     b"Start,2024-03-01,5\nEnd,2024-03-04,7\nage,u\n0,1.5\n0.25,-2e-3\n1000.5,3\n",
@@ -74,20 +79,31 @@ def test_variants_read_as_the_clean_file(tmp_path, content):
     ("content", "message"),
     [
         (b"", "no row with a time and a value"),
-        (b"PK\x03\x04\x00\x00\x00", "not a text file"),
+        (b"PK\x03\x04\x00\x00\x00", "as a spreadsheet"),
+        (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR\x01", "not a text file"),
+        (b't,u,note\n0,1,"never closed\n1,2,\n', "Close every quote"),
+        (b't,u,note\n0,1,"\n1,2,"\n2,3,\n', "line 2: a quote opens here"),
+        (b't,u,note\n0,1,"a\nb"\n1,2,\n2,x,\n', "line 5: 'x'"),
+        (b"t,u\n0,1\n-9999,5\n2,3\n", "line 3: '-9999' marks a missing time"),
+        (b"Date,PV,u\n2024-03-01,0,1\n2024-03-01,2,3\n", "time_unit=.*time="),
+        (b"PV,u,dilution\n2,1,1:10\n0,3,1:20\n", "time_unit=.*time="),
+        (b"index,u\n0,1\n2,3\n", "'index', holds no plain times.*time="),
         (b"t,u\n0,1\n1,<0.01\n", "line 3: '<0.01' is not a plain number"),
         (b"t,u\n0,l.5\n1,2\n2,3\n", "line 2: 'l.5'"),
+        (b"t,u,note\n0,1,a\nlost,lost\n1,2,b\n2,3,c\n3,4,d\n", "line 3: 'lost'"),
+        (b"No,t,u\n,0,1\nNo,t,u\n2,1,2\n3,2,3\n", "words interrupt the table above line 4"),
+        (b"Date,u\n45352,1\n45353,2\n", "time_unit="),
         (b"t,u\nO,1.5\n1,2\n2,3\n", "line 2: 'O'"),
         (b"t,u\n#DIV/0!,1\n1,2\n2,3\n", "line 2: '#DIV/0!'"),
         (b"date,a,b\n2024-01-01,1,2\n2024-01-02,2,3\n", "line 2: '2024-01-01'"),
         (b"t,u\n0,1\n,2\n3,4\n", "line 3: the time is missing"),
-        (b"t,u\n0,1\n0,5,2,5\n", "line 3: 4 cells"),
-        (b"t,u\n0,5,1,5\n1,5,2,5\n", "line 1: the header has 2 names"),
+        (b"t,u\n0,1\n0,5,2,5\n", "line 3: .*more than 2 cells"),
+        (b"t,u\n0,5,1,5\n1,5,2,5\n", "line 2: .*more than 2 cells"),
         (b"t;u\n0;1,5\n1;2.5\n", "line 3.*decimal mark"),
         (b't,u\n0,1\n"1,000",2\n', "line 3.*thousands"),
         (b"t;u\n0;1\n1.000;2\n", "line 3.*thousands"),
         (b"t,a,b\n0,1,2\n1,2,3\n", "several columns.*'a', 'b'"),
-        (b"t,released,pH\n0,10%,7\n1,20%,7\n", "line 2: '10%'"),
+        (b"t,released,pH\n0,10%,7\n1,20%,7\n", "several columns.*'released', 'pH'"),
         (b"age,T\n0,20\n1,21\n", "time or a temperature"),
         (b"t a b\n0 1 2\n1   3\n", "line 3: a cell is missing"),
         (b"conc\n0,5\n1,25\n", "line 2: .*decimal commas"),
@@ -98,25 +114,25 @@ def test_variants_read_as_the_clean_file(tmp_path, content):
         (b"Date,Hour,u\n2024-03-01,23,1\n2024-03-02,1,2\n", "line 2: .*time_unit="),
         (b"i,Date,u\n0,2024-03-01,1\n1,2024-03-02,4\n2,2024-03-03,2\n", "line 2: .*time_unit="),
         (b"Date,h,u\n2024-03-01,1,1\n2024-03-02,4,4\n2024-03-09,5,2\n", "line 2: .*time_unit="),
-        (b"No,age,level\n0,3,10.1\n1,8,10.4\n", "'No', only labels the rows.*time="),
+        (b"No,age,level\n0,3,10.1\n1,8,10.4\n", "'No', holds no plain times.*time="),
         (b"i,when,u\n1,1-Mar,1\n2,8-Mar,2\n", "line 2: '1-Mar'"),
         (b"No,Date,Travel time,u\n0,1.3.24,5,1\n1,2.3.24,3,2\n2,3.3.24,4,2\n", "time_unit="),
         (b"Date,Time,u\n1.3.24,1030,1\n1.3.24,1245,2\n2.3.24,1100,3\n", "or the time of day"),
-        (b"Time,u\n1 day 02:00:00,1\n2 days 02:00:00,2\n", "no row with a time"),
+        (b"Time,u\n1 day 02:00:00,1\n2 days 02:00:00,2\n", "line 2: .*time_unit="),
         (b"t,sample,control\n0,30,31\n1,52,33\n", "several columns"),
         (b"t;u\n0.5;1,200\n1.5;2,300\n", "line 2.*thousands"),
         (b"t;u\n0;0,5\n1;1.234\n", "line 3.*thousands"),
         (b"t,u\n0,1\n1,1e999\n", "line 3.*too large"),
-        (b"t,u\n0.05 h,1\n0.1 h,2\n", "line 2, '0.05 h' is no plain number"),
-        (b"Run 3\nt, u\n0.05 h, 1\n0.1 h, 2\n", "line 3, '0.05 h' is no plain number"),
-        (b"t\tu\n5min\t1 mg\n10min\t2 mg\n", "line 2, '5min' is no plain number"),
+        (b"t,u\n0.05 h,1\n0.1 h,2\n", "line 3 has .'0.1 h'.*units only in the header"),
+        (b"Run 3\nt, u\n0.05 h, 1\n0.1 h, 2\n", "line 3: "),
+        (b"t\tu\n5min\t1 mg\n10min\t2 mg\n", "line 3 has .'10min'"),
         (b"t,u,v\n0.05 h,1,2\n0.1 h,2,3\n", "line 2: '0.05 h' is not a plain number"),
-        (b"age,u,v\n0.05 h,1,2\n0.1 h,2,3\n", "'0.05 h'"),
+        (b"age,u,v\n0.05 h,1,2\n0.1 h,2,3\n", "'age', holds no plain times"),
         (b"t,u\n0,\n1,\n", "'u'. is empty"),
         (b"t;u\n;1\n;2\n", "column 't' is empty"),
         (b"t,u,v\n,1,5\n,2,6\n", "column 't' is empty"),
-        (b"t,u,\n0,1.5,\n1,2,5\n", "line 3: 3 cells"),
-        (b"t,u,\n0,1,5,\n1,2,5,\n", "line 1: the header has 2 names"),
+        (b"t,u,\n0,1.5,\n1,2,5\n", "line 3: .*more than 2 cells"),
+        (b"t,u,\n0,1,5,\n1,2,5,\n", "line 2: .*more than 2 cells"),
     ],
 )
 def test_what_is_ambiguous_is_refused(tmp_path, content, message):
@@ -176,9 +192,9 @@ def dated(header, *stamps):
         dated("#,Date-Time (EST)", "1,02/13/2024 23:00", "2,02/14/2024 0:00", "3,02/15/2024 0:30"),
         dated("t", "2024-03-31T00:00Z", "2024-03-31T03:00+02:00", "2024-03-31T20:00:00.0-0530"),
         dated("TIMESTAMP", "202312312300", "202401010000", "202401020030"),
-        dated("when", "31-Dec-23 11 PM", '"Jan 1, 2024 00:00"', "2. Januar 2024 0:30"),
+        dated("when", "31-Dec-23 11:00 PM", '"Jan 1, 2024 00:00"', "2. Januar 2024 0:30"),
         dated("Datum,Uhrzeit", "01.02.24,08:00", ",09:00", "02.02.24,09:30"),
-        dated("Date (mm/dd/yy),Time", "01/02/24,0800", "01/02/24,0900", "01/03/24,0930"),
+        dated("Date (mm/dd/yy),Time", "01/02/24,8:00", "01/02/24,9:00", "01/03/24,9:30"),
         dated("Date,Time,", "2024-01-02,11:30,AM", "2024-01-02,12:30,PM", "2024-01-03,1:00,PM"),
         dated("Year,Month,Day,Hour,Minute", "2024,1,31,8,0", "2024,1,31,9,0", "2024,2,1,9,30"),
         dated("Date,Time", "45352,08:00", "45352,09:00", "45353,09:30"),
@@ -234,19 +250,21 @@ def test_the_start_and_unit_of_dates(tmp_path, content, keywords, times):
         (dated("Date", "2023-02-28", "2023-02-29"), {}, "line 3: .*not a date"),
         (dated("Date,Time", "2024-03-01,23:00", ",01:00"), {}, "line 3: .*has no date"),
         (dated("Date,Time", "2024-03-01,8.30", "2024-03-02,9.45"), {}, "or the time of day"),
+        (dated("Date,Time (hhmm)", "2024-03-01,0830", "2024-03-02,0945"), {}, "or the time of day"),
+        (dated("t", "2024-03-01 8:00 ACDT", "2024-04-09 9:00 ACST"), {}, "no known time zone"),
         (dated("Time", "12:30", "1:00"), {}, "line 3: .*out of order, or on the next day"),
         (dated("Time", "0:30", "45:00"), {}, "line 3: .*hours or minutes"),
         (dated("Time", "0:30", "0:75"), {}, "line 3: .*not a clock time"),
         (dated("t", "2024-03-01 8:00Z", "2024-03-01 9:00"), {}, "line 3: .*time zone"),
         (dated("in,out", "8:00,9:00", "8:30,11:00"), {}, "could all be the time"),
-        (WEEKS, {"start": "yesterday"}, "start must be a date"),
-        (WEEKS, {"start": "2024-03-01 00:00Z"}, "no time zone, but start has"),
-        (WEEKS, {"time_unit": "days"}, "time_unit cannot be 'days'"),
+        (WEEKS, {"start": "yesterday"}, "`start=` must be a date"),
+        (WEEKS, {"start": "2024-03-01 00:00Z"}, "no time zone, but `start=` has"),
+        (WEEKS, {"time_unit": "days"}, "`time_unit=` cannot be 'days'"),
         (NIGHT, {"start": "2024-03-01"}, "a clock time alone"),
         (CLEAN, {"start": "2024-03-01"}, "plain numbers"),
         (HOBO, {"column": "LGR"}, "could all be 'LGR'"),
-        (CLEAN, {"time_unit": None, "time_scale": 0}, "time_scale must be positive"),
-        (WEEKS, {"start": 6}, "start must be a date"),
+        (CLEAN, {"time_unit": None, "time_scale": 0}, "`time_scale=` must be positive"),
+        (WEEKS, {"start": 6}, "`start=` must be a date"),
         (HOBO, {"column": 2}, "by name"),
     ],
 )
@@ -270,10 +288,11 @@ def test_random_dates_survive_any_format(tmp_path):
 @pytest.mark.parametrize(
     ("cells", "values"),
     [
-        (["950", "1,200", "1,200.5", "12,00,000.5"], [950, 1200, 1200.5, 1200000.5]),
+        (["950", "1,200", "1,200.5", "1,200,000.5"], [950, 1200, 1200.5, 1200000.5]),
         (["0,5", "1.200", "1.200,5"], [0.5, 1200, 1200.5]),
         (["1\u00a0500", "1\u202f500,5", "2 500", "1'000'000"], [1500, 1500.5, 2500, 1e6]),
         (["950", "1.200", "25.125"], [950, 1200, 25125]),
+        (["4.740E+03", "4.800E+03"], [4740, 4800]),
         (["1,200", "2,500"], [1.2, 2.5]),
         (["1,200", "1,200,000"], [1200, 1.2e6]),
         (["1000", "999", "1001"], [1000, 999, 1001]),
@@ -295,7 +314,7 @@ def test_numbers_that_have_one_reading(tmp_path, cells, values):
 )
 def test_markers_of_missing_values_are_skipped_aloud(tmp_path, marker):
     content = f"0,1\n1,1\n2,{marker}\n3,1\n9999,1\n"
-    with pytest.warns(AccuracyWarning, match=f"line 3: {marker} .*skipped"):
+    with pytest.warns(AccuracyWarning, match="line 3: .* in 'column 2' .*skipped"):
         table = read(tmp_path, content)
     assert (table.times.tolist(), table.values.tolist()) == ([0, 1, 3, 9999], [1] * 4)
     assert read(tmp_path, content, missing=float(marker)).times.tolist() == [0, 1, 3, 9999]
@@ -305,14 +324,7 @@ def test_markers_of_missing_values_are_skipped_aloud(tmp_path, marker):
     ("content", "keywords", "message"),
     [
         ("t,u\n0,0\n1,-999\n2,50000\n", {}, "line 3: -999 in 'u'"),
-        ("t,u\n0,1\n-9999,5\n2,3\n", {}, "line 3: -9999 in 't'"),
-        ('t,u,note\n0,1,"a\n1,2,b"\n2,3,\n', {}, "lines 2 to 3 are one row"),
-        ("age,u,date\n0,1,2024-03-01\n2,3,2024-03-03\n", {}, "'age' is taken as the time"),
-        ("Date,PV,u\n2024-03-01,0,1\n2024-03-01,2,3\n", {}, "'PV' is taken as the time"),
-        ("PV,u,dilution\n2,1,1:10\n0,3,1:20\n", {}, "'PV' is taken as the time"),
-        ("index,u\n0,1\n2,3\n", {}, "'index', is taken as it"),
         ("t,y,\n0,0.5,1\n2,0.7,0\n", {}, "'y' is read, not .'column 3'"),
-        ("t (h),u\n0,1\n2,3\n", {"time_unit": "d"}, "does not convert"),
     ],
 )
 def test_what_may_surprise_is_said(tmp_path, content, keywords, message):
@@ -350,13 +362,15 @@ def test_an_empty_column_is_named_when_it_is_asked_for(tmp_path):
     with pytest.raises(ProblemError, match="column 'u' is empty"):
         read(tmp_path, "t,u,pH\n0,,7\n1,,7\n", column="u")
     with pytest.warns(AccuracyWarning, match="column 'u' is empty"):
-        assert Record(read_sheet(tmp_path / "record.csv"), Layout()).find("u") is None
+        assert Record(sheet_of(tmp_path / "record.csv", ""), Layout()).find("u") is None
 
 
 @pytest.mark.parametrize(
     ("content", "keywords", "times"),
     [
         ("Frame,u\n5,1\n6,2\n8,3\n", {"start": 6, "time_scale": 0.25}, [-0.25, 0, 0.5]),
+        ("t (h),u\n0,1\n12,3\n", {"time_unit": "d"}, [0, 0.5]),
+        ("age,u,date\n28,1,2024-03-01\n30,3,2024-03-03\n", {}, [28, 30]),
         ("t,u\n5,1\n6,2\n", {"start": "-1.5"}, [6.5, 7.5]),
         ("t (min),u\n30,1\n90,2\n", {"time_scale": 1 / 60}, [0.5, 1.5]),
         (dated("date,t", "2024-03-01,5", "2024-03-02,29"), {"start": 5}, [0, 24]),
@@ -369,7 +383,7 @@ def test_a_clock_is_shifted_and_scaled(tmp_path, content, keywords, times):
 
 def test_a_profile_has_no_time_and_may_have_limits(tmp_path):
     (path := tmp_path / "profile.csv").write_text("depth (mm),u\n9,<0.01\n1,0.5\n")
-    record = Record(read_sheet(path), Layout(), timed=False)
+    record = Record(sheet_of(path, ""), Layout(), timed=False)
     assert record.values(record.find("depth")).tolist() == [9, 1]
     assert np.array_equal(record.readings("u"), [[0.01, 0.5], [True, False]])
 
@@ -433,7 +447,7 @@ def test_text_may_be_called_xls(tmp_path):
     assert Table.read(path).times.tolist() == [0, 0.25, 1000.5]
 
 
-def test_spreadsheets_that_cannot_be_read_say_why(tmp_path):
+def test_spreadsheets_that_cannot_be_read_say_why(tmp_path, monkeypatch):
     path = workbook(tmp_path / "a.xlsx", Data=[[], [], *ROWS, [3, "lost"]])
     with pytest.raises(ProblemError, match="line 7: 'lost'"):
         Table.read(path)
@@ -442,10 +456,11 @@ def test_spreadsheets_that_cannot_be_read_say_why(tmp_path):
     book.save(path)
     with pytest.raises(ProblemError, match="stray cell"):
         Table.read(path)
+    monkeypatch.setattr("fcn_dolfinx.model.datafiles.cells.MOST_BYTES", 10**6)
     far = '<r table:number-rows-repeated="99999"/><c table:number-columns-repeated="999"/>'
     for content, message in (
         ("", "as a spreadsheet"),
-        (" " * 21_000_000, "20 MB when unpacked"),
+        (" " * 1_100_000, "over 1 MB unpacked"),
         (far + '<c office:value-type="string">', "stray cell"),  # As .ods has it.
     ):
         with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
@@ -464,7 +479,7 @@ def test_a_table_is_linear_between_rows_and_ends_where_they_do():
         Table([0, 2, 1], [0, 0, 0])
 
 
-@pytest.mark.parametrize("module", [data, shapes], ids=["data", "shapes"])
+@pytest.mark.parametrize("module", [data, shapes, tables], ids=["data", "shapes", "table"])
 def test_the_examples_in_help_run(module, monkeypatch):
     monkeypatch.chdir(ROOT)
     failed, tried = doctest.testmod(module)
@@ -474,10 +489,3 @@ def test_the_examples_in_help_run(module, monkeypatch):
 def test_a_table_among_the_parameters_is_stored_as_earlier_releases_did():
     assert repr(table := Table([0, 2], [1, 1])) == "<Table of 2 rows, t from 0 to 2>"
     assert plain({"rain": table}) == {"rain": "<fcn_dolfinx.model.data.Table object>"}
-
-
-def test_durations_warn_unless_they_are_counted_from_their_own_zero(tmp_path):
-    (path := tmp_path / "run.csv").write_text("time,y\n4:30:00,1\n25:00:00,2\n")
-    with pytest.warns(AccuracyWarning, match="give start=0"):
-        assert Table.read(path, time_unit="h").times.tolist() == [0, 20.5]
-    assert Table.read(path, time_unit="h", start=0).times.tolist() == [4.5, 25]

@@ -1,6 +1,5 @@
 """Measurements, as loggers, spreadsheets and people write them.
 
-`cells` turns a file into rows of text, `sheets` finds the table in them, and `records` finds its
-time and its readings. `numerals` and `dates` convert one column. Whatever could be read in two
-ways is refused, with its line and the cure.
+`cells` splits a file, `sheets` finds the table in it, and `records` finds its time and readings.
+What could be read in two ways is refused. Only data that needs pandas imports it.
 """

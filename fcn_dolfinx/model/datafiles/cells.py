@@ -1,36 +1,38 @@
-"""From a text file or a spreadsheet to rows of cells, which are all text."""
+"""From a text file or a spreadsheet to columns of cells, each a float or else text."""
 
 import csv
 import io
+import os
 import re
 import zipfile
 from collections import Counter
-from collections.abc import Iterator
-from datetime import timedelta
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from datetime import date, time, timedelta
 from functools import reduce
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
-from ...errors import ProblemError, warn
+import numpy as np
+
+from ...errors import ProblemError
 from ..checks import one_of, suggest
 from .dates import kind_of
-from .numerals import GAPS, QUANTITY, filled, is_number
+from .numerals import MISSING, marks_of
 
-MOST_BYTES = 20_000_000
+MOST_BYTES = 200_000_000
 SAMPLE = 200
 """So many rows are enough to tell a file's delimiter, and what a column holds."""
 
 _ENCODINGS = "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"
-_XLS = b"\xd0\xcf\x11\xe0"  # How such a file starts. An .xlsx or .ods file is a zip archive.
-_COMMENT = re.compile(r"\s*(%|//|#(?!N/A|[A-Z/0]+[!?]))")  # But #N/A and #DIV/0! are cells.
-_LONGEST_NOTE = 100  # In lines. A quote that stays open for longer was never meant as one.
+_COMMENT = r"[ \t]*(?:%(?!\s*[,;\t])|//|#(?!N/A|[A-Z/0]+[!?]))"  # But #N/A and #DIV/0! are cells.
 
 type Row = tuple[int, list[str]]
 """A line's number, and its cells."""
 
 
-def read_rows(path: Path, sheet: str | None) -> tuple[list[Row], list[Row], str]:
-    """The rows that are not empty, the comments, and the delimiter, which a spreadsheet lacks."""
+def opened(path: Path, sheet: str | None) -> "Text | Workbook":
     try:
         with path.open("rb") as file:
             raw = file.read(MOST_BYTES + 1)
@@ -39,128 +41,205 @@ def read_rows(path: Path, sheet: str | None) -> tuple[list[Row], list[Row], str]
     if len(raw) > MOST_BYTES:
         raise ProblemError(f"{path} is over the limit of {MOST_BYTES // 10**6} MB. Thin its rows.")
     # The name does not tell: many instruments save text as .xls.
-    if raw.startswith(_XLS) or zipfile.is_zipfile(io.BytesIO(raw)):
-        rows = _worksheet(path, raw, sheet)
-        notes = [(n, [c[0].lstrip("#%/ "), *c[1:]]) for n, c in rows if _COMMENT.match(c[0])]
-        return [row for row in rows if not _COMMENT.match(row[1][0])], notes, ""
-    text = decoded(raw).replace("\ufeff", "").rstrip("\x1a").replace("−", "-")
-    if "\0" in text:
-        raise ProblemError(f"{path} is not a text file, nor a whole spreadsheet. Save it again.")
-    lines = re.split(r"\r\n|\r|\n", text)
-    content = [line for line in lines if line.strip() and not _COMMENT.match(line)]
-    sample = content[:SAMPLE] + content[SAMPLE:][-SAMPLE // 10 :]
-    delimiter = max("\t;,| ", key=lambda delimiter: _fitness(delimiter, sample))
-    rows, notes = [], []
-    for number, line in _joined(path, lines, delimiter):
-        if _COMMENT.match(line):
-            notes.append((number, _split(line.strip().lstrip("#%/"), delimiter)))
-        elif any(cells := _split(line, delimiter)):
-            rows.append((number, cells))
-    return rows, notes, delimiter
+    is_book = raw.startswith((b"\xd0\xcf\x11\xe0", b"PK\x03\x04"))
+    return Workbook(path, raw, sheet) if is_book else Text(path, raw)
 
 
 def decoded(raw: bytes) -> str:
     import chardet
 
-    found = chardet.detect(raw, max_bytes=len(raw) + 1, include_encodings=_ENCODINGS)
+    found = chardet.detect(raw, include_encodings=_ENCODINGS)
     return raw.decode(found["encoding"] or "utf-8", errors="replace")
 
 
+def filled(cells: Iterable[str]) -> list[str]:
+    return [cell for cell in cells if cell.casefold() not in MISSING]
+
+
 def is_value(cell: str) -> bool:
-    return is_number(cell) or bool(kind_of(cell))
-
-
-def is_numeric(cells: list[str]) -> bool:
-    """Whether a row is all numbers, but for their date and clock time."""
-    return any(map(is_number, cells)) and all(map(is_value, filled(cells)))
+    return bool(marks_of(cell) or kind_of(cell))
 
 
 def is_data(cells: list[str]) -> bool:
     """Whether a row is all numbers, or has a number and what could be its time beside its notes."""
-    if len(cells) < 2 or not any(map(is_number, cells)):
-        return False
-    return is_numeric(cells) or sum(map(is_value, cells)) > 1
+    values = sum(map(is_value, cells))
+    return len(cells) > 1 and any(map(marks_of, cells)) and values >= min(2, len(filled(cells)))
+
+
+def as_cell(value: Any) -> float | str:
+    """A value from a spreadsheet or an array, in a form that can be read in only one way."""
+    if isinstance(value, Real):
+        return float(value)
+    if isinstance(value, timedelta):
+        hours, rest = divmod(abs(value), timedelta(hours=1))
+        clock = str(timedelta(seconds=rest.total_seconds()))[1:]
+        return f"{'-' if value < timedelta(0) else '+'}{hours}{clock}"
+    text = " ".join(str(value).replace("−", "-").splitlines()).strip()
+    if ods := re.fullmatch(r"(-?)PT(\d+)H(\d\d)M([\d.]+)S", text):  # A duration.
+        return f"{ods[1] or '+'}{ods[2]}:{ods[3]}:{ods[4]}"
+    return text
+
+
+def as_text(cell: Any) -> str:
+    return cell.strip() if isinstance(cell, str) else "" if cell != cell else f"{cell:.15g}"
+
+
+class Text:
+    """`rows` and `comments` are those at the top, in which the table's start is sought."""
+
+    def __init__(self, path: Path, raw: bytes):
+        text = decoded(raw).replace("\ufeff", "").rstrip("\x1a").replace("−", "-")
+        if "\0" in text:
+            raise ProblemError(f"{path} is not a text file, nor a spreadsheet. Save it as CSV.")
+        # Every line then follows a line break, which a pattern finds quickly.
+        text = "\n" + text.replace("\r\n", "\n").replace("\r", "\n")
+        self._path, self._text = path, re.sub(rf"\n{_COMMENT}.*", "\n", text)
+        top = self._text.count("\n", 0, len(self._text) - len(self._text.lstrip())) + 5 * SAMPLE
+        lines, whole = (each.split("\n", top)[1:top] for each in (self._text, text))
+        sample = [line for line in lines if line.strip()]
+        sample = sample[:: len(sample) // SAMPLE + 1]
+        self.delimiter = max("\t;,| ", key=lambda delimiter: _fitness(delimiter, sample))
+        self.rows = list(_rows(lines, self.delimiter))
+        notes = ["" if lines[k] else line.lstrip("#%/ \t") for k, line in enumerate(whole)]
+        self.comments = list(_rows(notes, self.delimiter))
+
+    def columns(self, first: int, mark: str) -> tuple[np.ndarray, list[np.ndarray]]:
+        """From this line on: each row's line, and the columns. An empty cell is NaN or ""."""
+        import pandas as pd
+
+        rows, spaced = [cells for line, cells in self.rows if line >= first], self.delimiter == " "
+        body = "\n" * (first - 1) + self._text.split("\n", first)[-1].rstrip() + "\n"
+        if spaced:
+            body = body.replace(" AM", "AM").replace(" PM", "PM")
+        try:
+            # In chunks, so that a word among the numbers turns only a few of them into text.
+            reader = pd.read_csv(
+                io.BytesIO(body.encode()),
+                sep=r"\s+" if spaced else self.delimiter,
+                names=range(max(map(len, rows)) + 2),
+                decimal=mark,
+                na_values=["NaN", "NAN", "nan", "NA", "#N/A"] + [""] * (not spaced),
+                keep_default_na=False,
+                skiprows=first - 1,
+                skip_blank_lines=False,
+                skipinitialspace=True,
+                float_precision="round_trip",
+                chunksize=2**15,
+                low_memory=False,
+            )
+            chunks = [[_cells(chunk[k]) for k in chunk] for chunk in reader]
+        except pd.errors.ParserError as error:
+            cause = str(error).split(": ")[-1].strip()
+            cure = "Close every quote, and name every column in the header."
+            raise ProblemError(f"{self._path}: {cause}. {cure}") from None
+        columns = [np.concatenate(parts) for parts in zip(*chunks, strict=True)]
+        lines = first + np.arange(len(columns[0]))
+        if lines[-1] < body.count("\n"):
+            lines = self._lines_of_quoted(lines, columns)
+        return lines, columns
+
+    def _lines_of_quoted(self, lines: np.ndarray, columns: list[np.ndarray]) -> np.ndarray:
+        """Allow for line breaks in cells. A ditto mark must not swallow rows of data."""
+        breaks = np.zeros_like(lines)
+        for k, column in enumerate(columns):
+            for row in np.flatnonzero([isinstance(cell, str) and "\n" in cell for cell in column]):
+                more = column[row].split("\n")[1:]
+                if any(is_data(c) and len(c) > k for _, c in _rows(more, self.delimiter)):
+                    raise ProblemError(
+                        f"{self._path}, line {lines[row] + breaks[:row].sum()}: a quote opens here,"
+                        " and takes in the rows below. Remove it, or the cell's line breaks."
+                    )
+                breaks[row] += len(more)
+        return lines + np.cumsum(breaks) - breaks
+
+
+def _cells(column: Any) -> np.ndarray:
+    return column.to_numpy(float if column.dtype.kind in "iuf" else object)
+
+
+def _rows(lines: list[str], delimiter: str) -> Iterator[Row]:
+    if delimiter == " ":  # A unit stays with its name, and PM with its clock time.
+        lines = [re.sub(r"[ \t]+", " ", line).strip() for line in lines]
+        lines = [re.sub(r" (?=[(\[])|(?<=:\d\d) (?=[AP]M\b)", "", line) for line in lines]
+    reader, end = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), 0
+    with suppress(csv.Error):  # A cell too long for any table ends the search.
+        for cells in reader:
+            if any(cells := [cell.strip() for cell in cells]):
+                yield end + 1, cells
+            end = reader.line_num
 
 
 def _fitness(delimiter: str, lines: list[str]) -> tuple[int, int, int]:
-    """How many lines it splits into numbers alone, into data of one width, and at all."""
-    if delimiter == " ":  # In "8:30,5" the comma ends the clock time.
-        lines = [line for line in lines if not re.search(r":\d\d,", line)]
-    numeric, widths = 0, Counter[int]()
-    for line in lines:
-        cells = _split(line, delimiter)
-        numeric += len(cells) > 1 and is_numeric([QUANTITY.sub("0", cell) for cell in cells])
-        # Splitting at all white space gets no credit for what tabs do: it loses their empty cells.
-        widths[len(cells)] += is_data(cells) and not (delimiter == " " and "\t" in line)
+    """How many lines it splits into values alone, into data of one width, and at all."""
+    if delimiter == " ":  # In "8:30,5" the comma ends the clock time, and tabs mark empty cells.
+        lines = [line for line in lines if not re.search(r":\d\d,|\t\t", line)]
+    rows = [cells for _, cells in _rows(lines, delimiter) if is_data(cells)]
+    widths = Counter(map(len, rows)) if delimiter != " " or "\t" not in "".join(lines) else {}
+    numeric = sum(all(map(is_value, filled(cells))) for cells in rows)
     return numeric, max(widths.values(), default=0), sum(delimiter in line for line in lines)
 
 
-def _joined(path: Path, lines: list[str], delimiter: str) -> Iterator[tuple[int, str]]:
-    """The numbered lines, where those of one quoted cell count as one.
+class Workbook:
+    """Like `Text`, for the sheet with this name, or else the only visible one with a table."""
 
-    The csv module would let a ditto mark, or a quote that is never closed, swallow rows of data.
-    """
-    opens, end = re.compile(rf'(^|[{delimiter}]) *"([^"]|"")*$'), 0
-    for k, line in enumerate(lines):
-        if k < end:
-            continue
-        if line.count('"') % 2 and opens.search(line) and not _COMMENT.match(line):
-            ahead = lines[k + 1 : k + _LONGEST_NOTE]
-            note = ahead[: next((n for n, more in enumerate(ahead, 1) if more.count('"') % 2), 0)]
-            width = len(_split(line, delimiter))
-            has_data = any(is_data(c := _split(m, delimiter)) and len(c) >= width for m in note)
-            if not (has_data and opens.search(note[-1])):
-                line, end = " ".join([line, *note]), k + 1 + len(note)
-                if has_data:
-                    warn(f"{path}: lines {k + 1} to {end} are one row. If not, remove the quotes.")
-        yield k + 1, line
+    delimiter = ""
 
+    def __init__(self, path: Path, raw: bytes, name: str | None):
+        from python_calamine import SheetVisibleEnum, load_workbook
 
-def _split(line: str, delimiter: str) -> list[str]:
-    if delimiter == " ":
-        line = re.sub(rf"(?<=\d)[{GAPS}](?=\d{{3}}\b)", "'", line) if " " in line else line
-        # A unit stays with its name, and PM with its clock time.
-        line = re.sub(r" (?=[(\[])|(?<=:\d\d) (?=[AP]M\b)", "", " ".join(line.split()))
-    if '"' not in line or len(line) > csv.field_size_limit():
-        return [cell.strip() for cell in line.split(delimiter)]
-    return [c.strip() for c in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]
-
-
-def _worksheet(path: Path, raw: bytes, name: str | None) -> list[Row]:
-    """The rows of the sheet with this name, or else of the only visible one that holds a table."""
-    from python_calamine import CalamineError, SheetVisibleEnum, load_workbook
-
-    try:
-        if not raw.startswith(_XLS):
-            _check_unpacked(path, zipfile.ZipFile(io.BytesIO(raw)))
-        book = load_workbook(io.BytesIO(raw))
+        with _plain_errors(f"{path} as a spreadsheet", "Save it anew as .xlsx, with no password."):
+            if raw.startswith(b"PK"):
+                _check_unpacked(path, zipfile.ZipFile(io.BytesIO(raw)))
+            book = load_workbook(io.BytesIO(raw))
+        names = [s.name for s in book.sheets_metadata if s.visible == SheetVisibleEnum.Visible]
         if name is not None:
             name = {s.casefold(): s for s in book.sheet_names}.get(str(name).casefold(), name)
-            return _rows(book.get_sheet_by_name(one_of("sheet", name, book.sheet_names)))
-        shown = (s.name for s in book.sheets_metadata if s.visible == SheetVisibleEnum.Visible)
-        sheets = {title: _rows(book.get_sheet_by_name(title)) for title in shown}
-    except (CalamineError, zipfile.BadZipFile) as error:
-        raise ProblemError(
-            f"Cannot read {path} as a spreadsheet ({error}). Save it as .xlsx, with no password."
-        ) from None
-    tables = [s for s, rows in sheets.items() if sum(is_data(c) for _, c in rows[:SAMPLE]) > 1]
-    if len(tables) > 1:
-        raise ProblemError(
-            f"{path} has several tables: name one with sheet= (--sheet). {suggest('', tables)}"
-        )
-    return sheets[tables[0]] if tables else max(sheets.values(), key=len, default=[])
+            names = [one_of("sheet", name, book.sheet_names)]
+        grids, tops = {}, {}
+        for name in names:
+            with _plain_errors(f"{name!r} in {path}", "Mend it, or name another with `sheet=`."):
+                grids[name] = grid = _grid(book.get_sheet_by_name(name))
+            rows = enumerate(([*map(as_text, row)] for row in grid[: 5 * SAMPLE]), 1)
+            tops[name] = [(line, cells) for line, cells in rows if any(cells)]
+        tables = [s for s, rows in tops.items() if sum(is_data(c) for _, c in rows[:SAMPLE]) > 1]
+        if len(tables) > 1:
+            raise ProblemError(f"{path} has several tables: give `sheet=`. {suggest('', tables)}")
+        name = max(tables or names, key=lambda name: len(tops[name]))
+        self._grid = grids[name]
+        self.rows = [row for row in tops[name] if not re.match(_COMMENT, row[1][0])]
+        self.comments = [row for row in tops[name] if re.match(_COMMENT, row[1][0])]
+
+    def columns(self, first: int, mark: str) -> tuple[np.ndarray, list[np.ndarray]]:
+        rows = np.flatnonzero([not re.match(_COMMENT, str(cell)) for cell in self._grid[:, 0]])
+        rows = rows[rows + 1 >= first]
+        return rows + 1, list(self._grid[rows].T)
+
+
+@contextmanager
+def _plain_errors(what: str, cure: str) -> Iterator[None]:
+    """A damaged file may raise anything, even a panic of Rust's, which prints its own trace."""
+    stderr = os.dup(2)
+    try:
+        with Path(os.devnull).open("w") as nowhere:
+            os.dup2(nowhere.fileno(), 2)
+            yield
+    except (ProblemError, KeyboardInterrupt, SystemExit):
+        raise
+    except BaseException as error:
+        cause = error if isinstance(error, Exception) else "it is damaged"
+        raise ProblemError(f"Cannot read {what} ({cause}). {cure}") from None
+    finally:
+        os.dup2(stderr, 2)
+        os.close(stderr)
 
 
 def _check_unpacked(path: Path, archive: zipfile.ZipFile) -> None:
     parts = [part for part in archive.infolist() if part.filename.endswith((".xml", ".bin"))]
     if sum(part.file_size for part in parts) > MOST_BYTES:
-        raise ProblemError(
-            f"{path} is over the limit of {MOST_BYTES // 10**6} MB when unpacked. Save its table"
-            " alone, as CSV."
-        )
+        raise ProblemError(f"{path} is over {MOST_BYTES // 10**6} MB unpacked. Save it as CSV.")
     # Calamine takes memory for all the cells up to the farthest, and aborts if there is not enough.
     sheets = (sheet for part in parts for sheet in archive.read(part).split(b"<table:table "))
-    if max(map(_extent, sheets), default=0) > MOST_BYTES:
+    if max(map(_extent, sheets), default=0) > MOST_BYTES / 10:
         raise ProblemError(f"{path} has a stray cell far from the rest. Find it with Ctrl+End.")
 
 
@@ -174,22 +253,14 @@ def _extent(xml: bytes) -> int:
     return (sum(map(int, rows)) + xml.count(b"<table:table-row")) * max(map(int, gaps), default=1)
 
 
-def _rows(sheet: Any) -> list[Row]:
-    """A merged cell counts in each of its rows, as a date beside several readings does."""
-    rows = [[_as_text(cell) for cell in row] for row in sheet.to_python()]
-    first_row, first_column = sheet.start or (0, 0)
-    for (top, left), (bottom, _) in sheet.merged_cell_ranges or ():
-        merged, k = rows[top - first_row : bottom - first_row + 1], left - first_column
-        for row in merged if top >= first_row and 0 <= k < sheet.width else ():
-            row[k] = merged[0][k]
-    return [(number, cells) for number, cells in enumerate(rows, first_row + 1) if any(cells)]
-
-
-def _as_text(cell: object) -> str:
-    """A spreadsheet's cell, written so that it can be read in only one way."""
-    if isinstance(cell, float):  # 1.234 could be 1234.
-        return re.sub(r"\.\d{3}$", r"\g<0>0", repr(cell)).removesuffix(".0")
-    if isinstance(cell, timedelta):
-        hours, rest = divmod(cell, timedelta(hours=1))
-        return f"{hours}{str(rest)[1:]}"
-    return " ".join(str(cell).replace("−", "-").splitlines()).strip()
+def _grid(sheet: Any) -> np.ndarray:
+    """The cells from the first row and the first used column on."""
+    grid = np.array(sheet.to_python(skip_empty_area=False) or [[""]], dtype=object)
+    for (top, left), (bottom, _) in sheet.merged_cell_ranges or ():  # They count in each row.
+        grid[top : bottom + 1, left : left + 1] = grid[top : top + 1, left : left + 1]
+    for column in (column for column in grid.T if any(isinstance(c, time) for c in column)):
+        # Clock times that run past midnight come as dates in 1900, to which Excel adds a leap day.
+        for row, cell in enumerate(column):
+            if isinstance(cell, date) and cell.year == 1900:
+                column[row] = f"day {int(f'{cell:%j}') + (cell.month > 2)} {cell:%H:%M:%S.%f}"
+    return np.frompyfunc(as_cell, 1, 1)(grid[:, (sheet.start or (0, 0))[1] :])

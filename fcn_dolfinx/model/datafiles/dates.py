@@ -1,25 +1,23 @@
-"""From a column of dates and clock times to the seconds since a start."""
+"""From dates, clock times and durations to the seconds since a start."""
 
 import datetime
 import re
-from collections.abc import Sequence
+from collections.abc import Callable
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 
-from ...errors import ProblemError, warn
+from ...errors import ProblemError
 from .numerals import Refuse
 
-SECONDS = {"s": 1, "min": 60, "h": 3600, "d": 86400, "y": 365.25 * 86400}
-_DAY = 86400
-
+_HOUR, _DAY = 3600, 86400
 # How their names begin in English, German, French and Spanish.
 _MONTHS = (
     *("jan|jän|ene", "feb|fév", "mar|mär|mrz", "apr|avr|abr", "may|mai", "jun|juin", "jul|juil"),
     *("aug|aoû|ago", "sep", "oct|okt", "nov", "dec|dez|déc|dic"),
 )
-_MONTH = rf"(?:{'|'.join(_MONTHS)})[^\W\d]*"
-_NTH = r"\d\d?(?:st|nd|rd|th)?"
+_MONTH, _NTH = rf"(?:{'|'.join(_MONTHS)})[^\W\d]*", r"\d\d?(?:st|nd|rd|th)?"
 _DATE = re.compile(
     r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*[., ]+)?"
     rf"(?:\d{{4}}[-/. ]+{_MONTH}[-/. ]+\d\d?|\d{{4}}(?:[-/.]\d\d?){{2}}|\d{{4}}-\d\d"
@@ -28,188 +26,176 @@ _DATE = re.compile(
     re.I,
 )
 YEARLESS = re.compile(rf"({_NTH}[-/. ]*{_MONTH}|{_MONTH}[-/. ]+{_NTH})( \d+:.*)?", re.I)
+_COMPACT = re.compile(
+    r"^((?:19|20)\d\d)(0[1-9]|1[0-2])([0-2]\d|3[01])"
+    r"(?:[T _-]?([01]\d|2[0-4]):?([0-5]\d):?([0-5]\d(?:\.\d+)?)?( ?[A-Z+-].*)?)?$"
+)
 _OFFSET = r"(?:UTC|GMT)? ?([+-])(\d\d?):?(\d\d)?"
 _CLOCK = re.compile(
-    r"(?<![\d:])(\d+)(?::(\d\d)(?::(\d\d))?([.,]\d+)?|(?= ?[ap]\.?m))\s*(?:([ap])\.?m\.?)?"
-    rf"\s*([a-z]{{3,5}}|Z|{_OFFSET})?$",
+    r"(\d+):(\d\d)(?::([0-5]\d|60))?([.,]\d+)?\s*(?:([ap])\.?m\.?)?"
+    rf"\s*([a-z]{{3,5}}|Z|{_OFFSET})?",
     re.I,
 )
-_COMPACT = re.compile(
-    r"((?:19|20)\d\d)(0[1-9]|1[0-2])([0-2]\d|3[01])"
-    r"(?:[T _-]?([01]\d|2[0-4])([0-5]\d)([0-5]\d(?:\.\d+)?)?(Z|[+-]\d\d:?\d\d)?|([T _]\d+:.*))?"
-)
+_LEAD = re.compile(r"[+-]?|\d+ days?|day \d+")  # What may stand before a time that has no date.
 # Hours east of Greenwich, for the names that change with summer time in the middle of a record.
 _ZONES = {"Z": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "BST": 1, "CET": 1, "CEST": 2}
 _ZONES |= {"MEZ": 1, "MESZ": 2, "EET": 2, "EEST": 3, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13}
-_ZONES |= {
-    f"{zone}{season}T": hours + (season == "D")
-    for zone, hours in {"A": -4, "E": -5, "C": -6, "M": -7, "P": -8, "AK": -9}.items()
-    for season in "SD"
-}
+for _zone, _hours in {"A": -4, "E": -5, "C": -6, "M": -7, "P": -8, "AK": -9}.items():
+    _ZONES |= {f"{_zone}ST": _hours, f"{_zone}DT": _hours + 1}
 # How a column's name may state the order of day, month and year.
-_ORDERS = {
-    "dmy": r"dd?\W?mm?\W?yy|dd\Wmm|tt\.mm|jj/mm",
-    "mdy": r"mm\Wdd|m/d/y",
-    "ymd": r"yy\Wmm\Wdd",
-}
-
-type Stamp = tuple[str, re.Match[str] | None]
-"""A cell's date, which may be empty, and its clock time."""
+_ORDERS = {"dmy": r"dd?\W?mm?\W?yy|dd\Wmm|tt\.mm|jj/mm", "mdy": r"mm\Wdd|m/d/y", "ymd": r"y\Wmm\Wd"}
 
 
-def split(cell: str) -> Stamp:
-    if compact := _COMPACT.fullmatch(cell):
-        year, month, day, hour, minute, second, zone, rest = compact.groups("")
-        rest = f"{hour}:{minute}:{second or '00'}{zone}" if hour else rest
-        cell = f"{year}-{month}-{day} {rest}"
-    clock = _CLOCK.search(cell)
-    return cell[: clock.start() if clock else None].rstrip(" T,_-"), clock
+def each(function: Callable[[Any], Any], cells: np.ndarray) -> np.ndarray:
+    """Applied once to each distinct cell, since a long record repeats its days and clock times."""
+    import pandas as pd
+
+    codes, distinct = pd.factorize(cells.astype(object), use_na_sentinel=False)
+    return np.array([function(cell) for cell in distinct])[codes]
+
+
+def split(cells: Any) -> tuple[np.ndarray, np.ndarray]:
+    """What stands before each cell's clock time, and that time. Either may be empty."""
+    cells = np.array(cells, dtype="T")
+    if _COMPACT.match(cells[0]):
+        written = (_COMPACT.sub(r"\1-\2-\3 \4:\5:\6\7", cell) for cell in cells)
+        cells = np.array([re.sub(r" ::|:(?!\d)", "", cell) for cell in written], dtype="T")
+    head, colon, _ = np.strings.partition(cells, np.array(":", dtype="T"))
+    dates = np.where(colon == "", cells, np.strings.rstrip(head, "0123456789"))
+    clocks = np.strings.slice(cells, np.strings.str_len(dates), None)
+    return np.strings.rstrip(dates, " T,_"), clocks
 
 
 def kind_of(cell: str) -> str:
     """Which of "date", "clock" and "date clock" the cell is, if any."""
-    date, clock = split(cell)
-    if date and not _DATE.fullmatch(date):
-        return ""
-    return " ".join(kind for kind, part in (("date", date), ("clock", clock)) if part)
+    if compact := _COMPACT.match(cell):
+        return "date clock" if compact[4] else "date"
+    if ":" not in cell:
+        return "date" if _DATE.fullmatch(cell) else ""
+    (date,), (clock,) = split([cell])
+    kind = "date clock" if _DATE.fullmatch(date) else "clock" if _LEAD.fullmatch(date) else ""
+    return kind if _CLOCK.fullmatch(clock) else ""
 
 
-def carried_down(dates: list[str], clocks: list[str]) -> list[str]:
-    """Each row's date, where only the first row of a day has it, as in a field book."""
-    for row in (row for row in range(1, len(dates)) if not dates[row]):
-        before, now = (_seconds(split(clock)[1]) for clock in clocks[row - 1 : row + 1])
-        dates[row] = "" if now < before else dates[row - 1]
-    return dates
+def elapsed(cells: np.ndarray, name: str, start: str | None, refuse: Refuse) -> np.ndarray:
+    """The seconds since `start`, or else since the first cell or a duration's own zero.
 
+    `name` may give the format and the time zone.
+    """
 
-def elapsed(cells: Sequence[str], name: str, start: str | None, refuse: Refuse) -> np.ndarray:
-    """The seconds since `start`, or else since the first cell. `name` may give the format."""
-    stamps = [split(cell) for cell in cells]
-    dates = [date for date, _ in stamps]
-    in_minutes = not any(dates) and bool(re.search(r"(?<![:h])\b(mm?|min):s", name, re.I))
-    seconds = np.array([_seconds(clock, in_minutes) for _, clock in stamps])
-    for row, date in enumerate(dates):
-        if not date and (dates[0] or not stamps[row][1]):
-            refuse(row, "has no date. Fill it in.")
-    for row in np.flatnonzero(~(seconds <= (_DAY if any(dates) else np.inf))).tolist():
-        refuse(row, "is not a clock time. Correct it.")
-    zones = _zones([clock for _, clock in stamps], name, refuse)
-    start = "0:00" if start == "0" and not any(dates) else start
-    origin = None if start is None else split(start)
-    if origin and (not kind_of(start or "") or np.isnan(_seconds(origin[1], in_minutes))):
-        raise ProblemError(f"start must be a date or time like 2024-03-01 08:30, not {start!r}.")
+    def check(wrong: Any, fault: str) -> None:
+        for row in np.flatnonzero(wrong)[:1]:
+            refuse(row, fault)
 
-    if any(dates):
-        readings = _days(dates, name, origin[0] if origin else "", refuse)
-    elif origin and origin[0]:
-        refuse(0, "has no date, so start must be a clock time alone.")
+    dates, clocks = split(cells)
+    undated = each(lambda date: bool(_LEAD.fullmatch(date)), dates)
+    in_minutes = undated[0] and bool(re.search(r"(?<![:h])\b(mm?|min):s", name, re.I))
+    stated = re.search(rf"\b(?:UTC|GMT){_OFFSET}|\b(?:{'|'.join(list(_ZONES)[1:])})\b", name)
+    seconds, zones = each(lambda c: _clock(c, in_minutes, stated[0] if stated else ""), clocks).T
+    # In a field book only a day's first row has the date.
+    is_carried = undated & (np.diff(seconds, prepend=0) >= 0)
+    check((undated != undated[0]) & ~is_carried, "has no date, or the first has none. Fill it in.")
+    check(~(seconds <= np.where(undated, np.inf, _DAY)), "is not a clock time. Correct it.")
+    after = np.strings.lstrip(clocks, "0123456789:., AMPamp")
+    is_mixed = (after != after[0]).any() or not np.isnan(zones).all()
+    check(np.isnan(zones) & is_mixed, "has no known time zone, unlike others. Add one like +01:00.")
+    start = "0:00" if start == "0" and undated[0] else start
+    if start is not None and not kind_of(start):
+        raise ProblemError(f"`start=` must be a date or time like 2024-03-01 08:30, not {start!r}.")
+    (first_date,), (first_clock,) = split([start or ""])
+    zero, zone = _clock(first_clock, in_minutes, "")
+    if np.isnan(zones[0]) and not np.isnan(zone):
+        refuse(0, "has no time zone, but `start=` has. Give it by the file's own clock.")
+    if undated[0]:
+        check(bool(first_date), "has no date, so `start=` must be a clock time alone.")
+        if not (in_minutes or "h:m" in name.lower() or re.search(r":.*[:.,]", clocks[0])):
+            check(seconds > _DAY, "could be hours or minutes. Add hh:mm or mm:ss to its header.")
+        is_duration = in_minutes or re.search("elapsed|duration|dauer|since", name, re.I)
+        local, from_zero = _without_dates(dates, clocks, seconds, bool(is_duration), start, check)
+        zero -= _DAY * (zero > local.max() and not from_zero)  # The evening before.
+        readings = [local]
     else:
-        readings = [(_midnights(stamps, seconds, name, in_minutes, refuse), 0)]
+        from_zero, dates = False, dates[np.maximum.accumulate(np.arange(len(dates)) * ~undated)]
+        readings = [_DAY * days + seconds for days in _days(dates, name, first_date, refuse)]
     results = []
-    for days, first_day in readings:
-        local = (days - first_day) * _DAY + seconds
+    for local in readings:
         times = local - np.nan_to_num(zones)
-        zero = times.min() if times[0] == times.max() else times[0]  # The newest may come first.
-        if origin:
-            zero, zone = _seconds(origin[1], in_minutes), _zones([origin[1]], "", refuse)[0]
-            if not origin[0] and zero > local.max():  # The evening before.
-                zero -= _DAY
-            if np.isnan(zones[0]) and not np.isnan(zone):
-                refuse(0, "has no time zone, but start has. Give start by the file's own clock.")
-            zero -= np.nan_to_num(zones[abs(local - zero).argmin()] if np.isnan(zone) else zone)
-        elif zero and not any(dates) and _is_duration(seconds, in_minutes):
-            warn(
-                f"The times in {name!r} are durations, but t = 0 is taken at the first of them. To"
-                " count from their own zero, give start=0 (--start 0)."
-            )
-        results.append(times - zero)
-    for row in np.flatnonzero(np.ptp(results, axis=0)).tolist():
-        refuse(
-            row,
-            "is ambiguous: day and month (or year) could be either way round. Give the first"
-            " row's date as start= (--start) in the form 2024-03-01, or add dd/mm/yy, mm/dd/yy or"
-            " yy/mm/dd to the column's name.",
-        )
+        if start is None and not from_zero:  # The newest row may come first.
+            results.append(times - (times.min() if times[0] == times.max() else times[0]))
+        else:
+            east = zones[abs(local - zero).argmin()] if np.isnan(zone) else zone
+            results.append(times - zero + np.nan_to_num(east))
+    check(
+        np.ptp(results, axis=0),
+        "is ambiguous: day and month (or year) could be either way round. Give the first row's date"
+        " as `start=` in the form 2024-03-01, or add dd/mm/yy, mm/dd/yy or yy/mm/dd to its header.",
+    )
     return results[0]
 
 
-def _seconds(clock: re.Match[str] | None, in_minutes: bool = False) -> float:
-    """Since midnight; NaN if there is no such time."""
-    if clock is None:
-        return 0.0
-    hours, minutes, seconds, fraction, half = clock.groups("")[:5]
+def _clock(cell: str, in_minutes: bool, zone: str) -> tuple[float, float]:
+    """The seconds since midnight, and east of Greenwich. Each is NaN if it is unknown."""
+    if not (clock := _CLOCK.fullmatch(cell or "0:00")):
+        return np.nan, np.nan
+    hours, minutes, seconds, fraction, half, own = clock.groups("")[:6]
     if not seconds and (fraction or in_minutes):  # A stopwatch's 12:30.5.
         hours, minutes, seconds = "0", hours, minutes
-    elif int(minutes or 0) > 59:
-        return np.nan
-    hour = int(hours)
-    if int(seconds or 0) > 60 or (half and hour > 12):
-        return np.nan
-    if half:
-        hour = hour % 12 + (12 if half in "pP" else 0)
-    return 3600 * hour + 60 * int(minutes or 0) + float(f"{seconds or 0}.{fraction[1:]}")
+    elif int(minutes) > 59 or (half and int(hours) > 12):
+        return np.nan, np.nan
+    hour = int(hours) % 12 + 12 * (half in "pP") if half else int(hours)
+    east = _HOUR * _ZONES.get((own or zone).upper(), np.nan)
+    if offset := re.search(_OFFSET, own or zone):
+        east = int(f"{offset[1]}1") * (_HOUR * int(offset[2]) + 60 * int(offset[3] or 0))
+    return _HOUR * hour + 60 * int(minutes) + float(f"{seconds or 0}.{fraction[1:]}"), east
 
 
-def _zones(clocks: Sequence[re.Match[str] | None], name: str, refuse: Refuse) -> np.ndarray:
-    """Each row's seconds east of Greenwich; NaN if the file does not say."""
-    stated = re.search(rf"\b(?:UTC|GMT){_OFFSET}|\b(?:{'|'.join(list(_ZONES)[1:])})\b", name)
-    zones = [(clock and clock[6]) or (stated[0] if stated else "") for clock in clocks]
-    east = {}
-    for zone in dict.fromkeys(zones):
-        east[zone] = 3600 * _ZONES.get(zone.upper(), np.nan)
-        if offset := re.search(_OFFSET, zone):
-            sign, hours, minutes = offset.groups("0")
-            east[zone] = (3600 * int(hours) + 60 * int(minutes)) * (-1 if sign == "-" else 1)
-    if len(east) > 1:
-        for zone in (zone for zone in east if np.isnan(east[zone])):
-            refuse(zones.index(zone), "has no known time zone, unlike others. Add one like +01:00.")
-    return np.array([east[zone] for zone in zones])
+def _without_dates(
+    leads: np.ndarray,
+    clocks: np.ndarray,
+    seconds: np.ndarray,
+    is_duration: bool,
+    start: str | None,
+    check: Callable[[Any, str], None],
+) -> tuple[np.ndarray, bool]:
+    """The seconds since the first midnight or since zero, and whether they are durations."""
+    is_signed = ((leads != "") & ~np.strings.startswith(leads, "day ")).any()
+    days = each(lambda lead: int(re.sub(r"\D", "", lead) or 0), leads)
+    local = np.where(leads == "-", -1, 1) * seconds + _DAY * days
+    steps = np.diff(local, prepend=local[0])
+    passes_midnight = steps <= -_DAY / 2
+    if is_duration or is_signed or seconds.max() > _DAY:
+        return local, True
+    check(
+        (steps < 0) & ~passes_midnight,
+        "could be out of order, or on the next day. Sort the rows, or add their dates.",
+    )
+    if passes_midnight.any() or start or not re.fullmatch(r"[\d:.,]+", clocks[0]):
+        return local + _DAY * np.cumsum(passes_midnight), False
+    # Hardly a record begins just after midnight, and hardly a stopwatch is first read after hours.
+    check(
+        _HOUR <= local[0] <= max(6 * _HOUR, steps.max()),
+        "could be the time passed, or the time of day. Give `start=`: 0, or when t is 0.",
+    )
+    return local, local[0] < _HOUR
 
 
-def _is_duration(seconds: np.ndarray, in_minutes: bool) -> bool:
-    return in_minutes or seconds.max() > _DAY
-
-
-def _midnights(
-    stamps: list[Stamp], seconds: np.ndarray, name: str, in_minutes: bool, refuse: Refuse
-) -> np.ndarray:
-    """How many have passed by each row of clock times that have no date."""
-    longest = int(seconds.argmax())
-    clock, is_duration = stamps[longest][1], _is_duration(seconds, in_minutes)
-    if clock and is_duration and not (clock[3] or clock[4] or in_minutes or "h:m" in name.lower()):
-        refuse(longest, "could be hours or minutes. Add hh:mm or mm:ss to the column's name.")
-    if is_duration:
-        return np.zeros(len(seconds))
-    steps = np.diff(seconds, prepend=seconds[0])
-    for row in np.flatnonzero((steps < 0) & (steps > -_DAY / 2)).tolist():
-        refuse(row, "could be out of order, or on the next day. Sort the rows, or add their dates.")
-    return np.cumsum(steps < 0)
-
-
-def _days(dates: list[str], name: str, start: str, refuse: Refuse) -> list[tuple[np.ndarray, int]]:
-    """The rows' days and the start's, for each order of day, month and year that can be meant."""
-    named = [order for order, hint in _ORDERS.items() if re.search(hint, name, re.I)]
+def _days(dates: np.ndarray, name: str, start: str, refuse: Refuse) -> list[np.ndarray]:
+    """The days since the start, for each order of day, month and year that can be meant."""
+    stated = [order for order, hint in _ORDERS.items() if re.search(hint, name, re.I)]
     # Nobody who writes a date with points puts the month first.
-    orders = named[-1:] or [o for o in _ORDERS if o != "mdy" or "." not in dates[0]]
-    days = {}
-    for order in orders:
-        known = {date: _day(date, order) for date in set(dates)}
-        days[order] = np.array([known[date] for date in dates])
-    valid = [order for order in orders if days[order].all()]
-    if not valid:
-        row = max(int(days[order].argmin()) for order in orders)
-        refuse(row, "is not a date, or not in the form of those above. Write it like 2024-03-01.")
+    orders = stated[-1:] or [o for o in _ORDERS if o != "mdy" or "." not in dates[0]]
+    columns = each(lambda date: [_day(date, order) for order in orders], dates).T
+    if not (days := {o: column for o, column in zip(orders, columns, strict=True) if column.all()}):
+        fault = "is not a date, or not in the form of those above. Write it like 2024-03-01."
+        refuse(int(columns.argmin(axis=1).max()), fault)
     # The year of 13/03/24 is hardly 2013 unless that draws the record together.
-    if len(valid) > 1 and "ymd" in valid:
-        spans = [np.ptp(days[order]) for order in valid]
-        if spans[-1] >= min(spans[:-1]):
-            valid.remove("ymd")
+    if "ymd" in days and any(np.ptp(days[o]) <= np.ptp(days["ymd"]) for o in days if o != "ymd"):
+        del days["ymd"]
     if not start:
-        return [(days[order], days[order].min()) for order in valid]
-    readings = [(days[order], day) for order in valid if (day := _day(start, order))]
-    if not readings:
-        raise ProblemError(f"start has no valid date in {start!r}. Write it like 2024-03-01.")
-    return [(rows, day) for rows, day in readings if day in (rows[0], rows.min())] or readings
+        return [rows - rows.min() for rows in days.values()]
+    if not (readings := [rows - day for o, rows in days.items() if (day := _day(start, o))]):
+        raise ProblemError(f"`start=` has no valid date in {start!r}. Write it like 2024-03-01.")
+    return [rows for rows in readings if 0 in (rows[0], rows.min())] or readings
 
 
 def _day(date: str, order: str) -> int:

@@ -1,65 +1,51 @@
-"""The table in a file: where it starts under its titles, and what its columns are called."""
+"""The table in a file or in arrays: where it starts, and what its columns are called."""
 
+import math
+import os
 import re
-from collections import Counter, defaultdict
-from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass, field
 from functools import cached_property, partial
-from itertools import islice, pairwise, takewhile
+from itertools import compress, takewhile
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 
 from ...errors import ProblemError
 from ..checks import suggest
-from .cells import SAMPLE, Row, is_data, is_numeric, is_value, read_rows
-from .dates import kind_of
-from .numerals import QUANTITY, filled, is_number, marks_of, named_numbers, read_numbers
-
-_TIME_WORDS = "times?|zeit|temps|tiempo|tempo"
-_SPANS = "(sec|second|min|minute|hr|hour|day|week|month|year)s?"
-TIME = re.compile(rf"(elapsed[ _])?(t|{_TIME_WORDS})([ _]({_SPANS}|ms|[shd]))?")
-TIME_LIKE = re.compile(
-    rf"{TIME.pattern}|(.*[ _.])?({_TIME_WORDS})([ _.].*)?|(elapsed[ _])?{_SPANS}"
-)
-TIME_UNIT = re.compile(rf"[(\[]?({_SPANS}|ms|[shd])[)\]]?")
-DATE = re.compile(r"(.*[ _.])?(date|datum|fecha|date_?time|time_?stamp)([\W_].*)?")
-LABEL = re.compile(
-    r"#|(no|nr|num|number|nummer|index|idx|id|row|record|scan|sample|obs|unnamed: 0)\.?"
-    r"|.*[ _](no|nr|id|#)\.?|(row|record|scan|sample)[ _]number"
-)
+from .cells import SAMPLE, Row, as_cell, as_text, filled, is_data, is_value, opened
+from .dates import each, kind_of
+from .names import DATE, LABEL, PLACE, TIME, TIME_LIKE, named, plain, size_of, unit_in, without_unit
+from .numerals import MISSING, marks_of, read_numbers, value_of
 
 
-def without_unit(name: str) -> str:
-    return re.sub(r"\s*([(（].*[)）]|\[.*\]|/.*|\sin\s.*)$", "", name)
-
-
-def plain(name: str) -> str:
-    # series.csv guards a name that looks like a formula with an apostrophe.
-    return without_unit(name).removeprefix("'").casefold()
-
-
-def named(pattern: re.Pattern[str], names: Iterable[str]) -> list[str]:
-    return [name for name in names if pattern.fullmatch(plain(name))]
+def place_of(label: str, line: int, shape: tuple[int, ...] | None) -> str:
+    """A file's line, or the row of flattened arrays."""
+    return f"{label}, line {line + (shape is not None)}"
 
 
 @dataclass(frozen=True)
 class Sheet:
     """Named columns of cells, which are read as numbers only when somebody asks for them."""
 
-    path: Path
-    columns: dict[str, Sequence[str]]
+    label: str
+    columns: dict[str, np.ndarray]
     lines: np.ndarray
+    units: dict[str, str] = field(default_factory=dict)
+    """Those that are not in the names."""
+    shape: tuple[int, ...] | None = None
+    """Of the arrays, if it is no file."""
+    first_may_be_time: bool = True
     usual_mark: str = "."
-    has_index: bool = False
-    """Whether the first column has no name, as the row numbers of pandas and R have none."""
+    evident_marks: Collection[str] = ()
 
     @cached_property
     def samples(self) -> dict[str, list[str]]:
         """Some filled cells of each column, from all along it."""
-        columns = {name: filled(cells) for name, cells in self.columns.items()}
-        return {name: cells[:: len(cells) // SAMPLE + 1] for name, cells in columns.items()}
+        columns = {name: cells[~_is_empty(cells)] for name, cells in self.columns.items()}
+        return {n: filled(map(as_text, c[:: len(c) // SAMPLE + 1])) for n, c in columns.items()}
 
     @cached_property
     def kinds(self) -> dict[str, str]:
@@ -68,57 +54,75 @@ class Sheet:
         for name, cells in self.samples.items():
             kind, count = Counter(map(kind_of, cells or [""])).most_common(1)[0]
             # 20240131 is a date only if all its neighbours are.
-            kinds[name] = kind if count == len(cells) or not all(map(is_number, cells)) else ""
+            kinds[name] = kind if count == len(cells) or not all(map(marks_of, cells)) else ""
         return kinds
 
-    @cached_property
-    def _evident_marks(self) -> set[str]:
-        """The decimal marks that columns of numbers show beyond doubt."""
-        found = (set(map(marks_of, cells)) for cells in self.samples.values())
-        return {mark for marks in found if "" not in marks for mark in marks if len(mark) == 1}
-
-    @cached_property
-    def _spellings(self) -> dict[tuple[int, str], list[str]]:
-        """The columns by ever looser spellings of their names."""
-        found = defaultdict(list)
-        for name in self.columns:
-            for key in enumerate((without_unit(name), plain(name), plain(name).replace(" ", "_"))):
-                found[key].append(name)
-        return found
+    def unit(self, name: str) -> str:
+        own = unit_in(re.sub(r" \(column \d+\)$", "", name))
+        return own if size_of(own) else self.units.get(name) or own
 
     def has_numbers(self, name: str) -> bool:
-        return any(map(is_number, self.samples[name]))
+        return any(map(marks_of, self.samples[name]))
 
     def is_label(self, name: str) -> bool:
         """Whether the column only numbers or annotates the rows."""
-        is_note = re.fullmatch("(note|comment|remark)s?", plain(name))
-        if is_note or (self.has_index and name == "column 1"):
-            return True
+        if name == "column 1" and len(self.columns) > 2 and "column 2" not in self.columns:
+            return True  # The row numbers of pandas and R have no name.
         if name != "column 1" and not LABEL.fullmatch(name.casefold()):
-            return False
+            return bool(re.fullmatch("(note|comment|remark)s?", plain(name)))
         # A column "NO" or "sample" may hold readings, too; but those do not count up.
-        cells = [cell for cell in self.columns[name] if is_number(cell)]
-        whole = [int(m[1]) for cell in cells if (m := re.fullmatch(r"(\d{1,18})([.,]0)?", cell))]
-        return len(whole) == len(cells) and set(np.diff(whole)) <= {-1, 0, 1}
+        numbers = np.array([value_of(as_text(cell)) for cell in self.columns[name][:SAMPLE]])
+        return set(np.diff(numbers[~np.isnan(numbers)])) <= {-1, 0, 1}
+
+    def text(self, name: str) -> np.ndarray:
+        """The cells, with "" for those that are missing."""
+        cells = self.columns[name]
+        text = each(as_text, cells) if self.has_numbers(name) else cells
+        text = np.strings.strip(text.astype("T"))
+        short = np.flatnonzero(np.strings.str_len(text) < 5)
+        text[short] = [cell if filled([cell]) else "" for cell in text[short]]
+        return text
+
+    def readings(self, name: str, missing: Collection[str] = ()) -> tuple[np.ndarray, np.ndarray]:
+        """The numbers or NaN, and which of them are only upper limits, as "<0.01" is."""
+        cells, refuse = self.columns[name], partial(self.refuse, name)
+        values, below = cells.copy(), np.zeros(len(cells), dtype=bool)
+        if cells.dtype == object:
+            rows = np.flatnonzero([type(cell) is not float for cell in cells])
+            values[rows] = np.nan
+            values, gaps = values.astype(float), {*MISSING, *missing}
+            texts = zip(rows.tolist(), map(str.strip, map(str, cells[rows])), strict=True)
+            words = {row: text for row, text in texts if text.casefold() not in gaps}
+            read_numbers(words, values, self.usual_mark, self.evident_marks, refuse)
+            below[[row for row, text in words.items() if text[0] == "<"]] = True
+        values[np.isin(values, [value_of(word) for word in missing if word[:1] != "<"])] = np.nan
+        for row in np.flatnonzero(np.isinf(values)):
+            refuse(row, "is too large a number. Correct it, or name it with `missing=`.")
+        return values, below
 
     def numbers(self, name: str, missing: Collection[str] = ()) -> np.ndarray:
-        cells = ["" if cell.casefold() in missing else cell for cell in self.columns[name]]
-        refuse = partial(self.refuse, name)
-        values = read_numbers(cells, self.usual_mark, self._evident_marks, refuse)
-        return np.where(np.isin(values, named_numbers(missing)), np.nan, values)
+        values, below = self.readings(name, missing)
+        for row in np.flatnonzero(below):
+            self.refuse(name, row, "is not a plain number. Correct it, or name it with `missing=`.")
+        return values
 
-    def refuse(self, name: str, row: int, fault: str) -> NoReturn:
-        cell = self.columns[name][row][:40]
-        raise ProblemError(f"{self.path}, line {self.lines[row]}: {cell!r} {fault}")
+    def place(self, line: int) -> str:
+        return place_of(self.label, line, self.shape)
+
+    def refuse(self, name: str, row: Any, fault: str) -> NoReturn:
+        cell = as_text(self.columns[name][row])[:40]
+        raise ProblemError(f"{self.place(self.lines[row])}: {cell!r} {fault}")
+
+    @cached_property
+    def _spellings(self) -> dict[str, tuple[str, ...]]:
+        """Ever looser ones."""
+        return {c: (c, without_unit(c), plain(c), plain(c).replace(" ", "_")) for c in self.columns}
 
     def find(self, name: str, among: Collection[str]) -> str | None:
         """The column of this name, whatever its unit and letter case."""
-        if name in among:
-            return name
-        for looseness in range(3):
-            keys = {(looseness, name), (looseness, name.casefold())}
-            if matches := [c for key in keys for c in self._spellings.get(key, ()) if c in among]:
-                return self._only(name, sorted(matches))
+        for k, key in enumerate((name, name, name.casefold(), name.casefold())):
+            if matches := [column for column in among if self._spellings[column][k] == key]:
+                return self._only(name, matches)
         return None
 
     def choose(self, name: object, among: Collection[str], likely: Iterable[str] = ()) -> str:
@@ -128,148 +132,219 @@ class Sheet:
         if found := self.find(name, among):
             return found
         if not (matches := [c for c in among if name.casefold() in c.casefold()]):
-            raise ProblemError(f"{self.path} has no {name!r}. {suggest(name, among)}")
+            raise ProblemError(f"{self.label} has no {name!r}. {suggest(name, among)}")
         return self._only(name, [c for c in likely if c in matches] or matches)
 
     def _only(self, name: str, matches: list[str]) -> str:
         if len(matches) > 1:
-            raise ProblemError(f"{self.path}: {matches} could all be {name!r}. Name one in full.")
+            raise ProblemError(f"{self.label}: {matches} could all be {name!r}. Name one in full.")
         return matches[0]
 
 
-def read_sheet(path: Path, sheet: str | None = None) -> Sheet:
-    rows, comments, delimiter = read_rows(path, sheet)
-    if (start := _first_data_row([cells for _, cells in rows])) is None:
-        raise ProblemError(f"{path} has no row with a time and a value. {_why_no_data(rows)}")
-    body = rows[start:]
-    line, first = body[0]
-    heading = _header(rows[:start], [row for row in comments if row[0] < line], first)
-    whole = (cell.lstrip("+-").isdigit() for _, cells in body for cell in filled(cells))
-    if not heading and start and (delimiter, _width(first)) == (",", 2) and all(whole):
+def _is_empty(cells: np.ndarray) -> np.ndarray:
+    return (cells != cells) | (cells == "") if cells.dtype == object else np.isnan(cells)
+
+
+def sheet_of(source: Any, label: str, sheet: str | None = None, axes: Iterable[str] = ()) -> Sheet:
+    """From a file's path, a dict of arrays, or an object of pandas or xarray."""
+    if isinstance(source, str | os.PathLike):
+        return _from_file(Path(source), sheet)
+    try:
+        arrays, units, is_indexed = _arrays(source)
+        shape = np.broadcast_shapes(*(array.shape for array in arrays.values()))
+        # With as many places as times, t and x might both run along one axis by mistake.
+        spans = [array.shape for name, array in arrays.items() if name in axes]
+        is_spanned = is_indexed or len(spans) < 2 or np.broadcast_shapes(*spans) == shape
+        is_filled = any(array.shape == shape for name, array in arrays.items() if name != "t")
+        if not (is_spanned and is_filled and shape and math.prod(shape)):
+            raise ValueError
+    except (KeyError, TypeError, ValueError, IndexError):
+        raise ProblemError(
+            "The data must be the path of a file, a Series, a DataFrame, a DataArray, or {'t':"
+            " times, name: values} with arrays of one length. For a field, each axis of the values"
+            " needs a coordinate that runs along it, as in {'t': t[:, None], 'x': x, 'u': values}."
+        ) from None
+    columns = {name: np.broadcast_to(_as_cells(a), shape).ravel() for name, a in arrays.items()}
+    return Sheet(label, columns, np.arange(math.prod(shape)), units, shape, is_indexed)
+
+
+def _arrays(source: Any) -> tuple[dict[str, np.ndarray], dict[str, str], bool]:
+    """By name; their units; and whether the first is an index."""
+    index, units = {}, {}
+    if hasattr(source, "coords"):  # Of xarray.
+        values = getattr(source, "data_vars", None) or {source.name or "values": source}
+        dims = [*source.dims]
+        index = {d: source[d] for d in dims if d in source.coords}
+        parts = index | dict(source.coords) | dict(values)
+        units = {str(name): str(part.attrs.get("units", "")) for name, part in parts.items()}
+        source = {name: part.variable.set_dims(dims).values for name, part in parts.items()}
+        index = {d: source[d] for d in dims[:1] if d in index}
+    elif hasattr(source, "iloc"):  # Of pandas.
+        source = source.to_frame(source.name or "values") if source.ndim == 1 else source
+        rows, names = source.index, [*map(str, source)]
+        if any(rows.names):
+            index = {name or "index": rows.get_level_values(k) for k, name in enumerate(rows.names)}
+        elif not (named(TIME_LIKE, names) or _only_counts(rows.to_numpy(), len(names))):
+            index = {"t": rows}
+    arrays = index | {name: source[name] for name in source}
+    return {str(name): np.asanyarray(array) for name, array in arrays.items()}, units, bool(index)
+
+
+def _only_counts(index: np.ndarray, columns: int) -> bool:
+    """Whether an index without a name numbers the rows. Of a wider table, some may be gone."""
+    if index.dtype.kind not in "iu" or len(index) < 2:
+        return False
+    is_thinned = columns > 1 and np.median(np.diff(np.sort(index))) <= 1
+    return bool(is_thinned or np.array_equal(index, np.arange(len(index))))
+
+
+def _as_cells(array: np.ndarray) -> np.ndarray:
+    if array.dtype.kind in "biuf":
+        return np.ma.filled(array.astype(float), np.nan)
+    if array.dtype.kind in "mM":  # NumPy would hand over nanoseconds as bare numbers.
+        array = array.astype(f"{array.dtype.kind}8[us]")
+    return np.frompyfunc(as_cell, 1, 1)(np.atleast_1d(array).astype(object))
+
+
+def _from_file(path: Path, sheet: str | None) -> Sheet:
+    file = opened(path, sheet)
+    start, typical = _first_row(path, file.rows)
+    line, top = file.rows[start][0], [cells for _, cells in file.rows[start:][:SAMPLE]]
+    comments = [cells for number, cells in file.comments if number < line]
+    header, *under = _header([cells for _, cells in file.rows[:start]], comments, typical)
+    if any(is_data(cells) and not _is_words(cells, typical) for cells in under):
+        raise ProblemError(
+            f"{path}: words interrupt the table above line {line}. Put # before them."
+        )
+    whole = (cell.lstrip("+-").isdigit() for cells in top for cell in filled(cells))
+    if start and not header and (file.delimiter, _width(top[0])) == (",", 2) and all(whole):
         raise ProblemError(
             f"{path}, line {line}: this could be two columns, or one with decimal commas. Put a"
             " header such as t,value above the data."
         )
-    names = heading[1][: _width(heading[1])] if heading else [""] * max(_width(first), 2)
-    # Files that were joined repeat their header, and loggers sign off with a line of words.
-    body = [row for row in body if not heading or row[1][: len(names)] != names]
-    while _width(last := body[-1][1]) == 1 and re.match(r"[^\W\d]{2}|```", last[0]):
-        body.pop()
     # A header that ends in delimiters may have numbers under them. With commas they could also be
     # the second halves of decimals, unless the first row has them too.
-    for _, cells in body[: 1 if delimiter == "," else None]:
-        if heading and len(names) < len(cells) <= len(heading[1]) and _numbers(cells[len(names) :]):
-            names += [""] * (_width(cells) - len(names))
-    _check_widths(path, body, heading, len(names), delimiter)
-    columns: dict[str, Sequence[str]] = {}
-    for k, name in enumerate(names):
-        label = f"{name} (column {k + 1})" if names.count(name) > 1 else name
-        cells = [cells[k] if k < len(cells) else "" for _, cells in body]
-        columns[label if name else f"column {k + 1}"] = cells
-    has_index = bool(heading) and not names[0] and len(names) > 2
-    lines = np.array([line for line, _ in body])
-    return Sheet(path, columns, lines, "," if delimiter == ";" else ".", has_index)
-
-
-def _first_data_row(rows: list[list[str]]) -> int | None:
-    titles = _titles(rows)
-    found = (k for k in range(titles, len(rows)) if is_data(rows[k]) and not _heads(rows[k]))
-    if not (data := list(islice(found, SAMPLE))):
-        return None
-    # A title such as "Run,3,2024-03-01" has no date like it in the rows below.
-    usual = _dated(rows[data[len(data) // 2]])
-    start = next(k for k in data if not _dated(rows[k]) - usual or _numbers(rows[k]) > 1)
-    # A first row that is damaged, or has no reading, is data and not a title.
-    while start > titles and not _heads(above := rows[start - 1]):
-        is_title = _dated(above) or any(map(TIME_UNIT.fullmatch, above)) or not _numbers(above)
-        if is_title and not _dated(above) & usual:
-            break
-        start -= 1
-    return start
-
-
-def _titles(rows: list[list[str]]) -> int:
-    """How many rows end with the header. Above it, a row such as "Range,0,100" is no data."""
-    top = takewhile(lambda cells: _numbers(cells) < 2 or not is_numeric(cells), rows[:SAMPLE])
-    for k, cells in enumerate(top):
-        if _names_a_time(cells) and not any(c[:1].isdigit() or is_value(c) for c in cells):
-            below = next(filter(is_data, rows[k + 1 :]), None)
-            if below and (named(TIME, cells) or _width(below) <= _width(cells)):
-                return k + 1
-    return 0
-
-
-def _header(above: list[Row], comments: list[Row], first: list[str]) -> Row | None:
-    """The names above the `first` row of data: the nearest row that passes the earliest test."""
-    width, dated = _width(first), _dated(first)
-    wide = [row for row in reversed(above) if _width(row[1]) > 1]
-    timed = [row for row in wide if named(TIME, row[1])]
-    worded = [row for row in wide if any(map(plain, row[1]))]  # Not only units.
-    fitting = [row for row in worded if _width(row[1]) >= width]
-    choices = (
-        [row for row in timed if not any(cell[:1].isdigit() for cell in row[1])]
-        or [row for row in timed if _width(row[1]) == width]
-        or [(n, c) for n, c in fitting if not _dated(c) and named(DATE, (c[k] for k in dated))]
-        or [row for row in fitting[:1] if row is worded[0]]
-        # NumPy writes its header as a comment, and some loggers call their first column #.
-        or [(n, c) for n, c in reversed(comments) if _width(c) == width and _names_a_time(c)]
-        or worded
+    fitting = [c for c in top[: 1 if file.delimiter == "," else None] if len(c) <= len(header)]
+    names = header[: max(map(_width, [header, *fitting]))] or [""] * max(
+        _width(top[0]), _width(typical)
     )
-    return choices[0] if choices else None
+    # The decimal marks that columns of numbers show beyond doubt.
+    marks = [{marks_of(c) for r in top for c in filled(r[k : k + 1])} for k in range(len(names))]
+    evident = {m for shown in marks if "" not in shown and file.delimiter for m in shown} - {".,"}
+    usual = "," if file.delimiter == ";" else "."
+    lines, columns = file.columns(line, min(evident) if len(evident) == 1 else usual)
+    columns += [np.full(len(lines), np.nan)] * (len(names) - len(columns))
+    kept = _is_kept(columns, [names, *under])
+    lines, columns = lines[kept], [column[kept] for column in columns]
+    has_notes = len(names) > 2 and marks[-1] <= {""}
+    _check_widths(path, lines, columns, len(names), file.delimiter, has_notes)
+    by_name, units = {}, {}
+    for k, name in enumerate(names):
+        name = f"{name} (column {k + 1})" if name and names.count(name) > 1 else name
+        by_name[name := name or f"column {k + 1}"] = columns[k]
+        stated = filled(cell.strip("()[] ") for cells in under for cell in cells[k : k + 1])
+        units[name] = next(filter(size_of, stated), " ".join(stated))
+    return Sheet(str(path), by_name, lines, units, usual_mark=usual, evident_marks=evident)
+
+
+def _first_row(path: Path, rows: list[Row]) -> tuple[int, list[str]]:
+    """Its number among the rows, and a typical row. A title may look like data, as "Range,0,100"
+    does, and the first rows may be damaged. So go up from a typical row to the nearest of words.
+    """
+    top = [cells for _, cells in rows[: 2 * SAMPLE]]
+    data = [k for k, cells in enumerate(top) if is_data(cells)]
+    if not data:
+        example = "".join(f": line {line} has {cells[:4]}" for line, cells in rows[-1:])
+        raise ProblemError(
+            f"{path} has no row with a time and a value{example}. It needs plain numbers, with"
+            " units only in the header, separated by commas, semicolons or tabs."
+        )
+    typical = top[data[len(data) * 3 // 4]]
+    like = (k for k in data if _form(top[k]) == _form(typical) or all(map(marks_of, top[k])))
+    return max((k + 1 for k in range(next(like)) if _is_words(top[k], typical)), default=0), typical
+
+
+def _form(cells: list[str]) -> list[str | bool]:
+    return [kind_of(cell) or bool(marks_of(cell)) or (cell[:1] and "text") for cell in cells[:2]]
+
+
+def _is_words(cells: list[str], typical: list[str]) -> bool:
+    """Whether the row is a title, names or units. Beside a time's name, others may be numbers."""
+    over_values = list(compress(cells, map(is_value, typical))) if not is_value(cells[0]) else []
+    is_axis = _names_a_time(over_values) or named(PLACE, over_values)
+    return bool(is_axis or any(map(size_of, over_values)) or not any(map(is_value, cells)))
+
+
+def _header(above: list[list[str]], notes: list[list[str]], typical: list[str]) -> list[list[str]]:
+    """The names over the table, which may be none, and the rows under them, such as its units."""
+    width = _width(typical)
+    wide = [cells for cells in above[::-1] if _width(cells) > 1]
+    if len(wide) > 1 and _are_units(*wide[:2]):
+        del wide[0]
+    near = list(takewhile(lambda cells: _is_words(cells, typical), wide))
+    fitting = [cells for cells in near if _width(cells) >= width]
+    timed = [c for c in near if named(TIME, c) and not any(map(is_value, c))]
+    dated = [c for c in fitting if named(DATE, compress(c, map(kind_of, typical)))]
+    # NumPy writes its header as a comment, and some loggers call their first column #.
+    noted = [cells for cells in notes[::-1] if _width(cells) == width and _names_a_time(cells)]
+    header = next(
+        iter(timed or dated or [c for c in near[:1] if c in fitting] or noted or near), []
+    )
+    return [header, *(above[above.index(header) + 1 :] if header in above else [])]
+
+
+def _is_kept(columns: list[np.ndarray], headers: list[list[str]]) -> np.ndarray:
+    """Files that were joined repeat their header, and loggers sign off with a line of words."""
+    empty = np.array([_is_empty(column) for column in columns])
+    kept = ~empty.all(axis=0)
+    for header in headers:
+        pairs = zip(columns, header, strict=False)
+        if same := [column == name for column, name in pairs if name and not marks_of(name)]:
+            kept &= ~np.all(same, axis=0)
+    for row in np.flatnonzero(kept)[::-1]:
+        if not (empty[1:, row].all() and re.match(r"[^\W\d]{2}|```", as_text(columns[0][row]))):
+            break
+        kept[row] = False
+    return kept
+
+
+def _are_units(cells: list[str], names: list[str]) -> bool:
+    """Whether all the cells look like units, or one is that of the time or place named above it."""
+    if named(TIME, cells) or named(PLACE, cells[:1]):
+        is_header = _names_a_time(names) and not any(map(is_value, names))
+        return is_header and any(map(is_value, cells)) and not named(TIME, cells)
+    axes = [*named(TIME_LIKE, names), *named(PLACE, names)]
+    unit = re.compile(r"[(\[].*|\S{0,4}[/%°]\S*|1|pp[mbt]")
+    is_of_axis = any(size_of(c) for c, name in zip(cells, names, strict=False) if name in axes)
+    return is_of_axis or all(size_of(c) or unit.fullmatch(c) for c in filled(cells))
 
 
 def _check_widths(
-    path: Path, body: list[Row], heading: Row | None, width: int, delimiter: str
+    path: Path,
+    lines: np.ndarray,
+    columns: list[np.ndarray],
+    width: int,
+    delimiter: str,
+    notes: bool,
 ) -> None:
-    """Refuse rows whose cells may have slipped into other columns. A note at the end is fine."""
-    regular = [cells for _, cells in body[:SAMPLE] if _width(cells) == width]
-    ends_in_numbers = width == 2 or any(is_number(cells[width - 1]) for cells in regular)
+    """Refuse rows whose cells may have slipped into other columns. `notes` at the end are fine."""
     # A number where a note belongs may be the second half of one with a comma in it.
-    surplus = width - 1 if delimiter == "," and not ends_in_numbers else width
-    for line, cells in body:
-        if any(cells[width:]) and any(map(is_number, cells[surplus:])):
-            cause = f"line {line}: {_width(cells)} cells, where {width} were expected"
-            if heading and line == body[0][0]:
-                cause = f"line {heading[0]}: the header has {width} names, but the rows have more"
+    surplus = width - (delimiter == "," and notes)
+    for row in np.flatnonzero(~np.all([*map(_is_empty, columns[width:])], axis=0)):
+        if any(marks_of(as_text(column[row])) for column in columns[surplus:]):
             raise ProblemError(
-                f"{path}, {cause}. Name every column in a header; with decimal commas, separate"
-                " the columns by semicolons."
+                f"{path}, line {lines[row]}: there are more than {width} cells."
+                " Name every column in a header; with decimal commas, separate the columns by"
+                " semicolons."
             )
-        if delimiter == " " and 1 < len(cells) < width and ends_in_numbers:
-            raise ProblemError(
-                f"{path}, line {line}: a cell is missing, and spaces do not tell which. Write NaN"
-                " in its place."
-            )
-
-
-def _why_no_data(rows: list[Row]) -> str:
-    """What is wrong with the first row that was probably meant as data."""
-    for (_, names), (line, cells) in pairwise(rows[:SAMPLE]):
-        if len(names) > 1 and any(is_value(cell) or QUANTITY.match(cell) for cell in cells[:2]):
-            for name, cell in zip(names, [*cells, ""], strict=False):
-                if name and not filled([cell]):
-                    return f"The column {name!r} is empty. Fill it in."
-                if QUANTITY.match(cell):
-                    return f"In line {line}, {cell!r} is no plain number: put units in the header."
-    return "It needs columns of plain numbers, separated by commas, semicolons or tabs."
-
-
-def _heads(cells: list[str]) -> bool:
-    """Whether the row names the time, although other names may be numbers, such as depths."""
-    return bool(named(TIME, cells) or (named(DATE, cells[:1]) and not any(map(kind_of, cells))))
+    if delimiter == " " and not notes and columns[width - 1].dtype == object:
+        for line in lines[(columns[width - 1] == "") & ~_is_empty(columns[1])]:
+            fault = "a cell is missing, and spaces do not tell which. Write NaN in its place."
+            raise ProblemError(f"{path}, line {line}: {fault}")
 
 
 def _names_a_time(cells: list[str]) -> bool:
     return bool(named(TIME_LIKE, cells) or named(DATE, cells))
-
-
-def _dated(cells: list[str]) -> set[int]:
-    """The places of the dates and clock times in a row."""
-    return {k for k, cell in enumerate(cells) if kind_of(cell) and not is_number(cell)}
-
-
-def _numbers(cells: list[str]) -> int:
-    return sum(map(is_number, cells))
 
 
 def _width(cells: list[str]) -> int:

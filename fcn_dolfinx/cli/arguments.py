@@ -4,6 +4,7 @@ import argparse
 import ast
 import re
 from collections.abc import Callable
+from operator import methodcaller
 from typing import Any, NoReturn
 
 from .. import __version__
@@ -49,8 +50,8 @@ def parse(words: list[str]) -> tuple[str, argparse.Namespace, list[str]]:
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
     )
-    grammars = _solve, _converge, _fit, _compare, _plot
-    dict(zip(("solve", *COMMANDS), grammars, strict=True))[command](parser)
+    grammars = {"converge": _converge, "fit": _fit, "compare": _compare, "plot": _plot}
+    grammars.get(command, _solve)(parser)
     if command == "solve" and len(ours) > 1 and ours[0].isalpha() and ours[1].endswith(".py"):
         raise ProblemError(
             f"There is no command {ours[0]!r}. Give just the file to solve it, or put one of these"
@@ -146,10 +147,6 @@ def _numbers(text: str) -> list[float]:
         raise argparse.ArgumentTypeError(f"expected numbers, T1,T2,..., not {text!r}") from None
 
 
-def _words(text: str) -> list[str]:
-    return text.split(",")
-
-
 def _adder(parser: argparse.ArgumentParser, action: Any = "store") -> Callable[..., None]:
     """A function that adds an option with a value. The action says what a repeated one does."""
 
@@ -167,10 +164,10 @@ def _switch(parser: argparse.ArgumentParser, flag: str, meaning: str) -> None:
     parser.add_argument(flag, action="store_true", help=meaning)
 
 
-def _problem(parser: argparse.ArgumentParser) -> None:
-    add = _adder(parser)
+def _problem(parser: argparse.ArgumentParser, sweeps: bool = False) -> None:
+    add, append = _adder(parser), _adder(parser, "append")
     parser.add_argument("file", metavar="FILE", help="a Python file that defines problem()")
-    _adder(parser, "append")("--set", "NAME=VALUE", _setting, "an argument of problem()")
+    append("--set", "NAME=VALUE", _setting, "an argument of problem()")
     add("--steps", "N", _whole_number, "a fixed number of steps")
     add("--tol", "E", float, "adaptive steps, with a time error near E times the solution's size")
     add("--mesh-tol", "E", _mesh_tol, "the error in space; auto, or none for the mesh as given")
@@ -179,26 +176,20 @@ def _problem(parser: argparse.ArgumentParser) -> None:
     add("--t-end", "T", float, "the final time")
     add("--degree", "P", _whole_number, "of the elements, 1 to 4")
     add("--cells", "N", _whole_number, "along x; the other axes keep their proportion")
-    parser.add_argument(
-        "--bounded", action="store_true", default=None, help="keep the maximum principle"
-    )
+    parser.add_argument("--bounded", action="store_true", default=None, help="allow no overshoot")
     parser.add_argument("--history", choices=["auto", "full", "compressed"])
     add("--out", "DIR", str, "the result folder (default: the first free results/FILE...)")
     _switch(parser, "--overwrite", "replace the run in DIR")
     _switch(parser, "--resume", "continue what is in DIR, or else the latest")
     _switch(parser, "--quiet", "print only warnings and errors")
-
-
-def _sweep(parser: argparse.ArgumentParser) -> None:
-    meaning = "a run for each value of a parameter, or of scheme"
-    _adder(parser, "append")("--sweep", "NAME=V1,V2", _settings, meaning)
+    if sweeps:
+        append("--sweep", "NAME=V1,V2", _settings, "a run for each value of a parameter, or scheme")
 
 
 def _solve(parser: argparse.ArgumentParser) -> None:
     parser.description = "Solve a nonlinear subdiffusion problem, alone or under mpirun."
     parser.epilog = _EPILOG
-    _problem(parser)
-    _sweep(parser)
+    _problem(parser, sweeps=True)
     add = _adder(parser)
     add("--frames", "K", _whole_number, "about how many states to write (default 51; 0 for none)")
     add("--checkpoint-every", "SECONDS", float, "(default: 30, or more if they are slow to write)")
@@ -206,11 +197,8 @@ def _solve(parser: argparse.ArgumentParser) -> None:
 
 
 def _converge(parser: argparse.ArgumentParser) -> None:
-    parser.description = (
-        "Refine by factors of two, and measure the error against `exact` or a finer run."
-    )
-    _problem(parser)
-    _sweep(parser)
+    parser.description = "Refine by factors of two, and compare with `exact` or a finer run."
+    _problem(parser, sweeps=True)
     parser.add_argument(
         "--in", dest="refine", choices=["time", "space"], required=True, action=_Once
     )
@@ -219,25 +207,24 @@ def _converge(parser: argparse.ArgumentParser) -> None:
 
 
 def _fit(parser: argparse.ArgumentParser) -> None:
-    parser.description = (
-        "Fit arguments of problem() to measured curves or fields, by least squares."
-    )
+    parser.description = "Fit arguments of problem() to measured curves or fields."
     _problem(parser)
     parser.add_argument("data", metavar="DATA", nargs="+", help="CSV files or spreadsheets")
     once, append, extend = (_adder(parser, action) for action in (_Once, "append", "extend"))
+    words = methodcaller("split", ",")
     append("--vary", "NAME[=LOW:HIGH]", _varied, "a parameter to fit")
     append("--vary-each", "NAME[=LOW:HIGH]", _varied, "a parameter to fit for each file")
     append("--each", "NAME=V1,V2", _settings, "a parameter's value for each file")
     once("--series", "NAME", str, "the column of series.csv, or the species, that was measured")
     append("--column", "NAME", str, "the column of the values: a replicate, or with --at a profile")
-    extend("--position", "NAME[,NAME...]", _words, "the coordinates' columns, if not x, y and z")
+    extend("--position", "NAME[,NAME...]", words, "the coordinates' columns, if not x, y and z")
     extend("--at", "T1,T2,...", _numbers, "the time of each --column, or else of each file")
     once("--time", "NAME", str, "the column of the time, or a part of its name")
     once("--time-unit", "UNIT", str, "what dates are turned into: s, min, h, d or y")
     once("--start", "WHEN", str, "the date, clock time or number that is t = 0")
     once("--time-scale", "F", float, "t = F × (time − start)")
     once("--sheet", "NAME", str, "of a spreadsheet (default: the only one with a table)")
-    extend("--missing", "A,B", _words, "further values that mean no reading")
+    extend("--missing", "A,B", words, "further values that mean no reading")
     once("--from", "T", float, "the first time that counts")
     once("--until", "T", float, "the last time that counts")
     once("--sigma", "S", float, "the data's standard deviation, unless a NAME_sigma column has it")

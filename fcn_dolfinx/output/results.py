@@ -15,7 +15,7 @@ from ..mesh.locating import NEAR_CURVES, in_simplices
 from ..model import checks
 from .files import check_format, read_series
 from .fits import load_fit
-from .folder import FIT_STATE
+from .folder import owner_of
 
 # Simplices that fill each kind of cell, by its corners in VTK's order.
 _SIMPLICES = {
@@ -40,7 +40,8 @@ def load(folder: str | os.PathLike[str]) -> Any:
     >>> run["u"], run.frame(-1, "u"), run.sample([0.25, 0.5], "u")  # doctest: +SKIP
     """
     path = Path(folder)
-    is_fit = any((path / name).exists() for name in ("fit.json", FIT_STATE))
+    owner = owner_of(path)
+    is_fit = owner == "fit" or (not owner and (path / "fit.json").exists())
     return load_fit(path) if is_fit else StoredRun(path)
 
 

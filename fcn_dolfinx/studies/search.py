@@ -254,14 +254,16 @@ def search(
 
     free, tried, path = np.arange(len(start.x)) != held, start, list[Optimum]()
     near, settled = (_NEAR, _SETTLED) if held is None else (10 * _NEAR, 50 * _SETTLED)
-    # SciPy's first trust region has the size of its start, so its coordinates y start at 1.
-    origin = start.x[free] - 1
+    # SciPy's first trust region has the size of its start. A longer first step than ½ in each
+    # coordinate more often ends in a far valley.
+    first = np.full(free.sum(), 0.5)
+    origin = start.x[free] - first
 
     def residuals(y: np.ndarray) -> np.ndarray:
         nonlocal tried
         x = start.x.copy()
         x[free] = origin + y
-        tried = start if np.allclose(y, 1, 0, 1e-9) else objective.attempt(x)
+        tried = start if np.allclose(y, first, 0, 1e-9) else objective.attempt(x)
         return tried.residuals
 
     def jacobian(*_: object) -> np.ndarray:
@@ -284,7 +286,7 @@ def search(
     # A small gain is no reason to stop: it may be that of a search which is leaving a plateau.
     limits = {"ftol": None, "gtol": None, "xtol": 1e-5, "max_nfev": MOST_TRIALS}
     bounds = objective.bounds[:, free] - origin
-    found = least_squares(residuals, np.ones(free.sum()), jacobian, bounds, callback=halt, **limits)
+    found = least_squares(residuals, first, jacobian, bounds, callback=halt, **limits)
     return (
         path[-1]._replace(ending="settled") if found.success and not path[-1].ending else path[-1]
     )

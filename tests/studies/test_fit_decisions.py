@@ -12,8 +12,18 @@ from standard_errors import Formula, noise_of
 from standard_errors import decay as transformed
 from truth import invert_laplace, relaxation
 
-from fcn_dolfinx import AccuracyWarning, Problem, ProblemError, SolveError, fit, load, plot
-from fcn_dolfinx.output.fits import Fit, akaike_penalty, compare
+from fcn_dolfinx import (
+    AccuracyWarning,
+    Problem,
+    ProblemError,
+    SolveError,
+    compare,
+    fit,
+    load,
+    plot,
+    solve,
+)
+from fcn_dolfinx.output.fits import Fit, akaike_penalty
 from fcn_dolfinx.studies import experiment
 from fcn_dolfinx.studies.search import Objective, Unknown, other_starts, search
 from fcn_dolfinx.studies.uncertainty import Estimate
@@ -224,6 +234,12 @@ def test_a_released_fit_loads_compares_plots_and_resumes(tmp_path):
     table = compare([folder, STORED / "format-3" / "fit-done"])
     assert load(folder).parameters["rate"] == pytest.approx(old.parameters["rate"], rel=0.03)
     assert table["weight"].sum() == pytest.approx(1) and len(table["name"]) == 2
+
+
+def test_a_run_is_loaded_as_a_run_beside_a_stray_fit_file(tmp_path):
+    solve(decay(), steps=4, out=tmp_path)
+    shutil.copy(STORED / "format-3" / "fit-done" / "fit.json", tmp_path)
+    assert load(tmp_path).series["t"][-1] == 1
 
 
 def test_the_stand_in_is_the_fractional_decay():

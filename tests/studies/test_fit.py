@@ -130,7 +130,7 @@ def test_a_parameter_that_moves_an_event():
 def test_a_trial_that_fails_does_not_end_the_fit():
     tried = []
 
-    def growth(k=0.45):
+    def growth(k=0.62):
         tried.append(k)
         return Problem(
             mesh=Interval(0, 1, 1),

@@ -75,7 +75,7 @@ def fit(
 
     Args:
         problem: a function that takes the parameters and returns a `Problem`.
-        data: the path of a text file or a spreadsheet, a dict of arrays, or a list of these. A
+        data: a file's path, a pandas or xarray object, a dict of arrays, or a list of these. A
             dict has "t" and columns of the series, or "t", "x" ("y", "z") and species. Its arrays
             may broadcast, as in `{"t": t[:, None], "x": x, "u": profiles}`.
         vary: the names of the parameters to fit, or a dict from each to `(low, high)` or None.

@@ -1,4 +1,4 @@
-"""What --mesh-tol costs on an L-shaped body, whose solution is singular at the inner corner.
+"""What the choice of a mesh costs: where the given one suffices, and at a singular corner.
 
 python benchmarks/refinement.py [--picture docs/pictures/refined-mesh.png]
 """
@@ -6,13 +6,14 @@ python benchmarks/refinement.py [--picture docs/pictures/refined-mesh.png]
 import argparse
 from math import gamma, pi
 from pathlib import Path
+from time import process_time
 
 import numpy as np
 import ufl
 from dolfinx import mesh as meshes
 from mpi4py import MPI
 
-from fcn_dolfinx import Dirichlet, Problem, solve
+from fcn_dolfinx import Dirichlet, Interval, Problem, Rectangle, solve
 
 TOLERANCE = 1e-4
 
@@ -44,30 +45,50 @@ def corner(cells=8):
     )
 
 
-def compare(degree):
-    solve(corner(4), degree=degree, mesh_tol=0.1)  # This compiles.
-    refined = solve(corner(), degree=degree, mesh_tol=TOLERANCE)
-    summary, error = refined.summary, refined.l2_error / refined.l2_norm
-    total, refining = (summary["stats"]["seconds"][part] for part in ("total", "refining"))
+def hill(mesh, is_linear):
+    def start(x):
+        return np.prod([ufl.sin(pi * x[k]) for k in range(len(mesh.cells))])
+
+    reaction = 0 if is_linear else lambda u: u * (1 - u)
+    fields = {"initial": start, "reaction": reaction, "boundary": Dirichlet(0)}
+    return Problem(mesh=mesh, alpha=0.7, t_end=0.2, diffusivity=0.3, **fields)
+
+
+def timed(problem, **options):
+    """The result, and the least of two runs' CPU seconds."""
+    seconds = []
+    for _ in range(2):
+        started = process_time()
+        result = solve(problem, **options)
+        seconds.append(process_time() - started)
+    return result, min(seconds)
+
+
+def checks():
+    squares = [Rectangle((0, 0), (1, 1), cells) for cells in (32, 65, 128, 256)]
+    for mesh in (Interval(0, 1, 100), Interval(0, 1, 4000), *squares):
+        for is_linear in (True, False):
+            problem = hill(mesh, is_linear)
+            (result, checked), (_, plain) = timed(problem), timed(problem, mesh_tol=None)
+            print(
+                f"{mesh.cells} cells, {'' if is_linear else 'non'}linear: {checked / plain:.2f}"
+                f" times {plain:.2f} s, in the cycles {result.summary.get('mesh_rounds')}"
+            )
+
+
+def refinement():
+    result, seconds = timed(corner(), mesh_tol=TOLERANCE)
+    summary = result.summary
     print(
-        f"degree {degree}: {summary['dofs']:,} unknowns, error {error:.1e} (estimate"
-        f" {summary['mesh_error']:.1e}); rounds of {summary['mesh_rounds']}; {total:.1f} s in all,"
-        f" {total / (total - refining):.1f} times the last run"
+        f"corner: error {result.l2_error / result.l2_norm:.1e}, estimated {summary['mesh_error']:.1e},"
+        f" in the cycles {summary['mesh_rounds']} and {seconds:.1f} s"
     )
-    # Even meshes follow a power law, which spares the largest of them.
-    even = [solve(corner(n // degree), degree=degree) for n in (64, 128)]
-    errors, dofs = np.log([(r.l2_error / r.l2_norm, r.summary["dofs"]) for r in even]).T
-    line = np.polyfit(errors, dofs, 1)
-    for goal in (TOLERANCE, error):
-        needed = np.exp(np.polyval(line, np.log(goal)))
-        ratio = needed / summary["dofs"]
-        print(f"  even cells need {needed:,.0f} unknowns for {goal:.1e}: {ratio:.1f} times as many")
 
 
 def draw(path):
     import matplotlib.pyplot as plt
 
-    mesh = solve(corner(), degree=3, mesh_tol=TOLERANCE / 20).u.function_space.mesh
+    mesh = solve(corner(), mesh_tol=TOLERANCE / 20).u.function_space.mesh
     figure, panels = plt.subplots(1, 2, figsize=(8, 3.8), layout="constrained")
     for axes, reach in zip(panels, (1, 0.05), strict=True):
         axes.triplot(*mesh.geometry.x.T[:2], mesh.geometry.dofmaps[0], lw=0.4)
@@ -81,5 +102,5 @@ if __name__ == "__main__":
     if path := parser.parse_args().picture:
         draw(path)
     else:
-        for degree in (1, 2):
-            compare(degree)
+        checks()
+        refinement()

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,7 +15,7 @@ from dolfinx import mesh as meshes
 from ..errors import ProblemError, warn
 from ..model.shapes import Shape
 from ..parallel import Comm, together
-from .mesh_data import Group
+from .mesh_data import Group, MeshData
 
 _FEW_CELLS = 16  # Per rank. Fewer are dealt out in order, as ParMETIS may fail on them.
 
@@ -29,30 +29,43 @@ class Built(NamedTuple):
     """For each two periodic sides of a file, the numbers and the places of their corners."""
 
 
+@dataclass(frozen=True, eq=False)
+class InMemory:
+    """A mesh that the solver has made, which a problem takes as it does a file. Rank 0 holds it."""
+
+    topology: MeshData | None
+    most_at_a_face: int
+
+
 def build_mesh(source: Any, comm: Comm) -> Built:
     if isinstance(source, Shape):
         return Built(_shape(source, comm), {})
+    if isinstance(source, InMemory):
+        return _from_arrays(source.topology, source.most_at_a_face, "the refined mesh", comm)
     if not isinstance(source, Path):
         return Built(_numbered(source), {})
     return _from_file(source, comm)
 
 
 def _from_file(path: Path, comm: Comm) -> Built:
-    """Rank 0 reads it, and tells the others all but its points, cells and groups' members."""
     from .files import read_mesh
 
     with together(comm):
         data, inspection = read_mesh(path) if comm.rank == 0 else (None, None)
+    for warning in comm.bcast(inspection and inspection.warnings):
+        warn(f"{path} {warning}")
+    return _from_arrays(data, inspection.most_at_a_face if inspection else 0, path.name, comm)
+
+
+def _from_arrays(data: MeshData | None, links: int, name: str, comm: Comm) -> Built:
+    """Rank 0 has them, and tells the others all but the points, cells and groups' members."""
     told = None
-    if data and inspection:
+    if data:
         groups: dict[Group, Any] = dict.fromkeys(data.groups)
         bare = replace(data, points=data.points[:0], cells=data.cells[:0], groups=groups)
-        periodic = [(pairs.T, data.points[pairs.T]) for pairs in data.periodic]
-        told = bare, periodic, inspection.most_at_a_face, inspection.warnings
-    bare, periodic, links, warnings = comm.bcast(told)
+        told = bare, [(pairs.T, data.points[pairs.T]) for pairs in data.periodic], links
+    bare, periodic, links = comm.bcast(told)
     data = data or bare
-    for warning in warnings:
-        warn(f"{path} {warning}")
     variant, shape = basix.LagrangeVariant.equispaced, data.points.shape[1:]
     element = ufl.Mesh(basix.ufl.element("P", data.cell_type, data.degree, variant, shape=shape))
     in_order = comm.allreduce(len(data.cells)) < _FEW_CELLS * comm.size
@@ -60,11 +73,11 @@ def _from_file(path: Path, comm: Comm) -> Built:
     try:
         mesh = meshes.create_mesh(comm, data.cells, element, data.points, partitioner, links)
     except RuntimeError as error:
-        raise ProblemError(f"The cells of {path} do not form a mesh ({error}).") from None
+        raise ProblemError(f"The cells of {name} do not form a mesh ({error}).") from None
     note = None
     if data.was_split:
         plural = {"triangle": "triangles", "tetrahedron": "tetrahedra"}.get(data.cell_type, "lines")
-        note = f"The cells of {path.name} were split into {plural}."
+        note = f"The cells of {name} were split into {plural}."
     return Built(mesh, dict(data.groups), note, periodic)
 
 

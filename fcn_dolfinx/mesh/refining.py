@@ -1,7 +1,6 @@
 """A whole mesh on one rank, whose simplices can be split without losing its groups or curves.
 
 DOLFINx's refinement straightens curved cells, drops tagged edges and points, and can only halve.
-A refined mesh reaches a run as an XDMF file.
 """
 
 import itertools
@@ -23,10 +22,19 @@ from ..errors import ProblemError
 from ..model.problem import Problem
 from ..model.shapes import Shape
 from ..parallel import Comm, on_root
-from .building import build_mesh
+from .building import InMemory, build_mesh
 from .domain import box_sides, passes
-from .mesh_data import CORNERS, SIMPLICES, Block, Group, as_simplices, lattice, numbered, tidy
-from .xdmf import mesh_text
+from .mesh_data import (
+    CORNERS,
+    SIMPLICES,
+    Block,
+    Group,
+    MeshData,
+    as_simplices,
+    lattice,
+    numbered,
+    tidy,
+)
 
 type Pieces = tuple[np.ndarray, np.ndarray, np.ndarray]
 """Simplices' corners, their parents, and those corners in the parent's barycentric coordinates."""
@@ -56,6 +64,8 @@ class Simplices:
     degree: int
     groups: dict[Group, np.ndarray]
     """Cell numbers, or for lower dimensions rows of corners."""
+    has_pairs: bool = False
+    """Whether a file's pairs of periodic nodes join its sides."""
     parents: Any = None
     within: Any = None
     """Where the cells lie in those of the mesh at the last call of `anew`, as in `Pieces`."""
@@ -74,14 +84,34 @@ class Simplices:
         count, width = self.cells.shape
         return replace(self, parents=np.arange(count), within=np.tile(np.eye(width), (count, 1, 1)))
 
+    def as_data(self) -> MeshData:
+        points, cells = numbered(self.points(), self.cells, self.nodes, self.degree)
+        return MeshData(SIMPLICES[self.dim], self.degree, points, cells, self.groups, [], False)
+
+    def in_memory(self) -> InMemory:
+        if not len(self.cells):
+            return InMemory(None, 0)
+        return InMemory(self.as_data(), max(2, int(self._faces[1].max())))
+
     @cached_property
-    def boundary(self) -> np.ndarray:
+    def _faces(self) -> tuple[np.ndarray, np.ndarray]:
+        """Their corners, and how many cells meet at each."""
         faces = np.sort(self.cells)[:, list(itertools.combinations(range(self.dim + 1), self.dim))]
-        faces, counts = np.unique(faces.reshape(-1, self.dim), axis=0, return_counts=True)
+        faces = faces.reshape(-1, self.dim)
+        faces = faces[np.lexsort(faces.T[::-1])]
+        firsts = np.flatnonzero(np.diff(faces, axis=0, prepend=-1).any(axis=1))
+        return faces[firsts], np.diff(firsts, append=len(faces))
+
+    @property
+    def boundary(self) -> np.ndarray:
+        faces, counts = self._faces
         return faces[counts == 1]
 
     def side(self, test: Callable[..., Any]) -> np.ndarray:
-        return self.boundary[passes(test, self.points())[self.boundary].all(axis=1)]
+        """The faces of the boundary that pass, or if there are none, those inside."""
+        faces, counts = self._faces
+        passing = passes(test, self.points())[faces].all(axis=1)
+        return faces[outer if (outer := passing & (counts == 1)).any() else passing]
 
     def with_groups(self, members: dict[str, np.ndarray]) -> "Simplices":
         """With these regions and sides, by name. One that had such a name keeps only its tag."""
@@ -136,12 +166,17 @@ class Simplices:
         """With a node wherever the test of a region or a side changes along an edge."""
         mesh = self
         for _ in range(_CUTS):
-            edges = np.unique(_edges(mesh.boundary if is_side else mesh.cells))
+            faces = mesh.cells
+            if is_side:  # One inside the mesh goes on from its faces along their plane.
+                is_inner = len(found := mesh.side(test)) and not np.isin(found, mesh.boundary).all()
+                faces = mesh._faces[0] if is_inner else mesh.boundary
+            edges = np.unique(_edges(faces))
             start, end = mesh.points()[_ends(edges)]
             # Look a little aside, or rounding would decide where an edge lies on a region's border.
             aside = 0 if is_side else 1e-10 * abs(start).max() * _ASKEW[0, : start.shape[1]]
             seen = np.array([passes(test, start + s * (end - start) + aside) for s in _SAMPLES])
-            if not (crossed := (seen != seen[0]).any(axis=0)).any():
+            crossed = (seen != seen[0]).any(axis=0) & (seen.sum(axis=0) > (is_side and is_inner))
+            if not crossed.any():
                 break
             start, end, seen = start[crossed], end[crossed], seen[:, crossed]
             change = (seen != seen[0]).argmax(axis=0)
@@ -181,6 +216,10 @@ class Simplices:
         return self._split(split)
 
     def _split(self, split: Callable[[np.ndarray], Pieces]) -> "Simplices":
+        if self.has_pairs:
+            raise ProblemError(
+                'A refined mesh loses the file\'s periodic pairs: name the axes, as periodic="x".'
+            )
         cells, parents, within = split(self.cells)
         groups = {
             group: np.flatnonzero(np.isin(parents, old)) if old.ndim == 1 else split(old)[0]
@@ -191,23 +230,21 @@ class Simplices:
         origins = self.nodes[parents, :1]  # What is level stays so, to the last digit.
         nodes = origins + transfer(element, within) @ (self.nodes[parents] - origins)
         parents, within = self.parents[parents], within @ self.within[parents]
-        return Simplices(cells, nodes, self.degree, groups, parents, within)
+        return Simplices(cells, nodes, self.degree, groups, False, parents, within)
 
 
 def refinable(problem: Problem, comm: Comm) -> tuple[Problem, Simplices]:
-    """The problem as it must be stated on a file, and its mesh, of which only rank 0's counts."""
-    is_file = isinstance(problem.mesh, Path)
-    if problem.periodic is True and is_file:
-        raise ProblemError(
-            'A refined mesh loses the file\'s pairs: name the axes, as periodic="x".'
-        )
-    whole = gathered(problem, comm)
+    """The problem as it must be stated on a refined mesh, and its cells, which rank 0 holds."""
+    is_file, whole = isinstance(problem.mesh, Path | InMemory), gathered(problem, comm)
 
     def fixed_sides() -> dict[str, np.ndarray]:
         """A file has no xmin, and on a curved side the new nodes would fail the side's test."""
         points = whole.points()
         lower, upper = points.min(axis=0), points.max(axis=0)
         bounds = {} if is_file else box_sides(lower, upper, 1e-10 * (upper - lower))
+        bounds = {
+            name: bounds[name] for name in bounds if name not in {g.name for g in whole.groups}
+        }
         found = {name: whole.side(test) for name, test in (bounds | dict(problem.sides)).items()}
         for name, test in problem.sides.items():
             if passes(test, points[found[name]].mean(axis=1)).all():  # A flat side keeps its test.
@@ -222,13 +259,14 @@ def refinable(problem: Problem, comm: Comm) -> tuple[Problem, Simplices]:
 
 def gathered(problem: Problem, comm: Comm) -> Simplices:
     """Rank 0 gets all the cells, and the others none."""
-    mesh, groups, *_ = build_mesh(problem.mesh, comm)
+    mesh, groups, _, pairs = build_mesh(problem.mesh, comm)
     geometry, topology, cmap = mesh.geometry, mesh.topology, mesh.geometry.cmaps[0]
     own = geometry.dofmaps[0][: topology.index_map(topology.dim).size_local]
-    if mesh is problem.mesh:  # It may be a submesh, which has no numbers from any input.
-        numbers, nodes = np.zeros(len(own)), geometry.index_map().local_to_global(own.ravel())
+    numbers = topology.original_cell_index
+    if mesh is problem.mesh:  # It may be a submesh, whose nodes have no numbers from any input.
+        nodes = geometry.index_map().local_to_global(own.ravel())
     else:
-        numbers, nodes = topology.original_cell_index, geometry.input_global_indices[own]
+        nodes = geometry.input_global_indices[own]
     parts = comm.gather((numbers[: len(own)], nodes.reshape(own.shape), geometry.x[own]))
     if parts is None:
         cells = np.empty((0, topology.dim + 1), dtype=int)
@@ -240,6 +278,9 @@ def gathered(problem: Problem, comm: Comm) -> Simplices:
     element = basix.create_element(basix.ElementFamily.P, mesh.basix_cell(), cmap.degree, variant)
     order = [*CORNERS[shape], *range(len(CORNERS[shape]), element.dim)]
     body = Block(shape, cmap.degree, element.points[order], cells[numbers.argsort()][:, order])
+    has_pairs = bool(pairs) and problem.periodic is True
+    if not groups and shape in SIMPLICES and cmap.degree == 1:
+        return Simplices(body.corners, points[body.nodes], cmap.degree, {}, has_pairs).anew()
     blocks, faces = [body], []
     for group, members in groups.items():
         assert members is not None
@@ -251,7 +292,7 @@ def gathered(problem: Problem, comm: Comm) -> Simplices:
     points, blocks = as_simplices(points, blocks)
     data = tidy(points, blocks + faces, {(g.dim, g.tag): g.name or "" for g in groups})
     corners = data.cells[:, : topology.dim + 1]
-    return Simplices(corners, data.points[data.cells], data.degree, data.groups).anew()
+    return Simplices(corners, data.points[data.cells], data.degree, data.groups, has_pairs).anew()
 
 
 def as_large(problem: Problem, cells: int, dim: int) -> Problem:
@@ -277,6 +318,8 @@ def unquestioned(path: object) -> Iterator[None]:
 
 def as_xdmf(mesh: Simplices) -> bytes:
     points, cells = numbered(mesh.points(), mesh.cells, mesh.nodes, mesh.degree)
+    from .xdmf import mesh_text
+
     return mesh_text(points, cells, mesh.dim, mesh.groups).encode()
 
 

@@ -57,7 +57,13 @@ class Options:
         for name in keywords:
             if name not in names:
                 raise ProblemError(f"There is no option {name!r}. {checks.suggest(name, names)}")
+        if "mesh_tol" in keywords and keywords["mesh_tol"] is None:
+            return cls(**keywords | {"mesh_tol": "none"})
         return cls(**keywords)
+
+    def leaves_mesh_tol(self, problem: Problem) -> bool:
+        """Whether `mesh_tol` is left to the solver, which then has a budget."""
+        return (self.mesh_tol or problem.mesh_tol) == "auto"
 
     def applied_to(self, problem: Problem) -> Problem:
         """The problem as it is run. Options win over what it states."""
@@ -73,13 +79,19 @@ class Options:
                     "--cells applies only to Interval, Rectangle and Box. Make a finer mesh."
                 )
             changes["mesh"] = problem.mesh.with_cells(self.cells)
-        mesh_tol = changes.get("mesh_tol", problem.mesh_tol)
+        mesh, mesh_tol = (
+            changes.get("mesh", problem.mesh),
+            changes.get("mesh_tol", problem.mesh_tol),
+        )
+        has_cells = getattr(mesh, "has_cells", True)
+        # A study of convergence turns off both, and may start from any mesh.
+        is_study = problem.mesh_tol is None and self.mesh_tol == "none"
+        if mesh_tol in (None, "none") and not (has_cells or is_study):
+            raise ProblemError("Without a mesh_tol, the mesh needs `cells=`. Give one of the two.")
         if mesh_tol in ("auto", "none"):
-            changes["mesh_tol"] = None
-        if not getattr(changes.get("mesh", problem.mesh), "has_cells", True):
-            if mesh_tol == "none":
-                raise ProblemError("Without a mesh_tol, the mesh needs `cells=`. Give one of them.")
-            if mesh_tol == "auto":
-                changes["mesh_tol"] = max(DEFAULT_MESH_TOL, changes.get("tol", problem.tol) or 0)
-        changes.setdefault("degree", problem.degree or 1)
+            is_refined = mesh_tol == "auto" and not has_cells
+            default = max(DEFAULT_MESH_TOL, changes.get("tol", problem.tol) or 0)
+            changes["mesh_tol"] = mesh_tol = default if is_refined else None
+        if mesh_tol is None:
+            changes.setdefault("degree", problem.degree or 1)
         return replace(problem, **changes)

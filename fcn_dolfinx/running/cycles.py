@@ -1,207 +1,326 @@
-"""Find a mesh that meets `mesh_tol`, in refinement cycles of whole runs.
+"""Find a mesh and a degree that meet `mesh_tol`, in cycles of whole runs.
 
-A cycle solves on a mesh and on that mesh with its edges halved. Both take the same time steps, so
-that only the error in space differs. The first of the two that is accurate enough is the answer. If
-neither is, the next cycle starts from a mesh that is refined where the error indicators are large.
+A cycle makes the run that the user asked for. A reference run then takes the same time steps with
+a more accurate discretisation, so that only the error in space differs. If the two agree, the first
+is the answer. If not, the degree is raised, or cells are bisected where the difference arises.
 """
 
+import math
 import warnings
 from collections.abc import Callable, Sequence
-from contextlib import suppress
-from dataclasses import dataclass, field, replace
-from pathlib import Path
+from contextlib import ExitStack, suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ..errors import AccuracyWarning, SolveError
-from ..mesh.refining import Simplices, as_large, as_xdmf
-from ..model.problem import Problem
-from ..observe.comparing import Sample, checked_times, column_changes, field_changes
-from ..observe.resolution import Cells, peaks_of
-from ..parallel import Comm, on_root
+from ..errors import ProblemError, SolveError
+from ..model.problem import Problem, equations_of
+from ..observe.comparing import Cells
+from ..observe.mesh_check import ALLOWED, EARLY, Comparison, Gaps, Sample
+from ..parallel import Comm
 from ..step import Step
 from ..stepping.method import Method
 from ..system.basis import SharedBasis
+from .discretisation import Discretisation, Meshes
 from .simulation import Simulation
-from .size_check import check_size
 
-# Each mesh's error over the change between them: 4/3 and 1/3 at second order, 2 and 1 at first.
-_ERROR_PER_CHANGE = 1.5, 0.5
-_ROUGH_TOL = 3e-3  # The error in time cancels, so the steps need only follow the solution.
-_REPLAYS = 3  # Tries with ever shorter steps: those of a rough run may fail when repeated.
-_SETTLED = 0.01  # After a smaller change in the fields, the next cycle can take the same steps.
-_KEPT = 32  # Fields are compared at so many of `times`, and at as many between them.
-_ROOM = 2  # Times the memory that a run is thought to need, which is only a guess.
+BUDGET = 150_000
+"""By default, the most unknowns of a reference run for each rank. The answer has about half."""
+_FREE = {1: 1200, 2: 800, 3: 0}  # A reference so small leaves a higher degree almost free.
+_GAIN = 10.0  # What each further degree takes off the error of a smooth solution.
+_FEW, _MOST = 0.02, 0.8  # At a singularity, so few of the cells hold so much of the error.
+_SAMPLES = 16  # Of the fields: at so many even times, and at so many of `times`.
+_AGEING = 3.0  # And whenever the time since a jump has grown by this factor.
 _AIM = 0.5  # Times mesh_tol: a cycle too many costs more than a few cells.
 _FOCUS = 1.5  # At a singularity, splitting gains less than on a smooth solution.
 _GROWTH = 1.5, 6.0  # The least and the most in one cycle. Errors cannot be predicted farther.
-# An error that has not halved in so many cycles is given up. A front may need a few to show.
-_PATIENCE_WITH_COLUMNS, _PATIENCE_WITH_FIELDS = 2, 4
-_NOISE = 0.1  # A column with an error above this part of itself may be nothing else.
+_PATIENCE = 2  # Refinements in which a column's error must halve. A front may need twice as many.
+_RETRIES = 4  # Doublings of the cells to spend on runs that fail.
+_SAME_FAILURE = 0.02  # Runs that fail at times so near, relatively, do not fail by their mesh.
 
 
-@dataclass
+def refined(problem: Problem, method: Method, comm: Comm, is_default: bool = True) -> Problem:
+    """The problem with a mesh and a degree that meet its `mesh_tol`, or come nearest to it.
+
+    The first two arguments are as `combine` gives them. The default `mesh_tol` has a budget.
+    """
+    cycles = Cycles(Meshes(problem, method, comm), method, is_default)
+    cycles.search()
+    with cycles.simulation or ExitStack():
+        return cycles.chosen.problem
+
+
+def finer(problem: Problem, method: Method, comm: Comm) -> Problem:
+    """The problem with the next finer discretisation: a higher degree, or else halved cells."""
+    meshes = Meshes(problem, method, comm)
+    return meshes.finer(meshes.current(problem.degree or 1)).problem
+
+
 class Cycles:
-    problem: Problem
-    method: Method
-    comm: Comm
-    scratch: Path
-    attend: Callable[[], None]
-    """Called after each step."""
-    found: list[dict[str, Any]] = field(default_factory=list)
-    """Each cycle's unknowns and errors."""
-    _steps: Sequence[Step] | None = None
-    _clashes: bool = False
-    """Whether the start differs from a Dirichlet value."""
+    """After `search` it has the `chosen` discretisation, and perhaps its finished `simulation`."""
 
-    def run(self, base: Simplices) -> tuple[Simplices, np.ndarray]:
-        """For rank 0, the mesh to use, and the error indicator of each cell of `base`."""
-        comm, problem = self.comm, self.problem
-        cells = _ROOM * comm.bcast(len(base.cells)) * 2**base.dim
-        check_size(as_large(problem, cells, base.dim), self.method, comm)
-        meshes: list[Simplices] = []
-        paths = [self.scratch / f"{name}-{len(self.found)}.xdmf" for name in ("coarse", "fine")]
+    def __init__(self, meshes: Meshes, method: Method, is_default: bool, keeps_steps: bool = False):
+        self.meshes, self._method, self._keeps_steps = meshes, method, keeps_steps
+        self._problem, self._tol = meshes.problem, meshes.problem.mesh_tol
+        self._budget = BUDGET * meshes.comm.size if is_default else math.inf
+        self.degree = self._problem.degree or 1
+        is_open = not getattr(self._problem.mesh, "has_cells", True)
+        if is_open or meshes.finer_unknowns(1) <= _FREE[meshes.dim]:
+            self._raise_degree()
+        self.is_too_large = self._room() < 1
+        self.rounds: list[dict[str, Any]] = []
+        self.gaps: Gaps = []
+        self.unsettled: list[str] = []
+        """The columns that no mesh gets right, as their true values are infinite or zero."""
+        self.shortfall: str | None = None
+        self.simulation: Simulation | None = None
+        self.warnings: list[warnings.WarningMessage] = []
+        """Those of the `simulation`."""
+        self.chosen = Discretisation(replace(self._problem, degree=self.degree), meshes.given)
+        self._reached, self._failed_at = 0.0, list[float]()
 
-        def write() -> tuple[np.ndarray, np.ndarray]:
-            meshes.append(self._fitted(base.anew()))
-            meshes.append(self._fitted(meshes[0].anew().halved()))
-            for path, mesh in zip(paths, meshes, strict=True):
-                path.write_bytes(as_xdmf(mesh))
-            return meshes[1].parents, meshes[1].within
+    def search(
+        self,
+        attend: Callable[[Simulation], None] = lambda _: None,
+        report: Callable[[], None] = lambda: None,
+    ) -> None:
+        """`attend` is called after each step, and `report` between cycles."""
+        self._attend = attend
+        while not self.is_too_large:
+            try:
+                with ExitStack() as stack:
+                    simulation, comparison = self._cycle(stack)
+                    if not self._refine(comparison):
+                        self.simulation = simulation
+                        stack.pop_all()
+                        return
+            except (ProblemError, SolveError) as error:
+                if not self._recover(error):
+                    return
+            else:
+                report()
 
-        parents, within = on_root(comm, write)
-        steps, self._steps = self._steps, None
-        if self.method.tol and not steps:
-            steps = self._sample(paths[0], None)[1]
-        (coarse, fine), steps = self._replayed(paths, steps)
-        own = fine.cells.numbers()
-        fields, indicators = field_changes(problem, coarse, fine, parents[own], within[own])
-        columns = column_changes(problem, coarse.series, fine.series)
-        if max(fields.values()) < _SETTLED:
-            self._steps = steps
-        self.found.append({})
-        for chosen, sample in enumerate((coarse, fine)):
-            errors = ({n: _ERROR_PER_CHANGE[chosen] * e[n] for n in e} for e in (fields, columns))
-            self.found[-1] = self._described(sample, *errors)
-            if not self.unmet():
-                break
-        if not meshes:
-            return base, indicators
-        return meshes[chosen], np.bincount(meshes[0].parents, indicators)
+    def record(self) -> dict[str, Any]:
+        """What `resume` needs to go on with the next cycle."""
+        own = {name: getattr(self, name) for name in ("rounds", "degree", "unsettled")}
+        return own | {name: getattr(self.meshes, name) for name in ("halves", "bounded", "splits")}
 
-    def errors(self, back: int = 0) -> dict[str, float]:
-        """The errors that the tolerance applies to, in the last cycle or `back` before it."""
-        return self.found[-1 - back]["promised"]
+    def resume(self, record: dict[str, Any]) -> None:
+        self.rounds, self.degree = record["rounds"], record["degree"]
+        self.unsettled = record["unsettled"]
+        self.meshes.halves, self.meshes.bounded = record["halves"], record["bounded"]
+        for split in record["splits"]:
+            self.meshes.repeat(split)
 
     def unmet(self) -> dict[str, float]:
-        return {n: e for n, e in self.errors().items() if not e <= (self.problem.mesh_tol or 0)}
+        errors = self.rounds[-1]["errors"].items()
+        return {n: e for n, e in errors if not (e <= ALLOWED * self._tol or n in self.unsettled)}
 
-    def worst_falling(self) -> float:
-        """The largest error that is too large and still falls, or 0."""
+    def _cycle(self, stack: ExitStack) -> tuple[Simulation, Comparison]:
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            self._tried = tried = self.meshes.current(self.degree)
+            simulation = stack.enter_context(self._simulation(tried, self._method, drawn=True))
+            if self.meshes.find_layers(simulation):
+                stack.close()
+                return self._cycle(stack)
+            if self._keeps_steps:
+                simulation.keep_steps()
+            run = self._sample(simulation)
+        with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+            other = self.meshes.reference(tried)
+            reference = self._reference(other, simulation, run)
+            comparison = Comparison(tried.problem, run, reference, other.nesting)
+        self.chosen, self.warnings, self.shortfall = tried, caught, None
+        found = {name: getattr(comparison, name) for name in ("fields", "columns", "sizes")}
+        found |= {"errors": comparison.errors(), "degree": self.degree}
+        found["steepest"] = float(comparison.indicators((), 0).max())
+        self.rounds.append({"dofs": simulation.space.dofs} | found)
+        self.unsettled = sorted({*self.unsettled, *comparison.on_point_sources()})
+        self._give_up_columns(comparison)
+        self.gaps = comparison.gaps(self.unsettled)
+        return simulation, comparison
 
-        def falls(name: str, error: float) -> bool:
-            wait = _PATIENCE_WITH_FIELDS if name.startswith("the field") else _PATIENCE_WITH_COLUMNS
-            return len(self.found) <= wait or error < self.errors(wait).get(name, 0) / 2
+    def _simulation(
+        self, on: Discretisation, method: Method, drawn: bool, replay: Sequence[Step] | None = None
+    ) -> Simulation:
+        return Simulation(on.problem, method, self.meshes.comm, replay, drawn, on.domain)
 
-        return max((e for name, e in self.unmet().items() if falls(name, e)), default=0)
+    def _reference(self, on: Discretisation, simulation: Simulation, run: Sample) -> Sample:
+        method = replace(simulation.method, shared=SharedBasis())
+        if method.tol:
+            on = on._replace(problem=replace(on.problem, times=run.series["t"]))
+        if method.tol and not method.is_multistep:
+            steps = simulation.loop.log  # They were chosen for another mesh, and so may fail.
+            with suppress(SolveError), self._simulation(on, method, False, steps) as replay:
+                return self._sample(replay, run)
+        with self._simulation(on, method, False) as afresh:
+            return self._sample(afresh, run)
 
-    def refined(self, base: Simplices, indicators: np.ndarray) -> Simplices:
-        """The fewest cells that should meet the tolerance: those that share the error evenly."""
-        if self.problem.periodic or not indicators.any():
-            return base.halved()
-        power = 2 * ((self.problem.degree or 1) + 1) / base.dim
-        excess = self.worst_falling() / (_AIM * (self.problem.mesh_tol or 1))
-        goal = indicators.sum() / excess**2
-        shares = (indicators / indicators.max()) ** (_FOCUS / (1 + power))
-        for most in np.geomspace(2, 1e6, 200):
-            pieces = np.maximum(most * shares, 1)
-            is_enough = indicators @ pieces**-power < goal and pieces.mean() > _GROWTH[0]
-            if is_enough or pieces.mean() > _GROWTH[1]:
-                break
-        base = base.bisected(pieces)
-        if base.dim == 1 and self._clashes:  # The inflow is off by what the end cells hold.
-            for _ in range(int(np.log2(excess))):
-                base = base.bisected(1.0 + np.isin(base.cells, base.boundary).any(axis=1))
-        return base
+    def _sample(self, simulation: Simulation, like: Sample | None = None) -> Sample:
+        """Run it, and keep the fields at enough of its rows to judge them all."""
+        t_end, times = self._problem.t_end, self._problem.times
+        wanted, starts, last = {*times[:: len(times) // _SAMPLES + 1], t_end}, {0.0}, 0.0
+        fields = {} if simulation.system.is_rough else {0.0: simulation.now.fields.copy()}
+        for step in simulation.steps():
+            self._attend(simulation)
+            self._reached = simulation.now.t
+            if not step:
+                continue
+            starts.add(start := step.start)
+            for t in simulation.new_times:
+                has_aged = t - start > _AGEING * (last - start) or last < start + EARLY * t_end <= t
+                has_aged &= len(fields) < _SAMPLES**2  # Logged data may have thousands of corners.
+                is_due = has_aged or t > last + t_end / _SAMPLES or t in wanted
+                if t in like.fields if like else is_due:
+                    fields[t], last = simulation.glimpse(t).fields.copy(), t
+        cells = Cells(simulation.space, self._problem.symmetry)
+        return Sample(cells, fields, simulation.series.by_column(), sorted(starts))
 
-    def _fitted(self, mesh: Simplices) -> Simplices:
-        for tests, are_sides in ((self.problem.regions, False), (self.problem.sides, True)):
-            for test in tests.values():
-                mesh = mesh.fitted(test, are_sides)
-        return mesh
+    def _has_stalled(self, name: str, wait: int) -> bool:
+        """Whether so many refinements have not halved the error, relatively or absolutely."""
+        if len(self.rounds) <= wait or self.rounds[-1 - wait]["degree"] != self.degree:
+            return False
+        now, then = self.rounds[-1], self.rounds[-1 - wait]
+        growth = now["sizes"].get(name, 1) / (then["sizes"].get(name) or 1)
+        return now["errors"][name] * max(growth, 1) > then["errors"].get(name, math.inf) / 2
 
-    def _replayed(
-        self, paths: list[Path], steps: Sequence[Step] | None
-    ) -> tuple[list[Sample], Sequence[Step] | None]:
-        """A run on each mesh, and the steps that all took: these, or shorter ones if they fail."""
-        for _ in range(_REPLAYS - 1):
-            if not steps:
-                break
-            with suppress(SolveError):
-                return [self._sample(path, steps)[0] for path in paths], steps
-            steps = _halved(steps)
-        return [self._sample(path, steps)[0] for path in paths], steps
-
-    def _sample(self, path: Path, steps: Sequence[Step] | None) -> tuple[Sample, list[Step]]:
-        problem, method, checked = self.problem, self.method, checked_times(self.problem)
-        if method.tol:  # The error of a basis does not cancel.
-            shared = SharedBasis(strictness=max(_ROUGH_TOL / (problem.mesh_tol or 1), 1))
-            method = replace(method, tol=max(method.tol, _ROUGH_TOL), shared=shared)
-        wanted = {checked[round(k) - 1] for k in np.geomspace(1, len(checked), _KEPT // 2)}
-        wanted |= {checked[round(k) - 1] for k in np.linspace(1, len(checked), _KEPT // 2)}
-        fields, slot = {}, 0
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", AccuracyWarning)  # The final run gives its own.
-            with Simulation(replace(problem, mesh=path), method, self.comm, steps) as simulation:
-                for moment in simulation.moments():
-                    if moment is None:
-                        self.attend()
-                        continue
-                    reached = int(_KEPT * moment.t / problem.t_end)
-                    if moment.t in wanted or (reached > slot and moment.t == simulation.now.t):
-                        fields[moment.t], slot = moment.fields.copy(), reached
-        cells, series = Cells(simulation.space, problem), simulation.series.by_column()
-        self._clashes = bool(simulation.system.overwritten.any())
-        return Sample(cells, fields, series), simulation.loop.log
-
-    def _described(self, run: Sample, fields: dict, columns: dict) -> dict[str, Any]:
-        """A cycle's entry in `found`. The tolerance does not apply to extremes, fluxes and rates.
-
-        A column that is zero, as by symmetry, has no relative error: that is noted as None.
+    def _give_up_columns(self, comparison: Comparison) -> None:
+        """Once the fields are right, a column that stays noise is zero. One that stalls is
+        infinite, if u still jumps at a point however small the cells are there.
         """
-        problem, series, free = self.problem, run.series, []
-        shown = series["t"] >= checked_times(problem)[0]
-        local = ["flux", "rate"]
-        # Where the start clashes with a side, the inflow lacks what the first cells hold at t = 0.
-        # Only in 1D can those be thin enough.
-        if self._clashes and run.cells.space.domain.dim > 1:
-            local.append("inflow")
-        for species in fields:
-            small = (problem.mesh_tol or 0) * peaks_of(series, species)[shown].max()
-            for name in columns.keys() - problem.integrals.keys():
-                if (kind := name.removeprefix(f"{species}_")) == name:
-                    continue
-                is_probe, is_extreme = kind in problem.probes, kind in ("min", "max")
-                if is_extreme or (kind.split("_")[0] in local and not is_probe):
-                    free.append(name)
-                zero = small * (1 if is_probe or is_extreme else run.cells.volume)
-                if (columns[name] or 0) > _NOISE and abs(series[name][shown]).max() < zero:
-                    columns[name] = None
-        promised = {name: error or 0.0 for name, error in columns.items() if name not in free}
-        promised |= {f"the field {name}": error for name, error in fields.items()}
-        dofs = run.cells.space.dofs
-        return {"dofs": dofs, "fields": fields, "columns": columns, "promised": promised}
+        last, unmet = self.rounds[-1], self.unmet()
+        names = [*unmet] if unmet.keys() <= last["columns"].keys() else []
+        last["noise"] = [*filter(comparison.may_vanish, names)]
+        for name in names:
+            if len(self.rounds) > 1 and all(name in one["noise"] for one in self.rounds[-2:]):
+                last["columns"][name] = None
+                self.unsettled.append(name)
+            elif self.meshes.dim > 1 and self._has_stalled(name, _PATIENCE):
+                is_steep = last["steepest"] > self.rounds[-1 - _PATIENCE]["steepest"] / 4
+                if is_steep and _is_singular(comparison.indicators((), 0)):
+                    self.unsettled.append(name)
+
+    def _refine(self, comparison: Comparison) -> bool:
+        """Choose the next discretisation, unless the search is over."""
+        if not (unmet := self.unmet()):
+            return False
+        if any(self._has_stalled(name, 2 * _PATIENCE) for name in unmet):
+            self.shortfall = "Refining no longer lowers it."
+            return False
+        if self._try_bounds(unmet):
+            return True
+        unmet = {n: e for n, e in unmet.items() if not comparison.may_vanish(n)} or unmet
+        dim, excess = self.meshes.dim, max(unmet.values()) / (_AIM * self._tol)
+        is_slow = all(self._has_stalled(name, 1) for name in unmet)
+        # Columns follow the energy norm, but where something is infinite, so is that.
+        follows_l2 = dim > 1 and (self.unsettled or unmet.keys().isdisjoint(comparison.columns))
+        exponent = 1 if follows_l2 else max(1 - 2 / dim, 0)
+        indicators = comparison.indicators(unmet, exponent)
+        is_singular = _is_singular(indicators) and not self.meshes.is_uniform
+        risen = 0 if is_singular and self.degree > 1 else self._raise_degree(is_singular)
+        excess /= (self.degree**2 if is_singular else _GAIN) ** risen
+        room = self._room()
+        if risen and (excess < 1 / _AIM or room < _GROWTH[0]):
+            return True
+        # On a line, cells cost less than cycles, so count only on second order there.
+        rate = 2 * (self.degree + 1 if dim > 1 else 2) / dim - (1 - exponent)
+        pieces, needed = _pieces(indicators, excess, rate, dim, min(room, _GROWTH[1]))
+        if is_slow and room > 2 * _GROWTH[1]:  # The error may arise where the indicators miss it.
+            pieces = np.maximum(pieces, 2)
+        is_uniform = self.meshes.is_uniform or not indicators.any()
+        is_hopeless = needed > _GROWTH[1] * room and not risen
+        if is_hopeless or room < (2**dim if is_uniform else _GROWTH[0]):
+            self.shortfall = (
+                f"More needs over {self._budget:,} unknowns: state `mesh_tol=` for that."
+            )
+            return False
+        self.meshes.split(None if is_uniform else pieces)
+        return True
+
+    def _try_bounds(self, unmet: dict[str, float]) -> bool:
+        """Ahead of a front where diffusion vanishes, elements dip below zero however small they
+        are. Bounded ones do not, and without a flow they add no diffusion.
+        """
+        species, meshes = equations_of(self._problem), self.meshes
+        is_still = all(one.velocity is None and one.flux is None for one in species.values())
+        dips = max(unmet, key=unmet.__getitem__) in {f"{name}_min" for name in species}
+        is_again = len(self.rounds) > 1 and self.rounds[-2]["degree"] == self.degree
+        if not (dips and is_still and is_again) or meshes.halves or self._problem.degree:
+            return False
+        try:
+            problem = replace(self.chosen.problem, degree=1, bounded=True)
+            with warnings.catch_warnings(action="ignore"):
+                self._simulation(self.chosen._replace(problem=problem), self._method, False).close()
+        except ProblemError:  # The equation has no maximum principle.
+            return False
+        self.degree, meshes.halves, meshes.bounded = 1, True, True
+        return True
+
+    def _room(self, degree: int | None = None) -> float:
+        """How many times the cells may grow within the budget."""
+        return self._budget / self.meshes.finer_unknowns(degree or self.degree)
+
+    def _raise_degree(self, by_one: bool = False) -> int:
+        """To the highest that leaves room to refine, or else by one if that fits. Give the rise."""
+        most = 0 if self._problem.degree or self.meshes.halves else 2 if self.meshes.dim > 2 else 3
+        higher = range(self.degree + 1, most + 1)
+        roomy = [p for p in higher if self._room(p) > _GROWTH[1] and not by_one]
+        rise = (
+            max([self.degree, *roomy, *(p for p in higher[:1] if self._room(p) >= 1)]) - self.degree
+        )
+        self.degree += rise
+        return rise
+
+    def _recover(self, error: ProblemError | SolveError) -> bool:
+        """Whether to try again after a failed cycle: the mesh may be too coarse."""
+        meshes, times = self.meshes, self._failed_at
+        self.shortfall = f"A finer run failed: {error}"
+        if isinstance(error, SolveError):
+            times.append(self._reached)
+            is_repeated = len(times) > 1 and math.isclose(*times[-2:], rel_tol=_SAME_FAILURE)
+            if is_repeated and times[-1] > EARLY * self._problem.t_end and not self.rounds:
+                self.chosen = self._tried
+                return False
+            may_halve = len(times) <= 1 + _RETRIES // meshes.dim and self._room() > 2**meshes.dim
+            if self._raise_degree():
+                return True
+            with suppress(ProblemError):
+                if may_halve:
+                    meshes.split(None)
+                    return True
+        if self.rounds:
+            return False
+        # A higher degree undershoots more, which a root or a logarithm in the data cannot take.
+        may_lower = not (meshes.halves or self._problem.degree)
+        meshes.restart()
+        self.degree, self._failed_at = self._problem.degree or 1, []
+        self.chosen = meshes.current(self.degree)
+        meshes.halves = True
+        return may_lower
 
 
-def _halved(steps: Sequence[Step]) -> list[Step]:
-    """Each step in two, but for the first after a start, which may be a jump."""
-    halves = []
-    for step in steps:
-        half, count = step.size / 2, 2 * step.since_start
-        if count:
-            first = Step(half, step.end - half, count - 1, step.age - half, step.start, False)
-            halves += [first, step._replace(size=half, since_start=count)]
-        else:
-            halves.append(step)
-    return halves
+def _is_singular(indicators: np.ndarray) -> bool:
+    worst = np.sort(indicators)[-math.ceil(_FEW * len(indicators)) :]
+    return bool(worst.sum() > _MOST * indicators.sum())
+
+
+def _pieces(
+    indicators: np.ndarray, excess: float, rate: float, dim: int, most: float
+) -> tuple[np.ndarray, float]:
+    """Into how many pieces to cut each cell now, and how many times the cells must grow in all.
+
+    With n pieces, a cell's indicator falls by n^rate. The fewest cells share the error evenly.
+    """
+    relative = indicators / (indicators.max() or 1)
+    even, goal = relative ** (1 / (1 + rate)), relative.sum() / excess**2
+    pieces = np.maximum(2 * even**_FOCUS, 1)
+    for largest in np.geomspace(2, 2**15, 57):
+        if (trial := np.maximum(largest * even**_FOCUS, 1)).mean() > most:
+            break
+        pieces = trial
+        # While cells are cheap, allow for an error that falls only like their size.
+        is_ample = pieces.mean() > _GROWTH[0] or largest > excess**dim
+        if is_ample and relative @ pieces**-rate < goal:
+            break
+    return pieces, even.mean() * (even.sum() / (goal or 1)) ** (1 / rate)

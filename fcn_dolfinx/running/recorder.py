@@ -40,7 +40,9 @@ class Recorder:
         self._follows_start = options.frames is None and simulation.method.tol is not None
         self._frames = Frames(folder, simulation.space, resumed.run.frames if resumed else [])
         self._alpha = max(k.order for e in simulation.system.equations for k, _ in e.memories)
-        self._gaps, self._offered = max(self._count - 1, 1), simulation.loop.progress.reported
+        self._gaps, self._offered = max(self._count - 1, 1), 0.0
+        if resumed:
+            self._offered = simulation.loop.progress.reported
         # On fixed steps of low order, a state between two is less accurate than they are.
         self._on_round_times = bool(simulation.method.tol) or not simulation.method.is_multistep
         self._flush_at = 0.0
@@ -96,7 +98,7 @@ class Recorder:
             due.update(
                 next((s for s in near if math.isclose(s, t, rel_tol=_ROUNDING)), t) for t in even
             )
-        for t in sorted(due) if self._count else []:
+        for t in filter(simulation.is_resolved, sorted(due) if self._count else []):
             self.write(simulation.glimpse(t))
 
     def write(self, moment: Moment) -> None:

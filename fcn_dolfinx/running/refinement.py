@@ -1,151 +1,186 @@
-"""`mesh_tol` as a part of a run: its refinement cycles, their files, and what they reached.
+"""`mesh_tol` as a part of a run: its cycles, their files, and what they reached.
 
 The stored files call the cycles "rounds".
 """
 
 import hashlib
-import shutil
-from collections.abc import Callable
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
-from functools import partial
-from pathlib import Path
-from typing import Any
+from functools import cached_property
+from typing import Any, Literal
 
 import numpy as np
 
-from ..errors import ProblemError, SolveError, warn
-from ..mesh.refining import Simplices, as_xdmf, gathered, refinable
-from ..model.data import Noise
+from ..errors import warn
+from ..mesh.domain import Domain
 from ..model.problem import Problem, equations_of
-from ..model.shapes import Shape
-from ..observe.comparing import checked_times
-from ..output.files import write_atomically, write_json
+from ..observe.mesh_check import TOO_COARSE
+from ..output.files import write_json
 from ..output.folder import REFINED_MESH, REFINEMENT
 from ..parallel import Comm, largest, on_root
 from ..stepping.method import Method
 from .cycles import Cycles
+from .discretisation import Meshes
+from .progress import ProgressBar, speaker
 from .provenance import Destination
 from .resuming import refuse_changes
 from .signals import Interrupted, StopRequest
+from .simulation import Simulation
 
-_CUBIC_BELOW = 1e-5  # A mesh_tol for which degree 3 is quicker than 2, but for the fill in 3D.
-_RETRIES = 4  # Doublings of the cells to spend on cycles that fail.
-_NO_LIMIT = "Refining no longer lowers it: the true value may be zero, or infinite, as on a source."
+type Use = Literal["result", "steps", "checkpoints"]
+"""What a run needs: only its end and its series, each of its steps, or to stop between them."""
 
 
 class Refinement:
-    def __init__(
-        self,
-        problem: Problem,
-        keeps_degree: bool,
-        destination: Destination,
-        comm: Comm,
-        scratch: Path,
-    ):
-        if any(isinstance(one.initial, Noise) for one in equations_of(problem).values()):
-            raise ProblemError(
-                "Noise is drawn anew on each mesh, so --mesh-tol has no solution to approach. Give"
-                " a smooth start, such as a Field, or an earlier run as `initial`."
-            )
-        self._stated, self._destination = problem, destination
-        self._comm, self._scratch = comm, scratch
-        if not keeps_degree and isinstance(shape := problem.mesh, Shape):
-            evenly = not any(shape.breaks) and all(n % 2 == 0 and n > 4 for n in shape.cells)
-            if evenly:  # The first cycle's finer mesh is then the user's own.
-                problem = replace(problem, mesh=shape.with_cells(shape.cells[0] // 2))
-        problem, self._base = refinable(problem, comm)
-        if not keeps_degree:
-            is_tight = (problem.mesh_tol or 0) < _CUBIC_BELOW and self._base.dim < 3
-            problem = replace(problem, degree=3 if is_tight else 2)
-        self._problem = problem
-        places = np.sort(self._base.nodes.astype(np.float32), axis=None)
-        start = comm.bcast(hashlib.sha256(places.tobytes()).hexdigest())
-        self._asked = {"mesh_tol": problem.mesh_tol, "degree": problem.degree, "mesh": start}
+    def __init__(self, problem: Problem, method: Method, destination: Destination, comm: Comm):
+        self._problem, self._method, self._destination = problem, method, destination
+        self._comm, self._meshes = comm, Meshes(problem, method, comm)
         self._state: dict[str, Any] = {"rounds": [], "times": None, "shortfall": None}
 
     def resume(self, stored: dict[str, Any]) -> None:
-        folder = self._destination.claim()
-        changed = [name for name, value in self._asked.items() if stored.get(name) != value]
-        refuse_changes(folder, changed[:1])  # The others may follow from the first.
+        asked = self._asked | {"degree": self._problem.degree or stored["degree"]}
+        changed = [name for name, value in asked.items() if stored.get(name, value) != value]
+        refuse_changes(self._destination.claim(), [n.replace("start", "mesh") for n in changed[:1]])
         self._state = stored
-        self._base = gathered(replace(self._problem, mesh=folder / REFINED_MESH), self._comm)
 
-    def settle(self, method: Method, stop: StopRequest, tell: Callable[[str], None]) -> Problem:
-        """The problem on its final mesh. The folder is taken only once a cycle has succeeded."""
-        comm, state, final = self._comm, self._state, self._scratch / REFINED_MESH
+    def simulation(self, is_default: bool, use: Use, stop: StopRequest, talks: bool) -> Simulation:
+        """On the mesh that meets the tolerance. If it serves, it is the last cycle's own."""
+        state, meshes = self._state, self._meshes
         if state["times"]:  # An earlier job has finished the search.
-            kept = self._destination.claim() / REFINED_MESH
-            on_root(comm, lambda: shutil.copy(kept, final))
-            return replace(self._problem, mesh=final)
-        del state["rounds"][-1:]  # A resumed search repeats its last cycle, whose runs are gone.
-        attend = partial(self._stop_if_asked, stop)
-        cycles = Cycles(self._problem, method, comm, self._scratch, attend, state["rounds"])
-        if (best := self._search(cycles, tell)) is None:
-            state["rounds"] = []
-            return self._stated
-        if unmet := cycles.unmet():
-            errors = ", ".join(f"{error:.1e} in {name}" for name, error in unmet.items())
-            state["shortfall"] = f"The error is about {errors}. {state['shortfall'] or _NO_LIMIT}"
-        state["times"] = checked_times(self._problem)
-        on_root(comm, lambda: final.write_bytes(as_xdmf(best.with_tests(self._problem))))
-        self._save(final.read_bytes)
-        return replace(self._problem, mesh=final)
+            problem, domain = self._problem, meshes.given
+            if not state.get("is_given"):
+                path = self._destination.claim() / REFINED_MESH
+                problem, domain = replace(meshes.start[0], mesh=path), None
+            bounded = state.get("bounded", problem.bounded)
+            return self._anew(replace(problem, degree=state["degree"], bounded=bounded), domain)
+        is_default = state.setdefault("is_default", is_default)
+        cycles = Cycles(meshes, self._method, is_default, keeps_steps=use == "steps")
+        if cycles.is_too_large:
+            state["is_unchecked"] = True
+            return self._anew(cycles.chosen.problem, meshes.given)
+        if "splits" in state:
+            cycles.resume(state)
+        self._search(cycles, stop, talks)
+        simulation, state["gaps"] = cycles.simulation, cycles.gaps
+        if simulation and (use == "result" or (use == "steps" and simulation.rewind())):
+            simulation.leave_out(cycles.gaps)
+            with self._measured():
+                for one in {str(one.message): one for one in cycles.warnings}.values():
+                    warnings.warn_explicit(one.message, one.category, one.filename, one.lineno)
+        else:
+            if simulation:
+                simulation.close()
+            with self._measured():
+                simulation = self._anew(cycles.chosen.problem, cycles.chosen.domain)
+        self._conclude(cycles)
+        return simulation
 
-    def _search(self, cycles: Cycles, tell: Callable[[str], None]) -> Simplices | None:
-        """Refine while the error is too large and falls. Give the last good mesh, if any."""
-        base, best, retries = self._base, None, _RETRIES // self._base.dim
-        has_cells = self._comm.rank == 0
-        while True:
-            try:
-                best, indicators = cycles.run(base)
-            except (ProblemError, SolveError) as error:
-                if isinstance(error, SolveError) and retries:  # The mesh may be too coarse.
-                    tell(f"Halving the mesh, because a cycle failed. {error}")
-                    base = base.halved() if has_cells else base
-                    retries -= 1
-                    continue
-                self._state["shortfall"] = f"The next cycle failed. {error}"
-                return best
-            errors = cycles.errors()
-            worst = max(errors, key=errors.__getitem__)
-            tell(
-                f"Refinement cycle {len(cycles.found)}: {cycles.found[-1]['dofs']:,} unknowns of"
-                f" degree {self._problem.degree}, error about {errors[worst]:.1e} in {worst}"
+    def _anew(self, problem: Problem, domain: Domain | None) -> Simulation:
+        gaps = self._state.get("gaps")
+        return Simulation(problem, self._method, self._comm, domain=domain, gaps=gaps)
+
+    @contextmanager
+    def _measured(self) -> Iterator[None]:
+        """Hide any guess that the mesh is too coarse."""
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", TOO_COARSE)
+            yield
+
+    def _search(self, cycles: Cycles, stop: StopRequest, talks: bool) -> None:
+        """The folder is taken only once a cycle has succeeded."""
+        bars: dict[int, ProgressBar] = {}
+
+        def attend(simulation: Simulation) -> None:
+            if (bar := bars.setdefault(len(cycles.rounds), ProgressBar(talks))).is_due():
+                bar.show(simulation)
+            if self._destination.is_wanted and largest(self._comm, [stop.made])[0]:
+                if not self._destination.is_ours:
+                    raise Interrupted("Stopped in the first cycle, so nothing was saved.")
+                raise self._destination.interruption("Stopped while refining the mesh.")
+
+        def report() -> None:
+            close()
+            last, (name, error) = cycles.rounds[-1], max(cycles.unmet().items(), key=lambda e: e[1])
+            speaker(talks)(
+                f"Refinement cycle {len(cycles.rounds)}: {last['dofs']:,} unknowns of degree"
+                f" {last['degree']}, error about {error:.1e} in {name}"
             )
-            if not cycles.worst_falling():
-                return best
-            self._save(partial(as_xdmf, base))
-            base = cycles.refined(base, indicators) if has_cells else base
+            self._save(**cycles.record())
 
-    def _stop_if_asked(self, stop: StopRequest) -> None:
-        if largest(self._comm, [stop.made])[0]:
-            if not self._destination.is_ours:
-                raise Interrupted("Stopped in the first cycle, so nothing was saved.")
-            raise self._destination.interruption("Stopped while refining the mesh.")
+        def close() -> None:
+            while bars:
+                bars.popitem()[1].close()
+
+        try:
+            cycles.search(attend, report)
+        finally:
+            close()
+
+    def _conclude(self, cycles: Cycles) -> None:
+        problem, shortfall, chosen = self._problem, cycles.shortfall, cycles.chosen
+        if cycles.rounds and (unmet := cycles.unmet()):
+            errors = ", ".join(f"{error:.1e} in {name}" for name, error in unmet.items())
+            shortfall = f"The error is about {errors}. {shortfall}"
+        if self._destination.is_wanted:
+            from ..mesh.xdmf import write_mesh
+
+            cells = chosen.cells or self._meshes.start[1]
+            path = self._destination.take() / REFINED_MESH
+            on_root(
+                self._comm, lambda: write_mesh(path, cells.with_tests(chosen.problem).as_data())
+            )
+        self._state.pop("splits", None)
+        self._save(
+            rounds=cycles.rounds,
+            times=[*problem.times, problem.t_end],
+            shortfall=shortfall,
+            degree=chosen.problem.degree,
+            is_given=chosen.cells is None,
+            bounded=chosen.problem.bounded,
+            infinite=[n for n in cycles.unsettled if cycles.rounds[-1]["columns"][n] is not None],
+        )
 
     def verdict(self) -> dict[str, Any]:
         """Warn of what was not reached, and give what was, for the summary."""
-        state, times = self._state, checked_times(self._problem)
+        state, problem = self._state, self._problem
+        if state.get("is_unchecked"):
+            return {"mesh_note": "The mesh is too large to check by default, and so is unchecked."}
         if state["shortfall"]:
-            warn(f"--mesh-tol {self._problem.mesh_tol:g} was not met. {state['shortfall']}")
+            missed = f"a mesh_tol of {problem.mesh_tol:g} was not met"
+            warn(f"{TOO_COARSE}: {missed}. {state['shortfall']}")
         if not state["rounds"]:
             return {}
-        if not set(times) <= set(state["times"]):
-            warn("The mesh was refined for other times. For --mesh-tol to hold, start a new run.")
+        times = {t for t in (*problem.times, problem.t_end) if 0 < t <= problem.t_end}
+        if not times <= {*state["times"]}:
+            warn("The mesh was chosen for other times. For its accuracy to hold, start a new run.")
             return {}
-        last = state["rounds"][-1]
-        return {
-            "mesh_tol": self._problem.mesh_tol,
+        last, infinite = state["rounds"][-1], state.get("infinite", [])
+        found = {
+            "mesh_tol": problem.mesh_tol,
             "mesh_error": max(last["fields"].values()),
-            "column_errors": last["columns"],
+            "column_errors": last["columns"] | dict.fromkeys(infinite),
             "mesh_rounds": [one["dofs"] for one in state["rounds"]],
         }
+        if infinite:
+            found["mesh_note"] = (
+                f"No mesh settles {', '.join(infinite)}: the true value is infinite or undefined,"
+                " as on a point source, or where the data jumps along a side."
+            )
+        extremes = {f"{name}_{end}" for name in equations_of(problem) for end in ("min", "max")}
+        if {*infinite} - extremes:  # The user has not asked for the extremes.
+            warn(found["mesh_note"])
+        return found
 
-    def _save(self, mesh: Callable[[], bytes]) -> None:
-        def write() -> None:
-            write_atomically(folder / REFINED_MESH, mesh())
-            write_json(folder / REFINEMENT, self._state | self._asked)
+    @cached_property
+    def _asked(self) -> dict[str, Any]:
+        places = np.sort(self._meshes.start[1].nodes.astype(np.float32), axis=None)
+        start = self._comm.bcast(hashlib.sha256(places.tobytes()).hexdigest())
+        return {"mesh_tol": self._problem.mesh_tol, "start": start, "degree": self._problem.degree}
 
+    def _save(self, **news: Any) -> None:
+        self._state |= news
         if self._destination.is_wanted:
-            folder = self._destination.take()
-            on_root(self._comm, write)
+            state, path = self._asked | self._state, self._destination.take() / REFINEMENT
+            on_root(self._comm, lambda: write_json(path, state))

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..errors import ProblemError, SolveError, warn
-from ..model.columns import Columns
 from ..model.options import Options
-from ..model.problem import Problem, equations_of
-from ..output.folder import latest, refinement_in
+from ..model.problem import Problem
+from ..output.folder import latest, refinement_in, summary_in
+from ..output.formats.checkpoint import checkpoints_in
 from ..parallel import Comm, largest, on_root
 from ..step import Step
 from ..stepping.method import Method, combine
@@ -26,7 +26,7 @@ from .summary import summarise
 
 if TYPE_CHECKING:  # Only the runs that need them wait for these to load.
     from .recorder import Recorder
-    from .refinement import Refinement
+    from .refinement import Refinement, Use
 
 
 def solve(problem: Problem, *, comm: Comm | None = None, **options: Any) -> Result:
@@ -39,7 +39,8 @@ def solve(problem: Problem, *, comm: Comm | None = None, **options: Any) -> Resu
         comm: The MPI ranks that solve; by default all. Each must make the same call.
         tol: The relative error in time that adaptive steps aim for.
         steps: A fixed number of steps, in place of `tol`.
-        mesh_tol: The relative error in space to which the mesh is refined.
+        mesh_tol: The relative error in space to which the mesh is refined: by default 3e-3, which
+            gives 1%. None keeps the mesh as it is given.
         scheme: "auto", "radau", "fcn", "fcn-corrected", "alikhanov" or "l1".
         grading: R in tₙ = T(n/N)ᴿ, for fixed steps.
         t_end, degree, bounded: As in `Problem`.
@@ -68,13 +69,14 @@ def march(problem: Problem, *, comm: Comm | None = None, **options: Any) -> Iter
     """Yield the state at t = 0, after each step, and at each of the problem's `times`.
 
     The arguments are those of `solve`. A state has `t`, `u`, `state[species]` and `sample(points)`.
-    Its functions are reused by the next state, so copy one to keep it.
+    Its functions are reused by the next state, so copy one to keep it, and do not change one.
+    With a `mesh_tol`, the first state comes once the mesh has been checked to the end.
 
     Example:
         >>> sheet = Problem(mesh=Interval(0, 1, 50), alpha=0.5, t_end=1, boundary=Dirichlet(1))
         >>> half_full = next(s.t for s in march(sheet) if s.sample([0.5])[0] > 0.5)
     """
-    run = Run(problem, Options.from_keywords(options), comm, Provenance())
+    run = Run(problem, Options.from_keywords(options), comm, Provenance(), marches=True)
 
     def states() -> Iterator[State]:
         with run:
@@ -102,8 +104,9 @@ class Run:
         provenance: Provenance,
         stop: StopRequest | None = None,
         shared: SharedBasis | None = None,
+        marches: bool = False,
     ):
-        self._shared = shared or SharedBasis()
+        self._shared, self._marches = shared or SharedBasis(), marches
         self._given, self._options, self._provenance = problem, options, provenance
         self._stop = stop or StopRequest(listen=False)
         self._comm = communicator(problem, comm)
@@ -155,12 +158,14 @@ class Run:
             problem, method = combine(self._given, self._options)
 
         method = replace(method, shared=self._shared)
-        if problem.mesh_tol and (rounds or not resumption):
-            self.simulation = stack.enter_context(self._refined(problem, method, rounds, stack))
+        is_default = self._options.leaves_mesh_tol(self._given)
+        if rounds or (problem.mesh_tol and not resumption):
+            simulation = self._refined(problem, method, rounds, is_default)
         else:
-            if problem.mesh_tol:
-                warn("The run goes on with the mesh that it has. For --mesh-tol, start a new one.")
-            self.simulation = stack.enter_context(Simulation(problem, method, comm))
+            if problem.mesh_tol and not is_default:
+                warn("The run goes on with the mesh that it has. To refine it, start a new run.")
+            simulation = Simulation(replace(problem, degree=problem.degree or 1), method, comm)
+        self.simulation = stack.enter_context(simulation)
         if note := self.simulation.space.domain.note:
             self._tell(note)
 
@@ -176,8 +181,12 @@ class Run:
         if not (destination.out and on_root(comm, destination.out.is_dir)):
             return {}
         folder = destination.claim()
-        self._resumption = Resumption.find(folder, comm)
         rounds = on_root(comm, lambda: refinement_in(folder))
+        # A run that was stopped while it wrote its last cycle's results has no checkpoint yet.
+        if not rounds or on_root(
+            comm, lambda: checkpoints_in(folder) or summary_in(folder).get("status") == "done"
+        ):
+            self._resumption = Resumption.find(folder, comm)
         destination.is_ours = bool(self._resumption or rounds)
         if rounds and self._options.mesh_tol is None:
             self._options = replace(self._options, mesh_tol=rounds["mesh_tol"])
@@ -186,25 +195,19 @@ class Run:
         return rounds
 
     def _refined(
-        self, problem: Problem, method: Method, rounds: dict[str, Any], stack: ExitStack
+        self, problem: Problem, method: Method, rounds: dict[str, Any], is_default: bool
     ) -> Simulation:
-        from ..mesh.refining import scratch_folder, unquestioned
         from .refinement import Refinement
 
-        is_stated = bool(self._given.degree or self._options.degree)
-        has_isotherm = any(
-            species.storage is not None for species in equations_of(problem).values()
-        )
-        keeps_degree = is_stated or has_isotherm or problem.bounded
-        scratch = stack.enter_context(scratch_folder(self._comm))
-        self._refinement = Refinement(problem, keeps_degree, self._destination, self._comm, scratch)
+        self._refinement = Refinement(problem, method, self._destination, self._comm)
         if rounds:
             self._refinement.resume(rounds)
-        problem = self._refinement.settle(method, self._stop, self._tell)
-        seconds = perf_counter() - self._started
-        with unquestioned(problem.mesh):
-            simulation = Simulation(problem, method, self._comm)
-        simulation.stopwatch.seconds["refining"] = seconds
+        use: Use = "steps" if self._marches or self._destination.is_wanted else "result"
+        if self._destination.is_wanted and (self._marches or self._options.checkpoint_every):
+            use = "checkpoints"
+        simulation = self._refinement.simulation(is_default, use, self._stop, self._talks)
+        seconds = simulation.stopwatch.seconds
+        seconds["refining"] = max(perf_counter() - self._started - sum(seconds.values()), 0)
         return simulation
 
     def _start_recording(self) -> None:
@@ -223,7 +226,15 @@ class Run:
                 moments = (
                     map(self.simulation.glimpse, self.simulation.new_times) if step else [None]
                 )
-                yield from map(self.simulation.state, moments)
+                for state in map(self.simulation.state, moments):
+                    arrays = [function.x.array for function in state._functions.values()]
+                    before = np.array(arrays)
+                    yield state
+                    if self._marches and self._comm.allreduce(bool((arrays != before).any())):
+                        raise ProblemError(
+                            f"The state at t = {state.t:g} was changed, but the solver keeps its"
+                            " own. Change a copy, or add a `Slug` or a source."
+                        )
 
     def steps(self) -> Generator[Step | None]:
         """Go to the end, and pause at the start and after each step that has news. However the run
@@ -288,7 +299,7 @@ class Run:
         simulation = self.simulation
         with simulation.stopwatch("output"):
             self._recorder.flush()
-            if status != "failed":
+            if status != "failed" and not simulation.is_rewound:
                 options = {name: getattr(self._options, name) for name in INHERITED}
                 with simulation.stopwatch("checkpoints"):
                     self._recorder.checkpoint(
@@ -300,7 +311,7 @@ class Run:
         simulation = self.simulation
         series = simulation.series.by_column()
         if status == "done":
-            self._judge_the_mesh(series)
+            self._judge_the_mesh()
         state, summary = simulation.state(), self._summary(status)
         if status == "done":
             summary["balance"] = simulation.balance() if self._keeps_balance else None
@@ -325,14 +336,14 @@ class Run:
     def _keeps_balance(self) -> bool:
         return not self._resumption or self._resumption.run.keeps_balance
 
-    def _judge_the_mesh(self, series: Columns) -> None:
-        """What a refinement has measured takes the place of the cheap estimate."""
+    def _judge_the_mesh(self) -> None:
         simulation = self.simulation
-        measured = self._refinement.verdict() if self._refinement else {}
-        self._of_mesh |= measured
-        with simulation.stopwatch("mesh_error"), np.errstate(all="ignore"):
-            if check := simulation.mesh_check:
-                self._of_mesh |= check.conclude(simulation.now.fields, series, bool(measured))
+        self._of_mesh |= self._refinement.verdict() if self._refinement else {}
+        if simulation.problem.bounded:
+            with np.errstate(all="ignore"):
+                self._of_mesh["added_diffusion"] = simulation.system.added_diffusion(
+                    *simulation.now
+                )
 
     def _summary(self, status: str) -> dict[str, Any]:
         seconds = perf_counter() - self._started

@@ -2,7 +2,7 @@
 
 import bisect
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from functools import cache
@@ -16,15 +16,16 @@ from mpi4py import MPI
 from threadpoolctl import ThreadpoolController
 
 from ..errors import ProblemError, SolveError, warn
-from ..forms.points import basis_at, sample
+from ..forms.algebra import SPACE, TIME
+from ..forms.coefficients import Coefficients
+from ..forms.points import AtNodes, basis_at, sample
 from ..forms.space import Space
 from ..integrators.contract import Output, Snapshots
 from ..mesh.domain import Domain
 from ..model import checks
-from ..model.problem import Problem
+from ..model.problem import Problem, equations_of
 from ..model.shapes import Interval
 from ..observe.balance import balance, warn_of_leaks
-from ..observe.mesh_check import Candidates, MeshCheck
 from ..observe.series import Quantities, Series
 from ..parallel import Comm, total
 from ..states import Nodal, Saved, flatten, unflatten
@@ -42,6 +43,8 @@ _STRAIGHT = 1e-3  # What lines between rows may miss by: less does not show in a
 # Materials that vary are checked after so many steps, or so much of the run: it costs an assembly.
 _CHECK_STEPS, _CHECK_SHARE = 8, 0.05
 _LEAST_BATCH = 8  # Rows within a step. Together they read the step's arrays only once.
+# Steps that are to be shown again: the nodal values that a rank may keep, and a step's fields.
+_MOST_KEPT, _VECTORS_KEPT = 4e7, 8
 _ONE_CELL = Problem(mesh=Interval(0, 1, 1), alpha=1, t_end=1)  # For a problem without a mesh.
 
 
@@ -119,7 +122,6 @@ class Record(NamedTuple):
     now: Moment
     step_count: int
     loop: LoopState
-    mesh_check: Candidates | None
     overwritten: np.ndarray
 
 
@@ -133,8 +135,13 @@ class Simulation:
         comm: Comm,
         replay: Sequence[Step] | None = None,
         drawn: bool = True,
+        domain: Domain | None = None,
+        gaps: list[list[float]] | None = None,
     ):
-        """Unless the series is to be `drawn`, it gets no rows that only make its curves smooth."""
+        """Unless the series is to be `drawn`, it gets no rows that only make its curves smooth.
+
+        `domain` is the problem's, if it has been made. `gaps` are as in `leave_out`.
+        """
         self.problem, self.comm, self.stopwatch = problem, comm, Stopwatch()
         with ExitStack() as stack, np.errstate(all="ignore"):
             # More threads than ranks only wait for each other: the arrays are thin.
@@ -142,7 +149,7 @@ class Simulation:
                 stack.enter_context(_thread_pools().limit(limits=1))
             with self.stopwatch("start_up"):
                 check_size(problem, method, comm)
-                domain = Domain(problem if problem.mesh is not None else _ONE_CELL, comm)
+                domain = domain or Domain(problem if problem.mesh is not None else _ONE_CELL, comm)
                 check_size(problem, method, comm, domain)
                 self.system = system = System(problem, domain, self.stopwatch)
                 stack.callback(system.close)
@@ -159,9 +166,6 @@ class Simulation:
         start = self.loop.at_start
         self.series = Series(problem, system, self.quantities, self._balance)
         self.mesh_check = None
-        if drawn and replay is None and problem.mesh is not None:
-            self.mesh_check = MeshCheck(problem, system, timeline.events)
-            self.series.on_rows = self.mesh_check.see
         self.series.add([0.0], start)
         self.now = self._moment(0.0, start)
         """The state that was last reported."""
@@ -170,6 +174,12 @@ class Simulation:
         self.step_count, self._checked_at, self._has_split = 0, 0.0, False
         self._miss = max(3 * self.method.tol, _STRAIGHT) if drawn and self.method.tol else None
         self._step, self._output = Step(0.0, 0.0, 0, 0.0), Output(start, lambda _: start)
+        self._first, self._gaps = self.now, list[float]()
+        self._kept: list[tuple[Step, Output, list[float]]] | None = None
+        self.is_rewound = False
+        """Whether `now` is behind the solver, so that there is no state to save."""
+        if gaps is not None:
+            self.leave_out(gaps)
 
     def __enter__(self) -> Self:
         return self
@@ -178,12 +188,68 @@ class Simulation:
         # Freeing needs all ranks, so after an error that they may not share, it would hang.
         is_shared = isinstance(failure, ProblemError | SolveError | OSError)
         if self.comm.size == 1 or is_shared or not isinstance(failure, Exception):
-            self._stack.close()
+            self.close()
+
+    def close(self) -> None:
+        self._stack.close()
+
+    def leave_out(self, gaps: list[list[float]]) -> None:
+        """Report nothing within these open intervals of time, and the start as it was stated."""
+        self._gaps = np.ravel(gaps).tolist()
+        rows, start = self.series.rows(), self.loop.at_start
+        stated = self.system.stated.copy()
+        # A jump is projected, which keeps the amount but overshoots. So extremes come from nodes.
+        at_nodes, nodes = stated.copy(), np.arange(self.space.size)
+        for row, expression in self.stated_start().items() if self.system.is_rough else []:
+            at_nodes[row, 0] = AtNodes(self.space, expression, nodes).values()
+        # Where a side clashes with the start, the flux is infinite. Like the rates, it shows as 0.
+        start = start._replace(flux=np.where(self.system.overwritten, 0, start.flux))
+        for fields, kinds in (
+            (stated, ("integral", "integrals", "flux")),
+            (at_nodes, ("min", "max", "probe")),
+        ):
+            found = self.series.evaluate([0.0], start._replace(fields=fields))
+            for k, (name, column) in enumerate(self.series.columns.items()):
+                rows[0, k] = found[name][0] if column.kind in kinds else rows[0, k]
+        shown = list(map(self.is_resolved, rows[:, 0].tolist()))
+        self.series.continue_from(list(self.series.columns), rows[shown])
+        self._first = self._moment(0.0, start._replace(fields=at_nodes))
+        self.now = self.now if self.now.t else self._first
+
+    def is_resolved(self, t: float) -> bool:
+        place = bisect.bisect_left(self._gaps, t)
+        return place % 2 == 0 or self._gaps[place] == t
+
+    def stated_start(self) -> dict[int, Any]:
+        """By species, the initial data that is a formula or goes by region, as UFL."""
+        data = Coefficients(self.space, t_end=0.0)
+        starts = {
+            row: data.convert("initial", species.initial, SPACE | TIME)
+            for row, species in enumerate(equations_of(self.problem).values())
+            if callable(species.initial) or isinstance(species.initial, Mapping)
+        }
+        data.set_time(0.0)
+        return starts
+
+    def keep_steps(self) -> None:
+        """Keep what the coming steps report, unless it takes too much memory."""
+        self._kept = []
+
+    def rewind(self) -> bool:
+        """Let `steps` go through the kept ones again, if there are any. The series stays whole."""
+        if self._kept:
+            self.now, self.is_rewound = self._first, True
+        return self.is_rewound
 
     def steps(self) -> Iterator[Step | None]:
         """Go to the end, and yield after each attempt: the step, if it has news. Its rows are
         recorded by then, and the run can be saved.
         """
+        for step, output, times in (self._kept or []) if self.is_rewound else []:
+            self._step, self._output = step, output
+            self._show(list(filter(self.is_resolved, times)))
+            yield step
+        self._kept, self.is_rewound = None if self.is_rewound else self._kept, False
         attempts = iter(self.loop)
         while True:
             try:
@@ -230,7 +296,6 @@ class Simulation:
         return State(t, self.quantities.functions, self.space)
 
     def save(self) -> Saved:
-        self.series.rows()  # The mesh check must have seen them all.
         return flatten(self._record(self.loop.record()))
 
     def restore(self, saved: Saved, columns: list[str], rows: np.ndarray) -> None:
@@ -239,13 +304,10 @@ class Simulation:
             progress = unflatten(self.loop.progress, saved, "loop.progress.")
             self.loop.resume(progress, lambda like: unflatten(like, saved, "loop."))
         record = unflatten(self._record(None), saved)
-        self.now, self.step_count, _, candidates, self.series.overwritten = record
-        if self.mesh_check and candidates:
-            self.mesh_check.state = candidates
+        self.now, self.step_count, _, self.series.overwritten = record
 
     def _record(self, loop: Any) -> Record:
-        candidates = self.mesh_check.state if self.mesh_check else None
-        return Record(self.now, self.step_count, loop, candidates, self.series.overwritten)
+        return Record(self.now, self.step_count, loop, self.series.overwritten)
 
     def _moment(self, t: float, at: Snapshots) -> Moment:
         return Moment(t, at.fields[: len(self.space.names), 0])
@@ -268,11 +330,19 @@ class Simulation:
         if self._miss and step.shown and output.bends:
             bends = step.start + (step.age - step.size + output.bends(self._miss))
             times = sorted({*times, *(t for t in bends.tolist() if after < t < step.end)})
+        times = list(filter(self.is_resolved, times))
         for batch in map(list, batched(times, max(self.series.batch, _LEAST_BATCH))):
             self.series.add(batch, self.at(batch))
-        if step.shown or step.end in wanted:
+        if (step.shown or step.end in wanted) and self.is_resolved(step.end):
             self.series.add([step.end], output.end)
             times.append(step.end)
+        self._show(times)
+        if self._kept is not None:
+            self._kept.append((step, output, times))
+            size = len(self._kept) * _VECTORS_KEPT * self.space.dofs
+            self._kept = self._kept if size < _MOST_KEPT * self.comm.size else None
+
+    def _show(self, times: list[float]) -> None:
         self.new_times = times
         if times:
             self.now = self.glimpse(times[-1])

@@ -34,14 +34,23 @@ def check_size(problem: Problem, method: Method, comm: Comm, domain: Domain | No
         boxes = min(math.prod(shape.cells), 10**100)
         _check(problem, method, boxes * math.factorial(dim), dim, comm)
     elif domain and not domain.is_box:
-        simplices = 1 if domain.mesh.ufl_cell().is_simplex else math.factorial(domain.dim)
-        _check(problem, method, domain.cell_count * simplices, domain.dim, comm)
+        _check(problem, method, simplices_in(domain), domain.dim, comm)
+
+
+def simplices_in(domain: Domain) -> int:
+    is_simplex = domain.mesh.ufl_cell().is_simplex
+    return domain.cell_count * (1 if is_simplex else math.factorial(domain.dim))
+
+
+def unknowns_of(problem: Problem, simplices: int, dim: int, degree: int) -> float:
+    """Roughly, as on a large box."""
+    return len(equations_of(problem)) * simplices / math.factorial(dim) * degree**dim
 
 
 def _check(problem: Problem, method: Method, cells: int, dim: int, comm: Comm) -> None:
     """`cells` counts simplices. The estimate is good to about a factor of two."""
     species, degree = len(equations_of(problem)), problem.degree or 1
-    unknowns = species * cells / math.factorial(dim) * degree**dim
+    unknowns = unknowns_of(problem, cells, dim, degree)
     coupled = species if species < MANY_SPECIES else 2  # Many are stored only where they couple.
     per_row = coupled * {1: 2 + degree, 2: 3 + 4 * degree, 3: 3 + 12 * degree}[dim]
     direct = unknowns <= MOST_DIRECT[dim] and dim > 1

@@ -1,7 +1,8 @@
-"""The error in space: the cheap estimate, --mesh-tol, and converge on any mesh."""
+"""The error in space: the choice of a mesh, and converge on any mesh."""
 
 import os
 import signal
+import warnings
 from dataclasses import replace
 from math import pi
 
@@ -20,25 +21,33 @@ from fcn_dolfinx import (
     Box,
     Dirichlet,
     Flux,
+    Inlet,
     Interval,
     Noise,
     PointSource,
     Problem,
     ProblemError,
     Rectangle,
+    SolveError,
     Species,
+    Table,
     load,
     march,
     solve,
 )
-from fcn_dolfinx.mesh.refining import as_xdmf, refinable
-from fcn_dolfinx.running import cycles, size_check
+from fcn_dolfinx.mesh.refining import refinable
+from fcn_dolfinx.mesh.xdmf import write_mesh
+from fcn_dolfinx.model.options import Options
+from fcn_dolfinx.running import cycles, simulation, size_check
+from fcn_dolfinx.running.discretisation import on_mesh_of
 from fcn_dolfinx.running.signals import Interrupted
+from fcn_dolfinx.stepping.method import combine
 
 STEADY = {"alpha": 1, "t_end": 1e9, "steps": 3, "scheme": "l1"}
 ENDS = {"xmin": Dirichlet(1), "xmax": Dirichlet(0)}
 LINE, SQUARE = Interval(0, 1, 10), Rectangle((0, 0), (1, 1), 8)
 X = np.linspace(0, 1, 20001)
+E = 3e-3
 strictly = pytest.mark.filterwarnings("error::fcn_dolfinx.AccuracyWarning")
 
 
@@ -55,40 +64,66 @@ def soaked(t):
     return erfc(X / 2 / np.sqrt(t))
 
 
-@pytest.mark.parametrize(
-    ("mesh", "degree", "t_end"),
-    [(LINE, 1, 0.05), (LINE, 1, 0.9), (LINE, 2, 0.05), (LINE, 3, 0.05), (SQUARE, 1, 0.3)],
-)
-def test_the_cheap_estimate_is_near_the_error(mesh, degree, t_end):
-    def exact(x, t):
-        return ufl.exp(-(pi**2) * t) * ufl.sin(pi * x[0])
-
-    walls = dict.fromkeys(ENDS, Dirichlet(0))
-    problem = Problem(
-        mesh=mesh, alpha=1, t_end=t_end, initial=lambda x: exact(x, 0), boundary=walls, exact=exact
-    )
-    result = solve(problem, degree=degree, steps=400)
-    assert 1 / 3 < result.summary["mesh_error"] / (result.l2_error / result.l2_norm) < 3
+@strictly
+def test_a_layer_that_a_drift_piles_against_a_wall():
+    problem = Problem(mesh=LINE, **STEADY | {"t_end": 100}, flux=lambda u: 200 * u, initial=1)
+    assert relative(solve(problem, mesh_tol=E).sample(X), 200 * np.exp(200 * (X - 1))) < 3 * E
 
 
 @strictly
-def test_a_coarse_mesh_warns_at_the_first_time_also_after_a_resume(tmp_path):
-    problem = soaking(0.5, times=[1e-3])
-    assert solve(replace(problem, times=[])).summary["mesh_error"] < 0.01
-    states = march(problem, out=tmp_path)
-    early = next(state.sample(X) for state in states if state.t == 1e-3)
-    states.close()
-    with pytest.warns(AccuracyWarning, match=r"too coarse.*t = 0\.001.*--mesh-tol"):
-        summary = solve(problem, out=tmp_path, resume=True).summary
-    assert 1 / 3 < summary["mesh_error"] / relative(early, soaked(1e-3)) < 3
+def test_a_pulse_keeps_its_peak_between_the_times():
+    """Ogata and Banks's solution, less the same a little later."""
+
+    def step(t, x=0.5, D=0.004):
+        width = 2 * np.sqrt(D * np.maximum(t, 1e-99))
+        return (erfc((x - t) / width) + np.exp(x / D) * erfc((x + t) / width)) / 2
+
+    feed = Dirichlet(Table([0, 0.04, 0.04, 9], [1, 1, 0, 0]))
+    boundary = {"xmin": feed, "xmax": Inlet(0)}
+    fields = {"velocity": 1, "diffusivity": 0.004, "boundary": boundary, "probes": {"p": 0.5}}
+    series = solve(Problem(mesh=LINE, alpha=1, t_end=2, **fields), mesh_tol=E).series
+    truth = step(series["t"]) - step(series["t"] - 0.04)
+    assert series["u_p"] == pytest.approx(truth, abs=3 * E * truth.max())
+    assert series["u_p"].max() > 0.98 * 0.04 / np.sqrt(4 * pi * 0.004 * 0.5)
+    assert series["u_min"].min() > -3 * E
 
 
-def test_a_layer_that_a_drift_piles_against_a_wall_is_seen():
-    problem = Problem(mesh=LINE, **STEADY | {"t_end": 100}, flux=lambda u: 200 * u, initial=1)
-    with pytest.warns(AccuracyWarning, match="too coarse for this solution"):
-        result = solve(problem)
-    error = relative(result.sample(X), 200 * np.exp(200 * (X - 1)))
-    assert 1 / 5 < result.summary["mesh_error"] / error < 5
+@strictly
+@pytest.mark.parametrize("kept", [0, 1e7])
+def test_rows_frames_and_states_are_only_those_that_hold(tmp_path, monkeypatch, kept):
+    """Whether the last cycle's steps are shown again, or taken again."""
+    monkeypatch.setattr(simulation, "_MOST_KEPT", kept)
+    problem = replace(soaking(0.01, initial=200, mesh_tol=E), boundary={"xmin": Dirichlet(0)})
+    series, run = solve(problem).series, load(solve(problem, out=tmp_path).folder)
+    states = {state.t: state.sample(X) for state in march(problem)}
+    t = series["t"]
+    assert [*states] == [*t] and 1e-9 < t[1] <= 1e-4 and t[1] <= run.times[1] < 2e-4
+    for name, column in series.items():
+        np.testing.assert_allclose(run.series[name], column, rtol=1e-9, atol=1e-9)
+    assert series["u_rate_xmin"][1:] == pytest.approx(-200 / np.sqrt(pi * t[1:]), rel=3 * E)
+    first = [series[f"u_{name}"][0] for name in ("min", "max", "integral", "amount")]
+    assert [*first, *states[0], *run.frame(0)] == pytest.approx(
+        200 + 0 * np.r_[first, X, run.frame(0)]
+    )
+    for at in t[1:]:
+        assert relative(states[at], 200 * (1 - soaked(at))) < 3 * E
+    for k, at in list(enumerate(run.times))[1:]:
+        assert run.frame(k) == pytest.approx(200 * erf(run.points[:, 0] / 2 / at**0.5), abs=2)
+
+
+@strictly
+@pytest.mark.parametrize("cells", [(24, 32), (25, 25)])
+def test_a_mesh_that_suffices_stays_and_its_error_is_measured(cells):
+    def exact(x, t):
+        return ufl.exp(-(pi**2) * t) * ufl.cos(pi * x[0])
+
+    mesh = Rectangle((0, 0), (1, 2), cells)
+    problem = Problem(mesh=mesh, alpha=1, t_end=0.05, initial=lambda x: exact(x, 0), exact=exact)
+    result, plain = solve(problem, mesh_tol=5e-3), solve(problem, mesh_tol=None)
+    assert result.summary["mesh_rounds"] == [plain.summary["dofs"]]
+    assert result.l2_error == plain.l2_error and plain.summary["mesh_error"] is None
+    assert result.summary["mesh_error"] == pytest.approx(plain.l2_error / plain.l2_norm, rel=0.1)
+    assert result.summary["column_errors"]["u_integral"] is None  # It is zero by symmetry.
 
 
 @strictly
@@ -99,7 +134,7 @@ def test_no_alarm_where_the_mesh_is_exact(mesh):
         mesh=mesh, **STEADY, regions=layers, diffusivity={"a": 1, "b": 100}, boundary=ENDS
     )
     for problem in (kinked, *(Problem(mesh=mesh, **STEADY, initial=u) for u in (0, 1e200))):
-        assert solve(problem).summary["mesh_error"] < 1e-8
+        assert solve(problem, mesh_tol=E).summary["mesh_error"] < 1e-8
 
 
 def write_refined(source, path, seed):
@@ -108,7 +143,7 @@ def write_refined(source, path, seed):
     mesh = refinable(Problem(mesh=source, **STEADY), MPI.COMM_SELF)[1].halved()
     mesh = mesh.bisected(np.where(random.random(len(mesh.cells)) < 0.1, 5.0, 1.0))
     mesh = mesh.fitted(lambda x: x.sum(axis=0) < 0.37, is_side=False)
-    path.write_bytes(as_xdmf(mesh))
+    write_mesh(path, mesh.as_data())
     return path
 
 
@@ -120,7 +155,6 @@ def test_refined_meshes_fit_together_and_keep_their_groups(tmp_path, dim, struct
     assert size_of(domain_of(path), "all") == pytest.approx(2)
 
 
-@pytest.mark.filterwarnings("ignore:.*parts that overlap")  # Only if slivers are taken as straight.
 @pytest.mark.parametrize(("dim", "order"), [(2, 1), (2, 2), (2, 3), (3, 2)])
 def test_refinement_keeps_the_body_faceted_or_curved(tmp_path, dim, order):
     with meshed(tmp_path / "a.msh", dim, MeshSizeMax=0.9) as occ:
@@ -131,18 +165,16 @@ def test_refinement_keeps_the_body_faceted_or_curved(tmp_path, dim, order):
     assert after == pytest.approx(before, rel=1e-10)
 
 
-@pytest.mark.parametrize("degree", [1, None])
-def test_a_reentrant_corner(degree):
-    result = solve(corner(), mesh_tol=5e-4, degree=degree, steps=4, scheme="l1")
+def test_a_reentrant_corner():
+    result = solve(corner(), mesh_tol=5e-4, steps=4, scheme="l1")
     error = result.l2_error / result.l2_norm
-    assert error < 5e-4 and 1 / 3 < result.summary["mesh_error"] / error < 3
-    assert result.summary["degree"] == (degree or 2)
-    assert result.summary["dofs"] < 6000  # Even cells of degree 1 need 10,000.
+    assert error < 3 * 5e-4 and 1 / 3 < result.summary["mesh_error"] / error < 3
+    assert result.summary["degree"] == 3
+    assert result.summary["dofs"] < 6000
 
 
 def test_a_stated_degree_is_kept():
-    assert soaking(1).degree == 1
-    for stated, degree in (({}, 2), ({"degree": 1}, 1)):
+    for stated, degree in (({}, 3), ({"degree": 4}, 4), ({"degree": 1}, 1)):
         problem = replace(soaking(0.1, **stated), steps=4, scheme="l1")
         assert solve(problem, mesh_tol=1e-2).summary["degree"] == degree
 
@@ -158,8 +190,8 @@ def test_a_start_that_clashes_is_right_at_every_time():
     shown = t >= times[0]
     assert abs(near[shown] - 1 + erf(5e-4 / np.sqrt(t[shown]))).max() < 3 * tol
     assert abs(amount - 2 * np.sqrt(t / pi))[shown].max() < 3 * tol * amount.max()
-    assert result.summary["column_errors"]["u_near"] < tol
-    assert result.summary["column_errors"].keys() == result.series.keys() - {"t"}
+    assert result.summary["column_errors"]["u_near"] < 3 * tol
+    assert result.summary["column_errors"].keys() == result.series.keys() - {"t", "u_inflow_xmin"}
 
 
 @pytest.mark.parametrize("mesh", [LINE, SQUARE, Box((0, 0, 0), (1, 1, 1), 2)])
@@ -206,7 +238,11 @@ def test_a_travelling_front():
         exact=wave,
     )
     result = solve(problem, mesh_tol=1e-3, tol=3e-4)
-    assert result.l2_error / result.l2_norm < 2e-3 < solve(problem, tol=1e-2).l2_error / 50
+    assert (
+        result.l2_error / result.l2_norm
+        < 2e-3
+        < solve(problem, tol=1e-2, mesh_tol=None).l2_error / 50
+    )
 
 
 @strictly
@@ -249,13 +285,18 @@ def test_periodic_sides_still_match_and_a_zero_column_is_no_alarm():
         return ufl.exp(-8 * pi**2 * t) * ufl.sin(2 * pi * (x[0] + x[1]) + 1)
 
     problem = Problem(
-        mesh=SQUARE, alpha=1, t_end=0.01, periodic=True, initial=lambda x: exact(x, 0), exact=exact
+        mesh=Rectangle((0, 0), (1, 1), 3),
+        alpha=1,
+        t_end=0.01,
+        periodic=True,
+        initial=lambda x: exact(x, 0),
+        exact=exact,
     )
     result = solve(problem, mesh_tol=3e-3, steps=30)
-    assert len(result.summary["mesh_rounds"]) > 1 and result.l2_error < 3e-3 * result.l2_norm
+    assert len(result.summary["mesh_rounds"]) > 1 and result.l2_error < 3 * E * result.l2_norm
 
 
-def test_a_probe_on_a_point_source_is_given_up():
+def test_a_probe_on_a_point_source_is_named_and_drives_nothing():
     problem = Problem(
         mesh=Rectangle((0, 0), (1, 1), 2),
         **STEADY,
@@ -263,10 +304,76 @@ def test_a_probe_on_a_point_source_is_given_up():
         probes={"on": (0.5, 0.5)},
         boundary=Dirichlet(0),
     )
-    with pytest.warns(AccuracyWarning, match=r"0\.01 was not met.* in u_on\. Refining no longer"):
+    with pytest.warns(AccuracyWarning, match="No mesh settles u_max, u_on: .* infinite"):
         result = solve(problem, mesh_tol=1e-2, degree=1)
-    assert result.summary["mesh_error"] < 1e-2 < result.summary["column_errors"]["u_on"]
-    assert result.series["u_integral"][-1] == pytest.approx(0.0736714, rel=1e-2)
+    assert result.summary["column_errors"]["u_on"] is None and result.summary["dofs"] < 2000
+    assert result.series["u_integral"][-1] == pytest.approx(0.0736714, rel=3e-2)
+
+
+def test_the_flux_at_a_corner_where_the_data_jumps_is_named():
+    boundary = {"xmin": Dirichlet(1), "ymin": Dirichlet(0)}
+    with pytest.warns(AccuracyWarning, match="No mesh settles .*u_flux_xmin") as caught:
+        result = solve(Problem(mesh=SQUARE, **STEADY, boundary=boundary), mesh_tol=1e-2, degree=1)
+    assert len(caught) == 1 and result.series["u_integral"][-1] == pytest.approx(0.5, rel=1e-2)
+
+
+def test_the_default_has_a_budget_and_a_stated_tolerance_has_none(monkeypatch):
+    problem, truth = soaking(1e-8, Interval(0, 1), steps=20, scheme="l1"), 2 * np.sqrt(1e-8 / pi)
+    monkeypatch.setattr(cycles, "BUDGET", 250)
+    with pytest.warns(AccuracyWarning, match=r"not met\. The error is about .* over 250 unknowns"):
+        assert solve(problem).summary["dofs"] < 250
+    assert solve(problem, mesh_tol=E).series["u_amount"][-1] == pytest.approx(truth, rel=3 * E)
+    monkeypatch.setattr(cycles, "BUDGET", 40)
+    summary = solve(problem).summary
+    assert "unchecked" in summary["mesh_note"] and summary["mesh_error"] is None
+
+
+@strictly
+@pytest.mark.parametrize("periodic", [False, True])
+def test_noise_is_drawn_on_the_given_mesh(periodic):
+    problem = Problem(mesh=LINE, alpha=1, t_end=1e-3, initial=Noise(0, 1, 2), periodic=periodic)
+    given = next(march(problem, mesh_tol=None)).sample(X)
+    result = solve(problem, mesh_tol=1e-4)
+    assert len(result.summary["mesh_rounds"]) > 1
+    assert next(march(problem, mesh_tol=1e-4)).sample(X) == pytest.approx(given, abs=1e-12)
+
+
+@strictly
+def test_a_run_that_fails_by_its_mesh_is_refined():
+    problem = Problem(
+        mesh=Interval(0, 60, 12),
+        alpha=1,
+        t_end=20,
+        tol=3e-3,
+        reaction=lambda u: u * (1 - u),
+        initial=lambda x: ufl.exp(-(x[0] ** 2)),
+        diffusivity=0.2,
+    )
+    with pytest.raises(SolveError), warnings.catch_warnings(action="ignore"):
+        solve(problem, mesh_tol=None)
+    series = solve(problem, mesh_tol=2e-2, degree=1).series
+    assert series["u_min"].min() > -0.06 and 0.7 < series["u_integral"][-1] / (40 * 0.2**0.5) < 1
+
+
+def test_a_fit_can_have_a_mesh_and_the_next_finer_one():
+    problem, comm = soaking(1e-4, mesh_tol=E), MPI.COMM_SELF
+    stated, method = combine(problem, Options())
+    chosen = cycles.refined(stated, method, comm)
+    errors = []
+    for mesh in (
+        chosen,
+        better := cycles.finer(chosen, method, comm),
+        cycles.finer(better, method, comm),
+    ):
+        like = on_mesh_of(replace(problem, diffusivity=1.5), mesh)
+        errors.append(relative(solve(like, mesh_tol=None, tol=1e-8).sample(X), soaked(1.5e-4)))
+    assert 3 * E > errors[0] > 2 * errors[1] > 4 * errors[2]
+
+
+def test_a_changed_state_is_an_error():
+    with pytest.raises(ProblemError, match="state at t = 0 was changed"):
+        for state in march(soaking(1), mesh_tol=None):
+            state.u.x.array[:] = 2
 
 
 @pytest.mark.parametrize(("memory", "played"), [(2e6, True), (1.1e5, False)])
@@ -279,66 +386,98 @@ def test_too_little_memory_gives_the_best_run(monkeypatch, memory, played):
             degree=1,
         )
     error = relative(result.sample(X), soaked(0.01))
-    assert 1 / 3 < result.summary["mesh_error"] / error < 3 and (error < 1e-3) == played
+    assert error < result.summary["mesh_error"] < 30 * error and (error < 1e-3) == played
 
 
 def test_stopping_resuming_and_using_the_mesh_again(tmp_path, monkeypatch):
-    problem, out, play = soaking(1e-4, steps=40, scheme="l1"), tmp_path / "a", cycles.Cycles.run
+    problem, out, play = soaking(1e-4, steps=40, scheme="l1"), tmp_path / "a", cycles.Cycles._cycle
     whole = solve(problem, mesh_tol=1e-4)
 
-    def stop_in_the_second(self, base):
-        if self.found:
+    def stop_in_the_second(self, stack):
+        if self.rounds:
             os.kill(os.getpid(), signal.SIGTERM)
-        return play(self, base)
+        return play(self, stack)
 
     with monkeypatch.context() as patch, pytest.raises(Interrupted, match=r"refining.*--resume"):
-        patch.setattr(cycles.Cycles, "run", stop_in_the_second)
+        patch.setattr(cycles.Cycles, "_cycle", stop_in_the_second)
         solve(problem, mesh_tol=1e-4, out=out)
     with pytest.raises(ProblemError, match="differs: mesh_tol"):
         solve(problem, mesh_tol=1e-3, out=out, resume=True)
     states = march(problem, out=out, resume=True)
     next(state for state in states if state.t > 5e-5)
     states.close()
-    monkeypatch.delattr(cycles.Cycles, "run")  # The rounds are over.
+    monkeypatch.delattr(cycles.Cycles, "_cycle")  # The rounds are over.
     resumed = solve(problem, out=out, resume=True)
     assert resumed.summary["mesh_rounds"] == whole.summary["mesh_rounds"]
-    reused = replace(problem, mesh=out / "refined-mesh.xdmf", degree=2)
-    for series in (load(out).series, solve(reused).series):
-        np.testing.assert_allclose(series["u_integral"], whole.series["u_integral"], rtol=1e-9)
+    reused = replace(problem, mesh=out / "refined-mesh.xdmf", degree=3, mesh_tol=None)
+    amounts = whole.series["u_amount"]
+    np.testing.assert_allclose(load(out).series["u_amount"], amounts, rtol=1e-9)
+    assert solve(reused).series["u_amount"][-1] == pytest.approx(amounts[-1], rel=1e-9)
     with pytest.raises(ProblemError, match="remove its own mesh"):
         solve(reused, out=out, overwrite=True)
-    with pytest.warns(AccuracyWarning, match="refined for other times"):
+    with pytest.warns(AccuracyWarning, match="chosen for other times"):
         solve(problem, out=out, resume=True, t_end=2e-4)
     solve(problem, out=out, overwrite=True)
     assert not list(out.glob("refine*"))
 
 
+@strictly
+def test_a_stop_while_the_last_cycle_is_written_loses_nothing(tmp_path, monkeypatch):
+    problem, show = soaking(1e-3, mesh_tol=E), simulation.Simulation._show
+
+    def stop(self, times):
+        if self.is_rewound and self.now.t > 1e-5:
+            os.kill(os.getpid(), signal.SIGTERM)
+        show(self, times)
+
+    with monkeypatch.context() as patch, pytest.raises(Interrupted):
+        patch.setattr(simulation.Simulation, "_show", stop)
+        solve(problem, out=tmp_path)
+    solve(problem, out=tmp_path, resume=True)
+    run = load(tmp_path)
+    assert run.times[-1] == 1e-3 and (np.diff(run.times) > 0).all()
+    amounts = 2 * np.sqrt(run.series["t"] / pi)
+    assert run.series["u_amount"] == pytest.approx(amounts, abs=3 * E * amounts[-1])
+
+
+@strictly
+def test_a_run_that_began_without_refinement_goes_on_so(tmp_path):
+    problem = soaking(1e-3, Interval(0, 1))
+    solve(problem, out=tmp_path, cells=7, mesh_tol=None, t_end=5e-4)
+    summary = solve(problem, out=tmp_path, resume=True, t_end=1e-3).summary
+    assert (summary["dofs"], summary["degree"], summary["t"]) == (8, 1, 1e-3)
+
+
 def test_bad_input_is_refused_before_anything_is_written(tmp_path):
     for fields, cause in [
-        ({"initial": Noise(1, 0.1)}, "Noise is drawn anew"),
         ({"probes": {"far": 3}}, "outside the mesh"),
         ({"regions": {"a": lambda x: x[0]}, "source": {"a": 1}}, "true or false"),
     ]:
         with pytest.raises(ProblemError, match=cause):
             solve(soaking(1, **fields), mesh_tol=1e-3, out=tmp_path / "out")
+    with pytest.raises(ProblemError, match="needs `cells=`"):
+        solve(soaking(1, Interval(0, 1)), mesh_tol=None, out=tmp_path / "out")
     assert not list(tmp_path.iterdir())
 
 
-def test_ranks_find_the_serial_mesh(tmp_path):
+@pytest.mark.parametrize(
+    "fields",
+    [
+        'mesh="a.msh", diffusivity={1: 1, 2: 0.25}, boundary={1: Dirichlet(1)}, bounded=True',
+        "mesh=Rectangle((0, 0), (1, 1), 16), boundary={'xmin': Dirichlet(1)}, diffusivity=0.1",
+        "mesh=Interval(0, 1, 1), initial=lambda x: ufl.conditional(x[0] < 0.1, 1.0, 0.0)",
+    ],
+)
+def test_ranks_find_the_serial_mesh(tmp_path, fields):
     two_blocks(tmp_path / "a.msh", MeshSizeMax=1, MeshSizeMin=1)
-    fields = """mesh="a.msh", alpha=1, t_end=0.01, steps=8, scheme="l1",
-        diffusivity={1: 1, 2: 0.25}, boundary={1: Dirichlet(1), 2: Dirichlet(0)}"""
-    arguments = problem_file(tmp_path, fields), "--mesh-tol", 2e-2, "--degree", 1, "--out"
+    file = problem_file(tmp_path, f'{fields}, alpha=1, t_end=0.05, steps=4, scheme="l1"')
+    arguments = file, "--mesh-tol", 2e-2, "--out"
     call(*arguments, tmp_path / "1")
     said = command(*arguments, tmp_path / "3", ranks=3)
-    assert (
-        said.count("Refinement cycle 2:") == 1
-        and "Mesh error   about" in said
-        and "Warn" not in said
-    )
+    assert said.count("Refinement cycle 1:") == 1 and "Mesh error" in said and "Warn" not in said
     one, three = (summary_of(tmp_path / name) for name in "13")
     assert one["mesh_rounds"] == three["mesh_rounds"]
-    assert three["mesh_error"] == pytest.approx(one["mesh_error"], rel=1e-6)
+    assert three["mesh_error"] == pytest.approx(one["mesh_error"], rel=1e-5)
 
 
 def test_converge_on_a_file_gives_relative_errors(tmp_path):

@@ -78,9 +78,9 @@ def checks():
 
 def refinement():
     result, seconds = timed(corner(), mesh_tol=TOLERANCE)
-    summary = result.summary
+    summary, error = result.summary, result.l2_error / result.l2_norm
     print(
-        f"corner: error {result.l2_error / result.l2_norm:.1e}, estimated {summary['mesh_error']:.1e},"
+        f"corner: error {error:.1e}, estimated {summary['mesh_error']:.1e},"
         f" in the cycles {summary['mesh_rounds']} and {seconds:.1f} s"
     )
 

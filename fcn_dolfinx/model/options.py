@@ -58,7 +58,7 @@ class Options:
             if name not in names:
                 raise ProblemError(f"There is no option {name!r}. {checks.suggest(name, names)}")
         if "mesh_tol" in keywords and keywords["mesh_tol"] is None:
-            return cls(**keywords | {"mesh_tol": "none"})
+            keywords = {**keywords, "mesh_tol": "none"}
         return cls(**keywords)
 
     def leaves_mesh_tol(self, problem: Problem) -> bool:

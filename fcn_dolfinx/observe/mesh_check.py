@@ -61,7 +61,8 @@ class Comparison:
         self.columns: dict[str, float | None] = {}
         self.sizes: dict[str, float] = {}
         """Each column's largest value."""
-        self._peaks, self._surpluses, self._amplitudes, self._norms = [], [], [], []
+        self._peaks, self._norms = list[float](), list[float]()
+        self._surpluses, self._amplitudes = list[np.ndarray](), list[np.ndarray]()
         ours, theirs = run.cells, reference.cells
         self._is_finer = ours.space.domain.cell_count > theirs.space.domain.cell_count
         if self._is_finer:

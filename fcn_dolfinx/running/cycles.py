@@ -149,7 +149,7 @@ class Cycles:
     def _reference(self, on: Discretisation, simulation: Simulation, run: Sample) -> Sample:
         method = replace(simulation.method, shared=SharedBasis())
         if method.tol:
-            on = on._replace(problem=replace(on.problem, times=run.series["t"]))
+            on = on._replace(problem=replace(on.problem, times=run.series["t"].tolist()))
         if method.tol and not method.is_multistep:
             steps = simulation.loop.log  # They were chosen for another mesh, and so may fail.
             with suppress(SolveError), self._simulation(on, method, False, steps) as replay:

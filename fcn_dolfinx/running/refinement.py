@@ -49,10 +49,10 @@ class Refinement:
         """On the mesh that meets the tolerance. If it serves, it is the last cycle's own."""
         state, meshes = self._state, self._meshes
         if state["times"]:  # An earlier job has finished the search.
-            problem, domain = self._problem, meshes.given
-            if not state.get("is_given"):
+            problem, domain = self._problem, meshes.given if state.get("is_given") else None
+            if not domain:
                 path = self._destination.claim() / REFINED_MESH
-                problem, domain = replace(meshes.start[0], mesh=path), None
+                problem = replace(meshes.start[0], mesh=path)
             bounded = state.get("bounded", problem.bounded)
             return self._anew(replace(problem, degree=state["degree"], bounded=bounded), domain)
         is_default = state.setdefault("is_default", is_default)

@@ -230,7 +230,9 @@ class Run:
                     arrays = [function.x.array for function in state._functions.values()]
                     before = np.array(arrays)
                     yield state
-                    if self._marches and self._comm.allreduce(bool((arrays != before).any())):
+                    if self._marches and self._comm.allreduce(
+                        not np.array_equal(arrays, before, True)
+                    ):
                         raise ProblemError(
                             f"The state at t = {state.t:g} was changed, but the solver keeps its"
                             " own. Change a copy, or add a `Slug` or a source."

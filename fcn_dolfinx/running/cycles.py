@@ -244,8 +244,10 @@ class Cycles:
         """
         species, meshes = equations_of(self._problem), self.meshes
         is_still = all(one.velocity is None and one.flux is None for one in species.values())
-        dips = max(unmet, key=unmet.__getitem__) in {f"{name}_min" for name in species}
-        is_again = len(self.rounds) > 1 and self.rounds[-2]["degree"] == self.degree
+        worst = max(unmet, key=unmet.__getitem__)
+        dips = worst in {f"{name}_min" for name in species}
+        may_vanish = any(callable(one.diffusivity) for one in species.values())
+        is_again = self._has_stalled(worst, 1) or (may_vanish and len(self.rounds) > 1)
         if not (dips and is_still and is_again) or meshes.halves or self._problem.degree:
             return False
         try:

@@ -2,6 +2,7 @@
 
 import os
 import signal
+import time
 import warnings
 from dataclasses import replace
 from math import pi
@@ -10,7 +11,7 @@ import gmsh
 import numpy as np
 import pytest
 import ufl
-from launching import call, command, problem_file, summary_of, table_of
+from launching import call, command, kill, problem_file, start, summary_of, table_of
 from meshing import check_two_blocks, domain_of, meshed, size_of, two_blocks
 from mpi4py import MPI
 from refinement import corner
@@ -438,6 +439,31 @@ def test_a_stop_while_the_last_cycle_is_written_loses_nothing(tmp_path, monkeypa
     assert run.times[-1] == 1e-3 and (np.diff(run.times) > 0).all()
     amounts = 2 * np.sqrt(run.series["t"] / pi)
     assert run.series["u_amount"] == pytest.approx(amounts, abs=3 * E * amounts[-1])
+
+
+def test_a_killed_run_resumes_on_its_mesh_and_on_other_ranks(tmp_path):
+    fields = """mesh=Rectangle((0, 0), (1, 0.01)), alpha=1, t_end=1e-3, steps=150, scheme="radau",
+        regions={"a": lambda x: x[0] < 0.011}, integrals={"near": {"a": lambda u: u}},
+        boundary={"xmin": Dirichlet(1)}"""
+    arguments = problem_file(tmp_path, fields), "--frames", 3, "--out", (out := tmp_path / "out")
+    process = start(*arguments, "--checkpoint-every", 0.01)
+    while process.poll() is None and not list(out.glob("checkpoints/*[2-9]")):
+        time.sleep(0.01)
+    kill(process)
+    assert summary_of(out)["status"] == "interrupted"
+    assert "Refinement cycle" not in command(*arguments, "--resume", ranks=2)
+    series = load(out).series
+    assert series["u_rate_xmin"][1:] == pytest.approx(0.01 / np.sqrt(pi * series["t"][1:]), 3 * E)
+
+
+def test_each_run_of_a_sweep_gets_its_mesh(tmp_path):
+    fields = 'mesh=Interval(0, 1), alpha=1, t_end=1, diffusivity=D, boundary={"xmin": Dirichlet(1)}'
+    arguments = problem_file(tmp_path, fields, "D=1.0"), "--sweep", "D=1e-2,1e-7", "--out"
+    call(*arguments, tmp_path / "out", "--frames", 0)
+    assert "done before" in call(*arguments, tmp_path / "out", "--frames", 0, "--resume")
+    amounts = 2 * np.sqrt(np.array([1e-2, 1e-7]) / pi)
+    found = [load(tmp_path / "out" / f"D={D}").series["u_amount"][-1] for D in (1e-2, 1e-7)]
+    assert found == pytest.approx(amounts, rel=3 * E)
 
 
 @strictly

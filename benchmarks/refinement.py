@@ -65,7 +65,7 @@ def timed(problem, **options):
 
 
 def checks():
-    squares = [Rectangle((0, 0), (1, 1), cells) for cells in (32, 65, 128, 256)]
+    squares = [Rectangle((0, 0), (1, 1), cells) for cells in (32, 64, 65, 128, 256)]
     for mesh in (Interval(0, 1, 100), Interval(0, 1, 4000), *squares):
         for is_linear in (True, False):
             problem = hill(mesh, is_linear)
@@ -88,7 +88,7 @@ def refinement():
 def draw(path):
     import matplotlib.pyplot as plt
 
-    mesh = solve(corner(), mesh_tol=TOLERANCE / 20).u.function_space.mesh
+    mesh = solve(corner(), degree=2, mesh_tol=TOLERANCE).u.function_space.mesh
     figure, panels = plt.subplots(1, 2, figsize=(8, 3.8), layout="constrained")
     for axes, reach in zip(panels, (1, 0.05), strict=True):
         axes.triplot(*mesh.geometry.x.T[:2], mesh.geometry.dofmaps[0], lw=0.4)

@@ -19,8 +19,6 @@ from .comparing import Cells, Nesting, Pair, nesting_in_box
 TOO_COARSE = "The mesh is too coarse"
 EARLY = 0.007
 """Of the run. It is below a hundredth, so that a row falls between the two."""
-ALLOWED = 1.2
-"""The distance over mesh_tol. At a singularity, the error is up to 2.3 times the distance."""
 _NOISE = 0.3  # A column that differs by this part of its size may be nothing but error.
 _NOTHING = 1e-6  # Of a species' natural size: less may be mostly rounding.
 _FAINT = 1e-4  # The same, for a column that is mostly error. A mesh leaves such ripples far away.
@@ -79,7 +77,7 @@ class Comparison:
         self._compare_columns()
 
     def errors(self) -> dict[str, float]:
-        """What must be within `ALLOWED` times the tolerance."""
+        """The distances that must be within the limit."""
         named = (item for item in self._by_row.items() if self.columns.get(item[0], 0) is not None)
         return {name: float(errors[self._is_due].max()) for name, errors in named}
 
@@ -101,9 +99,9 @@ class Comparison:
         is_small = is_users or self._shares.get(name, 1) * _NOISE < 3 * self._problem.mesh_tol
         return is_small and (self.columns.get(name) or 0) > _NOISE
 
-    def gaps(self, infinite: Collection[str]) -> Gaps:
-        """Where early rows miss the tolerance, or what was reached in place of it."""
-        limit, misses = ALLOWED * self._problem.mesh_tol, np.zeros(len(self._t), dtype=bool)
+    def gaps(self, limit: float, infinite: Collection[str]) -> Gaps:
+        """Where early rows miss the limit, or what was reached in place of it."""
+        misses = np.zeros(len(self._t), dtype=bool)
         for name, error in self.errors().items():
             if name not in infinite:
                 misses |= self._by_row[name] > max(limit, error)
@@ -152,7 +150,7 @@ class Comparison:
             weight = self._maturity[row] ** 2 if at else 1
             surplus = np.maximum(surplus, pair.surplus(change) * (weight / size) ** 2)
             self._bends = np.maximum(self._bends, pair.between_nodes(theirs) * weight**2)
-            amplitude = np.maximum(amplitude, abs(theirs[:, 0]) + abs(theirs[:, 1]))
+            amplitude = np.maximum(amplitude, abs(theirs).max(axis=1))
         sampled = np.isin(t, times) | ~self._is_due
         self._by_row[f"the field {name}"] = errors * sampled
         self.fields[name] = float((errors * sampled)[self._is_due].max())
@@ -187,7 +185,7 @@ class Comparison:
             size = max(low, high) if column.kind in ("min", "max") else self.sizes[name]
             errors, share = changes[name] / (size or 1), self._share(column, sizes)
             error = errors[self._is_due].max()
-            # An extreme's distance is its whole error, which may be twice what ALLOWED is for.
+            # An extreme's distance is its whole error, so it may be twice the others'.
             self._by_row[name] = errors / (2 if column.kind in ("min", "max") else 1)
             # Only with both signs can a column vanish by symmetry.
             lowest = self._series[1][f"{self._run.cells.space.names[column.species]}_min"]

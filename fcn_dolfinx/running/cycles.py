@@ -17,7 +17,7 @@ import numpy as np
 from ..errors import ProblemError, SolveError
 from ..model.problem import Problem, equations_of
 from ..observe.comparing import Cells
-from ..observe.mesh_check import ALLOWED, EARLY, Comparison, Gaps, Sample
+from ..observe.mesh_check import EARLY, Comparison, Gaps, Sample
 from ..parallel import Comm
 from ..step import Step
 from ..stepping.method import Method
@@ -27,6 +27,9 @@ from .simulation import Simulation
 
 BUDGET = 150_000
 """By default, the most unknowns of a reference run for each rank. The answer has about half."""
+# The allowed distance over mesh_tol, so that the error is within 3 mesh_tol. At a singularity it is
+# up to 2.3 times the distance. For linear elements on a smooth solution, the two are nearly equal.
+_ALLOWED, _ALLOWED_IF_SMOOTH = 1.2, 2.0
 _FREE = {1: 1200, 2: 800, 3: 0}  # A reference so small leaves a higher degree almost free.
 _GAIN = 10.0  # What each further degree takes off the error of a smooth solution.
 _FEW, _MOST = 0.02, 0.8  # At a singularity, so few of the cells hold so much of the error.
@@ -67,7 +70,7 @@ class Cycles:
         self.degree = self._problem.degree or 1
         is_open = not getattr(self._problem.mesh, "has_cells", True)
         if is_open or meshes.finer_unknowns(1) <= _FREE[meshes.dim]:
-            self._raise_degree()
+            self._raise_degree(by_one=not is_open)
         self.is_too_large = self._room() < 1
         self.rounds: list[dict[str, Any]] = []
         self.gaps: Gaps = []
@@ -114,8 +117,8 @@ class Cycles:
             self.meshes.repeat(split)
 
     def unmet(self) -> dict[str, float]:
-        errors = self.rounds[-1]["errors"].items()
-        return {n: e for n, e in errors if not (e <= ALLOWED * self._tol or n in self.unsettled)}
+        errors, limit = self.rounds[-1]["errors"].items(), self.rounds[-1]["limit"]
+        return {n: e for n, e in errors if not (e <= limit or n in self.unsettled)}
 
     def _cycle(self, stack: ExitStack) -> tuple[Simulation, Comparison]:
         with warnings.catch_warnings(record=True, action="always") as caught:
@@ -134,11 +137,14 @@ class Cycles:
         self.chosen, self.warnings, self.shortfall = tried, caught, None
         found = {name: getattr(comparison, name) for name in ("fields", "columns", "sizes")}
         found |= {"errors": comparison.errors(), "degree": self.degree}
-        found["steepest"] = float(comparison.indicators((), 0).max())
+        steepness = comparison.indicators((), 0)
+        found |= {"steepest": float(steepness.max()), "is_singular": _is_singular(steepness)}
+        is_smooth = self.degree == 1 and not (other.nesting or found["is_singular"])
+        found["limit"] = self._tol * (_ALLOWED_IF_SMOOTH if is_smooth else _ALLOWED)
         self.rounds.append({"dofs": simulation.space.dofs} | found)
         self.unsettled = sorted({*self.unsettled, *comparison.on_point_sources()})
         self._give_up_columns(comparison)
-        self.gaps = comparison.gaps(self.unsettled)
+        self.gaps = comparison.gaps(found["limit"], self.unsettled)
         return simulation, comparison
 
     def _simulation(
@@ -198,7 +204,7 @@ class Cycles:
                 self.unsettled.append(name)
             elif self.meshes.dim > 1 and self._has_stalled(name, _PATIENCE):
                 is_steep = last["steepest"] > self.rounds[-1 - _PATIENCE]["steepest"] / 4
-                if is_steep and _is_singular(comparison.indicators((), 0)):
+                if is_steep and last["is_singular"]:
                     self.unsettled.append(name)
 
     def _refine(self, comparison: Comparison) -> bool:
@@ -218,8 +224,9 @@ class Cycles:
         exponent = 1 if follows_l2 else max(1 - 2 / dim, 0)
         indicators = comparison.indicators(unmet, exponent)
         is_singular = _is_singular(indicators) and not self.meshes.is_uniform
-        risen = 0 if is_singular and self.degree > 1 else self._raise_degree(is_singular)
-        excess /= (self.degree**2 if is_singular else _GAIN) ** risen
+        by_one = is_singular or excess < _GAIN / _AIM
+        risen = 0 if is_singular and min(self.degree, dim) > 1 else self._raise_degree(by_one)
+        excess /= (2 * dim if is_singular or dim == 1 else _GAIN) ** risen
         room = self._room()
         if risen and (excess < 1 / _AIM or room < _GROWTH[0]):
             return True

@@ -12,10 +12,10 @@ import ufl
 from dolfinx import cpp, graph
 from dolfinx import mesh as meshes
 
-from ..errors import ProblemError, warn
+from ..errors import ProblemError
 from ..model.shapes import Shape
 from ..parallel import Comm, together
-from .mesh_data import Group, MeshData
+from .mesh_data import Group, MeshData, tagged_groups
 
 _FEW_CELLS = 16  # Per rank. Fewer are dealt out in order, as ParMETIS may fail on them.
 
@@ -42,6 +42,8 @@ def build_mesh(source: Any, comm: Comm) -> Built:
         return Built(_shape(source, comm), {})
     if isinstance(source, InMemory):
         return _from_arrays(source.topology, source.most_at_a_face, "the refined mesh", comm)
+    if hasattr(source, "physical_groups"):  # DOLFINx's MeshData.
+        return Built(_numbered(source.mesh), tagged_groups(source))
     if not isinstance(source, Path):
         return Built(_numbered(source), {})
     return _from_file(source, comm)
@@ -52,8 +54,6 @@ def _from_file(path: Path, comm: Comm) -> Built:
 
     with together(comm):
         data, inspection = read_mesh(path) if comm.rank == 0 else (None, None)
-    for warning in comm.bcast(inspection and inspection.warnings):
-        warn(f"{path} {warning}")
     return _from_arrays(data, inspection.most_at_a_face if inspection else 0, path.name, comm)
 
 

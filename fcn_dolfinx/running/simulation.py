@@ -103,7 +103,7 @@ def communicator(problem: Problem, comm: Comm | None) -> Comm:
         raise ProblemError(
             f"Expected a Problem, not {problem!r}. Did you forget to call problem()?"
         )
-    own = getattr(problem.mesh, "comm", None)
+    own = getattr(getattr(problem.mesh, "mesh", problem.mesh), "comm", None)  # MeshData holds one.
     if comm is not None and not isinstance(comm, MPI.Intracomm):
         raise ProblemError(f"comm must be an mpi4py communicator, not {comm!r}.")
     if own is not None and comm is not None and own.Compare(comm) not in (MPI.IDENT, MPI.CONGRUENT):

@@ -33,15 +33,16 @@ def on_root[T](comm: Comm, work: Callable[[], T]) -> T:
 
 
 def total(comm: Comm, values: np.ndarray | list[float]) -> np.ndarray:
+    if comm.size == 1 and type(values) is np.ndarray:
+        return values
     result = np.array(values, dtype=float, order="C")
-    if comm.size > 1:
-        comm.Allreduce(MPI.IN_PLACE, result, MPI.SUM)
+    comm.Allreduce(MPI.IN_PLACE, result, MPI.SUM)
     return result
 
 
 def largest(comm: Comm, values: np.ndarray | Sequence[float]) -> np.ndarray:
     """The maximum over the ranks, where NaN counts as infinite: MPI may otherwise drop it."""
-    result = np.fmin(values, np.inf, order="C")
+    result = np.fmin(values, np.inf, order="C", dtype=float)
     if comm.size > 1:
         comm.Allreduce(MPI.IN_PLACE, result, MPI.MAX)
     return result

@@ -1,6 +1,7 @@
-"""One step in time, as grids propose it and integrators take it."""
+"""One step in time, as grids propose it and integrators take it, and the times to respect."""
 
 import math
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,16 @@ class Step(NamedTuple):
     holds_wanted: bool = False
     """Whether one is owed inside it."""
 
+    @classmethod
+    def start_at(cls, t: float) -> "Step":
+        """What precedes the first step after t = 0 or an event."""
+        return cls(0.0, t, -1, 0.0, t)
+
+    @property
+    def span(self) -> float:
+        """ln(age at the end / age at the start), for any step but the first."""
+        return math.log1p(self.size / (self.age - self.size))
+
     def data_time(self, back: float = 0.0) -> float:
         """The time that lies `back` steps before the end, on this step's side of any event."""
         if self.start == self.end:
@@ -32,9 +43,28 @@ class Step(NamedTuple):
         latest = just_before(self.end) if self.meets_event else self.end
         return max(min(self.end - back * self.size, latest), just_after(self.start))
 
+    def data_times(self, shares: np.ndarray) -> list[float]:
+        """The same for parts of the step, counted from its start."""
+        times = np.minimum(self.end - (1 - shares) * self.size, self.data_time())
+        return np.maximum(times, just_after(self.start)).tolist()
+
     def offset_of[T: (float, np.ndarray)](self, t: T) -> T:
         """The time from the step's start to `t`."""
         return (t - self.start) - (self.age - self.size)
+
+
+class Timeline(NamedTuple):
+    t_end: float
+    events: Collection[float] = ()
+    """The user's, and the jumps that show in the data."""
+    times: Sequence[float] = ()
+    """Those at which rows are wanted. Steps pass over them."""
+    stops: Sequence[float] = ()
+    """All on which steps must land: the events, the flanks of pulses, and last the end."""
+    longest: float = math.inf
+    """Of a step, lest it leap over a pulse that has not been found."""
+    is_forced: bool = False
+    """Whether anything happens after t = 0."""
 
 
 def just_after(t: float) -> float:

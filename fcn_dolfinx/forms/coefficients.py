@@ -60,8 +60,7 @@ class Coefficients:
         self._now: float | None = None
         self._followers: list[Callable[[float], None]] = []
         self._fields: list[tuple[NumpyField, np.ndarray]] = []  # Those of t, with their points.
-        self._stand_ins: Mapping[Table, Callable[[float], float]] = {}
-        self._of_tables: set[Expr] = set()
+        self._stand_ins: Mapping[Table, OfTime] = {}
         self._kernels: dict[Any, Kernel] = {}
         self.stated: dict[str, Expr] = {}
         self.tables: list[tuple[str, Table]] = []
@@ -70,20 +69,14 @@ class Coefficients:
     def varies_in_time(self) -> bool:
         return any(self._algebra.depends(e) & TIME for e in self.stated.values())
 
-    @property
-    def varies_by_formula(self) -> bool:
-        """Whether anything but a `Table` varies in time, and so can only be sampled."""
-        terminals = {e for one in self.stated.values() for e in traverse_unique_terminals(one)}
-        return any(self._algebra.depends(e) & TIME for e in terminals - self._of_tables)
-
     @contextmanager
-    def reading(self, stand_ins: Mapping[Table, Callable[[float], float]]) -> Iterator[None]:
+    def reading(self, stand_ins: Mapping[Table, OfTime]) -> Iterator[None]:
         """Take these functions in place of their tables."""
-        self._stand_ins, self._now = stand_ins, None
+        earlier, self._stand_ins, self._now = self._stand_ins, stand_ins, None
         try:
             yield
         finally:
-            self._stand_ins, self._now = {}, None
+            self._stand_ins, self._now = earlier, None
 
     def jumps(self) -> set[float]:
         """The times at which a `Table` or a `Field` jumps, or a test on t alone turns."""
@@ -263,11 +256,10 @@ class Coefficients:
 
         def history(times: Any) -> Any:
             if table in self._stand_ins:
-                return np.vectorize(self._stand_ins[table], otypes=[float])(times)
+                return self._stand_ins[table](np.asarray(times, dtype=float))
             return np.interp(times, rows, table.values)
 
-        self._of_tables.add(symbol := self._follower(history))
-        return symbol
+        return self._follower(history)
 
     def _field(
         self, label: str, function: Callable[..., Any], nodes: np.ndarray | None, extra_degree: int

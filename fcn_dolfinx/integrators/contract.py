@@ -1,112 +1,113 @@
-"""What the time loop may ask of any scheme. A step is a function of an explicit state.
+"""What the time loop may ask of any scheme, and what all schemes report at t = 0."""
 
-So a rejected step needs no undoing, a restart is a new state, and a checkpoint is a stored one.
-"""
-
-import math
-from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from ..errors import warn
-from ..step import Step
+from ..parallel import total
+from ..step import Step, just_after
+from ..system.contract import System
 from ..system.failures import Failure
 
-if TYPE_CHECKING:
-    from .balance import Balance
-
-LOST = 0.2
-"""A relative error beyond which an estimate only says that the answer is wrong."""
+TINY = 1e-290
+"""Keeps 0/0 from a species that is zero."""
 
 
 class Snapshots(NamedTuple):
     """The solution at some times. Each part is a stack, with a member for each time."""
 
     fields: np.ndarray
-    flux: np.ndarray
-    """With a column for each side."""
-    inflow: np.ndarray
-    """The flux, with the storage's memory undone."""
-    rate: np.ndarray
-    """How fast the amount enters."""
-    uptake: np.ndarray
-    """What `balance.py` adds to the amount, and then to what has entered by each side."""
+    amounts: np.ndarray
+    """What the body holds, and then what has entered by each side."""
+    curves: np.ndarray
+    """The flux at each side, and then the rate at which the amount enters there."""
 
 
 class Output(NamedTuple):
-    """What an accepted step says about the times within it. Offsets count from its start."""
+    """What an accepted step says about the times within it, which count from its start."""
 
     end: Snapshots
     at: Callable[[np.ndarray], Snapshots]
+    is_spurious: bool = False
+    """Whether a fixed step was too long for a growth."""
     bends: Callable[[float], np.ndarray] | None = None
-    """Offsets between which straight lines miss by at most so much, relatively."""
+    """Times between which straight lines miss by at most so much, relatively."""
     error: float = 0.0
-    """The estimated error of the fields, with all that earlier steps have left."""
+    """The estimated global error of the fields."""
     curve_error: float = 0.0
     """The same for the probes, fluxes and rates, scaled so that it compares with `tol` too."""
 
 
-class Attempt[State](NamedTuple):
-    accept: Callable[[], tuple[State, Output]] | None = None
-    """Gives the state after the step. Unless it is called, the attempt leaves no trace."""
+class Attempt(NamedTuple):
+    accept: Callable[[], Output] | None = None
+    """Moves the integrator to the end of the step. Unless it is called, nothing has happened."""
     failure: Failure | None = None
     excess: float = 0.0
     """The local error over the allowed one."""
-    most_growth: float = math.inf
-    """Of the next step's size over this one's."""
     corner: float | None = None
     """A time within the step at which the data turns too sharply to be stepped over."""
     is_shown: bool = True
     """False if the step is good enough to go on from, but not to be reported."""
 
 
-class Integrator[State](ABC):
-    """Takes a system from t = 0 through steps that others choose. Its state has `sizes`."""
+class Integrator(Protocol):
+    """Takes a system from t = 0 through steps that others choose."""
 
-    balance: "Balance"
-    order: int
-    """The power of the step's size with which `Attempt.excess` grows."""
-    finds_corners = False
-    """Whether an attempt looks at all the rows of the tables, and names any corner among them."""
+    at_start: Snapshots
+    amounts: np.ndarray
+    """Those at the end of the last step."""
 
-    @abstractmethod
-    def start(self) -> tuple[State, Snapshots]:
-        """The state at t = 0, and what is reported of it."""
-
-    @abstractmethod
-    def now(self, state: State) -> Snapshots:
-        """At the end of the last step. Only what the amounts need is sure to be known."""
-
-    @abstractmethod
-    def attempt(self, state: State, step: Step, allowed: float | None) -> Attempt[State]:
-        """Solve a step. `allowed` is its relative error, or None if it must be taken anyway."""
-
-    @abstractmethod
-    def foresee(self, state: State, step: Step) -> State:
-        """Try a long step, only to learn how large the species that are still zero will become.
-        Raises `Unsolved`.
-        """
-
-    @abstractmethod
-    def vectors(self, state: State) -> int:
+    @property
+    def vectors(self) -> int:
         """How many arrays of nodal values the past takes, for each species."""
 
-    def needs_step_to_jump(self, t: float) -> bool:
-        """Whether u may jump at this start, and can do so only in a vanishing step."""
-        return False
+    def attempt(self, step: Step) -> Attempt: ...
 
-    def record(self, state: State) -> Any:
-        """The state, in a form that `states.flatten` takes."""
-        return state
+    def record(self) -> dict[str, Any]:
+        """Its part of a checkpoint: see `output/formats/checkpoint.py`."""
 
-    def resume(self, record: Any) -> State:
-        return record
+    def resume(self, record: dict[str, Any]) -> None: ...
 
 
-def warn_of_long_step(step: Step) -> None:
-    warn(
-        f"At t = {step.end:.6g} the step is too long for the reaction (Δt^α f′(u) > 1), so the"
-        " answer may be spurious. Use --tol, or more --steps."
+class Imbalance(NamedTuple):
+    """The equation's terms without a memory, and the fluxes that belong to them."""
+
+    residual: np.ndarray
+    stated: np.ndarray
+    """Those that conditions and the flow give."""
+    held: np.ndarray
+    """Those through Dirichlet sides."""
+
+    @classmethod
+    def of(cls, system: System, t: float, state: np.ndarray) -> "Imbalance":
+        operands, loads = (
+            system.operands,
+            system.operands.loads([t])[..., : system.sides.tests.shape[1]],
+        )
+        values = operands.linear(state) + operands.nonlinear([t], state) + loads
+        residual = np.where(system.terms.is_plain, values, 0).sum(axis=0)
+        held = total(system.comm, residual @ system.sides.tests[..., :-1])
+        return cls(residual, stated_flux(system, t, state), held)
+
+
+def stated_flux(system: System, t: float, state: np.ndarray) -> np.ndarray:
+    operands = system.operands
+    values = operands.linear_on_sides(state) + operands.nonlinear_on_sides([t], state)
+    values = values + operands.loads([t])[..., system.sides.tests.shape[1] :]
+    return np.add.reduce(np.where(system.terms.is_plain, values, 0))
+
+
+def first_snapshot(system: System, state: np.ndarray) -> Snapshots:
+    """With the amounts as they were stated, and the fluxes of `state`. A rate may be infinite at
+    t = 0, so it is reported as 0.
+    """
+    sides, start = system.sides, Imbalance.of(system, just_after(0.0), state)
+    stored = (
+        system.operands.linear(system.initial)
+        + system.terms.before[..., : system.sides.tests.shape[1]]
     )
+    held = total(system.comm, (sides.instants * (stored @ sides.tests[..., -1:])).sum(axis=0))
+    nothing = np.zeros_like(start.held)
+    curves = np.dstack([start.stated + start.held, nothing])
+    return Snapshots(system.initial, np.dstack([held, nothing]), curves)

@@ -1,9 +1,8 @@
-"""One step of Radau IIA with s stages: a polynomial of degree s, and order 2s − 1 at its end.
+"""Radau IIA with s stages: a collocation polynomial of degree s, and order 2s − 1 at its end.
 
 After t = 0 or a jump, a solution goes like a power of its age, which no polynomial in t follows
 across a decade. So the polynomial may be one in σ, with age^(1/root) linear in σ. For a step that
-is short beside the age, that makes no difference. For one that spans a decade, it gains two to
-three digits.
+spans a decade, that gains two to three digits.
 """
 
 import math
@@ -13,91 +12,113 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from ..step import Step
-from .modes import lagrange
+
+_NEARLY_LINEAR = 0.05  # Of ln(age at the end / age at the start). Below it, σ may as well be t.
 
 
-class Tableau:
-    """The numbers of the method on the interval 0 ≤ σ ≤ 1."""
+class Polynomials:
+    """Those on 0 ≤ σ ≤ 1 that are given by their values at σ = 0 and at Radau's points."""
 
     def __init__(self, stages: int):
         roots = legendre.legroots([0] * (stages - 1) + [-1, 1]).real
-        self.c = np.append(np.sort(roots)[:-1] + 1, 2) / 2
-        """The stages. The last is the step's end."""
-        self.nodes = np.append(0, self.c)
+        self.nodes = np.concatenate([[-1], np.sort(roots)[:-1], [1]]) / 2 + 0.5
         gaps = self.nodes[:, None] - self.nodes + np.eye(stages + 1)
         leading = 1 / gaps.prod(axis=1)  # The highest coefficient of each Lagrange polynomial.
         self.slopes = leading / leading[:, None] / gaps
-        """From the values at the nodes to their derivatives there."""
+        """From the values at the nodes to the derivatives there."""
         self.slopes -= np.diag(self.slopes.sum(axis=1))
-        self.extrapolation = lagrange(self.c, np.zeros(1))[0]
-        """From the values at the stages alone to that at the start."""
+        self._powers = np.arange(stages + 1)
+        self._coefficients = np.linalg.inv((2 * self.nodes[:, None] - 1) ** self._powers)
+        self.to_start = -leading[1:] / leading[0]
+        """From the values at the stages alone to that at σ = 0."""
 
-        # The highest term is what a polynomial of one degree less would miss. That one collocates
-        # at Radau's points of a stage less, and misses by the integral of their node polynomial.
+        # Collocation with a stage less misses by the integral of its node polynomial.
         below = legendre.Legendre([0] * (stages - 2) + [-1, 1])
         miss = abs(below.integ(lbnd=-1)(np.linspace(-1, 1, 200))).max()
-        coefficient = math.comb(2 * stages - 2, stages - 1) * 2 / stages
-        self.highest_term = miss / coefficient * leading[1:]
-        """From the changes at the stages to the largest value of that term."""
+        top = math.comb(2 * stages - 2, stages - 1)  # Of Legendre's polynomial, in powers of σ.
+        self.highest_term = miss * stages / (2 * top) * leading[1:]
+        """From the changes at the stages to the largest error of that lower method."""
+        self.highest_legendre = leading[1:] * self.nodes[1:] / top
+        """From the values at the stages alone to their last Legendre coefficient."""
+
+    def at(self, sigma: np.ndarray) -> np.ndarray:
+        """The matrix that interpolates from the nodes to `sigma`."""
+        return (2 * sigma[:, None] - 1) ** self._powers @ self._coefficients
 
 
-tableau = cache(Tableau)
+_polynomials = cache(Polynomials)
 
 
-class Collocation:
-    """A tableau laid on a step. Offsets count from the step's start."""
+class Tableau:
+    """The method on a step of length 1, in which the age grows by the factor exp(`span`)."""
 
-    def __init__(self, stages: int, size: float, age: float, root: int):
-        """`age` is that at the step's end."""
-        self.tableau, self.stages, self.size, self._root = tableau(stages), stages, size, root
-        self._before = age - size
-        self._growth = math.expm1(math.log1p(size / self._before) / root) if root > 1 else 0.0
-        self.offsets = self.offsets_at(self.tableau.c)
-        self.offsets[-1] = size
-        self._ages = self._before + np.append(0, self.offsets)
-        slopes = self.tableau.slopes[1:, 1:]
-        self.speeds = slopes @ self.offsets
-        """dt/dσ. Taken from the stages' times, it makes the method exact for linear functions."""
-        self.resolution = 3 * min(self.speeds.min(), size) / stages
+    def __init__(self, stages: int, root: int = 1, span: float = 0.0):
+        self.stages, self.polynomials, self._root = stages, _polynomials(stages), root
+        self._growth = math.expm1(span / root)  # Of age^(1/root).
+        self._before = 1 / math.expm1(span) if span else 0.0  # The age at the start.
+        self.c = self.times_at(self.polynomials.nodes[1:])
+        self.c[-1] = 1
+        self.ages = self._relative_ages(self.c)[:, None]
+        self.start_age = self._relative_ages(np.zeros(1))
+        slopes = self.polynomials.slopes[1:, 1:]
+        speeds = (slopes @ self.c)[:, None]  # dt/dσ, such that linear functions are exact.
+        self.resolution = 3 * min(float(speeds.min()), 1) / stages
         """The shortest time that the polynomial can show."""
-        self.derivative = slopes / self.speeds[:, None]
-        """From the changes at the stages to their derivatives in t. Without a root, A⁻¹/τ."""
+        self.derivative = slopes / speeds
+        """A⁻¹: from the changes at the stages to their derivatives."""
+        self.integral = np.linalg.inv(self.derivative)
+        """Butcher's A."""
+        self.identity = np.eye(stages)
 
     @cached_property
-    def integral(self) -> np.ndarray:
-        """The inverse of `derivative`. Without a root, τA."""
-        return np.linalg.inv(self.derivative)
+    def eigenvectors(self) -> tuple[np.ndarray, np.ndarray]:
+        """Rows of V⁻¹ and columns of V, where V⁻¹AV is diagonal: one for each conjugate pair, and
+        then the real ones. They serve any function of A.
+        """
+        values, vectors = np.linalg.eig(self.integral)
+        kept = [*np.flatnonzero(values.imag > 0), *np.flatnonzero(values.imag == 0)]
+        return np.linalg.inv(vectors)[kept], vectors[:, kept]
 
-    def offsets_at(self, sigma: np.ndarray) -> np.ndarray:
+    @cached_property
+    def real_eigenvectors(self) -> tuple[np.ndarray, np.ndarray]:
+        """T⁻¹ and T, where T⁻¹AT has real 2 × 2 blocks on its diagonal, and perhaps one left over."""
+        basis = [part for v in self.eigenvectors[1].T for part in (v.real, v.imag) if part.any()]
+        return np.linalg.inv(basis).T, np.transpose(basis)
+
+    @cached_property
+    def curvature(self) -> np.ndarray:
+        """From the values at the start and the stages to u″(dt/dσ)² at the stages."""
+        slopes = self.polynomials.slopes
+        speeds = (slopes[:, 1:] @ self.c)[:, None]
+        return slopes[1:] @ (slopes / speeds) * speeds[1:]
+
+    def times_at(self, sigma: np.ndarray) -> np.ndarray:
         if not self._growth:
-            return self.size * sigma
+            return sigma.copy()
         return self._before * np.expm1(self._root * np.log1p(self._growth * sigma))
 
-    def basis(self, offsets: np.ndarray) -> np.ndarray:
-        """From the values at the start and the stages to those at `offsets`."""
-        sigma = offsets / self.size
+    def basis(self, times: np.ndarray) -> np.ndarray:
+        """From the values at the start and the stages to those at `times`."""
         if self._growth:
-            sigma = np.expm1(np.log1p(offsets / self._before) / self._root) / self._growth
-        return lagrange(self.tableau.nodes, sigma)
+            times = np.expm1(np.log1p(times / self._before) / self._root) / self._growth
+        return self.polynomials.at(times)
 
-    def basis_for_rates(self, offsets: np.ndarray) -> np.ndarray:
-        """The same for what may fall like 1/age. Its product with the age is far smoother."""
-        if not self._growth:
-            return self.basis(offsets)
-        return self.basis(offsets) * self._ages / (self._before + offsets)[:, None]
+    def with_start(self, values: np.ndarray) -> np.ndarray:
+        """A stack at the stages, led by what it extrapolates to at the start."""
+        return np.concatenate([(self.polynomials.to_start @ values)[:, None], values], axis=1)
 
-    def with_start(self, values: np.ndarray, start: np.ndarray | None) -> np.ndarray:
-        """A stack at the stages, led by its value at the start. An unknown one is extrapolated."""
-        if start is None:
-            weights = self._ages[1:] / self._ages[0] if self._growth else 1
-            start = (self.tableau.extrapolation * weights @ values)[:, None]
-        return np.concatenate([start, values], axis=1)
+    def unweighted(self, times: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """A flux may fall like 1/age, so it is interpolated times `ages`. This undoes that."""
+        return values / self._relative_ages(times)[:, None]
+
+    def _relative_ages(self, times: np.ndarray) -> np.ndarray:
+        return (self._before + times) / (self._before + 1) if self._growth else 1 + 0 * times
 
 
-def collocation_on(step: Step, stages: int, root: int = 1) -> Collocation:
-    if root == 1 or not step.since_start:
-        return _cached(stages, step.size, step.size, 1)
-    return _cached(stages, step.size, step.age, root)
+_tableau = lru_cache(maxsize=512)(Tableau)  # Adaptive steps take their spans from a short list.
 
 
-_cached = lru_cache(maxsize=256)(Collocation)  # A fit takes the same steps many times.
+def tableau_on(step: Step, stages: int, root: int = 1) -> Tableau:
+    if root > 1 and step.since_start and (span := step.span) > _NEARLY_LINEAR:
+        return _tableau(stages, root, round(span, 10))
+    return _tableau(stages)

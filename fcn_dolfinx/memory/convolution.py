@@ -2,23 +2,22 @@
 
 Each mode obeys z′ = −λz + G′. With the integration matrix A and the changes ΔG at the stages,
 
-    Z = R (𝟙z + ΔG),    R = (I + λA)⁻¹
-    φ(∂ₜ)G = B ΔG + H,    B = instant · A⁻¹ + Σ w R,    H = Σ w R 𝟙z
+    Z = R (𝟙z + ΔG),    R = (I + λτA)⁻¹
+    φ(∂ₜ)G = B ΔG + H,    B = instant · (τA)⁻¹ + Σ w R,    H = Σ w R 𝟙z
 
 So the modes drop out of the implicit solve. B is the paper's a₀ as a matrix, and H its history.
 Arrays have the shape (rows, stages, width), and each row has its own kernel.
 """
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import replace
 from functools import cache, lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from .collocation import Collocation
-from .kernels import Kernel, modes_for_symbols
+from .collocation import Tableau
+from .kernels import MODES_FOR_SYMBOLS, Kernel
 from .modes import Modes, chebyshev_points
 
 type NodalOrders = Mapping[Hashable, np.ndarray]
@@ -28,7 +27,6 @@ _AHEAD = 8.0  # Modes are renewed for steps this much longer or shorter, so as t
 # B and H are smooth in the order, and are interpolated between so many. That is exact to 1e-7
 # even where a step is only 1e-16 of the time, and to rounding from 1e-6 on.
 _ORDERS = 24
-_CACHED = 256  # The terms of a step ask for the same matrices, as does each trial of a fit.
 
 
 class Past(NamedTuple):
@@ -37,31 +35,70 @@ class Past(NamedTuple):
     modes: Modes
     z: np.ndarray
     """Of shape (rows, modes, width)."""
-    last_step: float
-    inner: tuple["Past", ...]
+    resolution: float
+    """That of the last step."""
+    inner: "Past | None"
     """That of the operand's rate or integral, if the kernel acts on one."""
     carried: np.ndarray
     """Then the present rate, or the operand itself, in shape (rows, 1, width)."""
 
-    @classmethod
-    def start(
-        cls, kernels: Sequence[Kernel], stages: int, width: int, rate: np.ndarray | float = 0.0
-    ) -> "Past":
-        """`rate` is the operand's derivative at t = 0."""
-        are_fitted = any(kernel.symbols for kernel in kernels)
-        modes = modes_for_symbols(stages) if are_fitted else Modes.with_fast(Modes.spacing)
-        inner = _inner_kernels(tuple(kernels))
-        return cls(
-            modes,
-            np.zeros((len(kernels), 0, width)),
-            0.0,
-            (cls.start(inner, stages, width),) if inner else (),
-            np.zeros((len(kernels), 1 if inner else 0, width)) + (rate if inner else 0),
-        )
-
     @property
     def vectors(self) -> int:
-        return self.z.shape[1] + sum(past.vectors for past in self.inner)
+        return self.z.shape[1] + (self.inner.vectors if self.inner else 0)
+
+    def record(self, nodes: int | None) -> dict[str, Any]:
+        """For a checkpoint. The first so many columns belong to the rank's own nodes."""
+        record = {"modes": self.modes, "resolution": self.resolution}
+        record |= {"z": parted(self.z, nodes), "carried": parted(self.carried, nodes)}
+        return record | {"inner": self.inner and self.inner.record(nodes)}
+
+    @classmethod
+    def resumed(cls, record: dict[str, Any]) -> "Past":
+        *numbers, fast = record["modes"]
+        return cls(
+            Modes._make([*numbers, tuple(fast)]),
+            joined(record["z"]),
+            record["resolution"],
+            record["inner"] and cls.resumed(record["inner"]),
+            joined(record["carried"]),
+        )
+
+
+def parted(array: np.ndarray, nodes: int | None) -> dict[str, np.ndarray]:
+    """For a checkpoint, which keeps what belongs to nodes by rank."""
+    if nodes is None:
+        return {"sides": array}
+    return {"nodes": array[..., :nodes], "sides": array[..., nodes:]}
+
+
+def joined(record: dict[str, np.ndarray]) -> np.ndarray:
+    return np.concatenate([record[part] for part in sorted(record)], axis=-1)
+
+
+class Kernels:
+    """One for each row, with what they have in common from step to step."""
+
+    def __init__(self, kernels: Sequence[Kernel], t_end: float, horizon: float = 0.0):
+        """The modes always reach the `horizon`."""
+        self.each, self.horizon = kernels, horizon
+        self.instants = np.array([kernel.instant for kernel in kernels])[:, None, None]
+        self.has_modes = any(kernel.has_modes for kernel in kernels)
+        self.of_integral = any(kernel.of_integral for kernel in kernels)
+        # The rate of a jump is an impulse, which leaves a small difference of huge numbers in the
+        # slow modes. Their interpolation would spoil that, so they span the whole run at once.
+        inner = [kernel.of_integral or kernel.of_rate for kernel in kernels]
+        self.inner = Kernels(inner, t_end, t_end * (not self.of_integral)) if any(inner) else None
+        self.weights = lru_cache(maxsize=2)(
+            lambda modes: np.array([kernel.weights(modes) for kernel in kernels])
+        )
+
+    def start(self, rate: np.ndarray) -> Past:
+        """`rate` is the operand's derivative at t = 0, in shape (rows, 1, width)."""
+        are_fitted = any(kernel.symbols for kernel in self.each)
+        modes = MODES_FOR_SYMBOLS if are_fitted else Modes.with_fast()
+        if not self.inner:
+            return Past(modes, rate[:, :0], 0.0, None, rate[:, :0])
+        return Past(modes, rate[:, :0], 0.0, self.inner.start(rate), rate * (not self.of_integral))
 
 
 class Convolution:
@@ -69,34 +106,32 @@ class Convolution:
     place of the 1. `history` is H.
     """
 
-    def __init__(self, kernels: Sequence[Kernel], past: Past, step: Collocation, end: float):
-        """`end` is the time at the step's end."""
-        self._kernels, self._step = tuple(kernels), step
-        instants = np.array([kernel.instant for kernel in kernels])
-        matrix, history = instants[:, None, None] * step.derivative, np.zeros((1, 1, 1))
-        if any(kernel.has_modes for kernel in kernels):
-            past = _covering(past, step.resolution, end)
-            weights = _weights(self._kernels, past.modes)
-            self._resolvents, self._decays = _resolvents(step, past.modes)
-            matrix += (weights @ self._resolvents.reshape(weights.shape[1], -1)).reshape(
-                matrix.shape
-            )
+    def __init__(self, kernels: Kernels, past: Past, tableau: Tableau, size: float, end: float):
+        """`size` is that of the step, and `end` the time at its end."""
+        self._kernels, self._size, self._resolution = kernels, size, tableau.resolution * size
+        matrix = kernels.instants / size * tableau.derivative
+        history: Any = 0.0
+        if kernels.has_modes:
+            past = _covering(past, self._resolution, max(end, kernels.horizon))
+            weights = kernels.weights(past.modes)
+            rates = past.modes.rates[:, None, None] * size
+            self._resolvents = np.linalg.inv(tableau.identity + rates * tableau.integral)
+            self._decays = np.add.reduce(self._resolvents, axis=2).T  # R𝟙.
+            matrix += (weights @ self._resolvents.swapaxes(0, 1)).swapaxes(0, 1)
             history = (weights[:, None] * self._decays) @ past.z
         self._past, self._inner = past, None
-        if past.inner:
-            self._inner = inner = Convolution(
-                _inner_kernels(self._kernels), past.inner[0], step, end
-            )
+        if kernels.inner and past.inner:
+            self._inner = inner = Convolution(kernels.inner, past.inner, tableau, size, end)
             # The inner operand changes by `self._linear @ ΔG + self._shift`.
-            if any(kernel.of_integral for kernel in kernels):
-                self._linear, self._shift = step.integral, step.offsets[:, None] * past.carried
+            if kernels.of_integral:
+                self._linear = size * tableau.integral
+                self._shift = size * tableau.c[:, None] * past.carried
             else:
-                self._linear, self._shift = step.derivative, -past.carried.repeat(step.stages, 1)
+                self._linear = tableau.derivative / size
+                self._shift = -past.carried.repeat(tableau.stages, 1)
             matrix += inner.matrix[:, 0] @ self._linear
             history = history + inner(self._shift)
-        self.matrix: np.ndarray = matrix[:, None]
-        self.history: np.ndarray = history
-        self._steady = self.matrix, history
+        self.matrix, self.history = self._steady = matrix[:, None], history
         self._by_order: tuple[np.ndarray, np.ndarray] | None = None
 
     def __call__(self, changes: np.ndarray) -> np.ndarray:
@@ -109,82 +144,65 @@ class Convolution:
         """
         self.matrix, self.history = self._steady
         for key, values in orders.items():
-            coefficients = np.array([dict(kernel.varying).get(key, 0) for kernel in self._kernels])
+            coefficients = np.array([dict(k.varying).get(key, 0) for k in self._kernels.each])
             if coefficients.any():
                 matrices, histories = self._by_order = self._by_order or self._series_in_order()
-                scale = coefficients[:, None, None] * self._step.size**-values
+                scale = coefficients[:, None, None] * self._size**-values
                 basis = chebyshev.chebvander(2 * values - 1, _ORDERS - 1) * scale[..., None]
                 self.matrix = self.matrix + (basis @ matrices).swapaxes(1, 2)
                 self.history = self.history + np.vecdot(basis, histories)
 
     def after(self, changes: np.ndarray) -> Past:
         """The past at the end of the step in which G has changed so."""
-        past = self._past
-        if past.z.shape[1]:
-            z = self._resolvents[:, -1] @ changes
-            z += self._decays[-1, :, None] * past.z
-            past = past._replace(z=z, last_step=self._step.resolution)
+        modes, z, _, inner, carried = self._past
+        if self._kernels.has_modes:
+            z = self._decays[-1, :, None] * z
+            z += self._resolvents[:, -1] @ changes
         if self._inner:
-            inner = self._linear @ changes + self._shift
-            moved = changes if self._linear is self._step.integral else inner
-            past = past._replace(
-                inner=(self._inner.after(inner),), carried=past.carried + moved[:, -1:]
-            )
-        return past
+            inner_changes = self._linear @ changes + self._shift
+            inner = self._inner.after(inner_changes)
+            carried = carried + (changes if self._kernels.of_integral else inner_changes)[:, -1:]
+        return Past(modes, z, self._resolution, inner, carried)
 
     def _series_in_order(self) -> tuple[np.ndarray, np.ndarray]:
         """The Chebyshev coefficients of τᵅB and τᵅH as functions of α: in the shapes
         (stages, terms, stages) and (rows, stages, width, terms).
         """
         orders, to_series = _chebyshev_transform()
-        weights = to_series * self._step.size**orders @ _weights_by_order(self._past.modes)
+        weights = to_series * self._size**orders @ _weights_by_order(self._past.modes)
         matrices = np.einsum("tk,kij->itj", weights, self._resolvents)
         return matrices, self._past.z.mT[:, None] @ (self._decays[:, :, None] * weights.T)
 
 
 def across_stages(matrix: np.ndarray, stack: np.ndarray) -> np.ndarray:
     """A matrix such as B times a stack, for each row and, if it has one for each, every node."""
-    if matrix.shape[1] == 1:
-        return matrix[:, 0] @ stack
-    return np.einsum("rwij,rjw->riw", matrix, stack)
+    if matrix.shape[-3] == 1:
+        return matrix[..., 0, :, :] @ stack
+    return np.einsum("...wij,...jw->...iw", matrix, stack)
 
 
-def _covering(past: Past, size: float, end: float) -> Past:
+def _covering(past: Past, resolution: float, end: float) -> Past:
     """The same past, in modes that serve such a step up to `end`."""
     # Fast modes may go only once a long step has made them follow G′.
-    old, shortest = past.modes, min(size, past.last_step or size)
-    new, ample = old.covering(shortest, end), old.covering(shortest / _AHEAD, end * _AHEAD)
-    if not past.last_step:
+    old, shortest = past.modes, min(resolution, past.resolution or resolution)
+    new = old.covering(shortest, end)
+    if not past.z.shape[1]:
         return past._replace(modes=new, z=np.zeros((len(past.z), len(new.rates), past.z.shape[2])))
-    if old.first <= new.first and new.stop <= old.stop <= ample.stop:
+    spare = np.log(_AHEAD) / old.spacing
+    if old.first <= new.first and new.stop <= old.stop <= new.stop + spare:
         return past
-    new = replace(new, first=ample.first if new.first < old.first else old.first)
-    sources, is_new, interpolation = _carried_over(old, new)
-    z = past.z.take(sources, axis=1)
-    z[:, is_new] = interpolation @ past.z
-    return past._replace(modes=new, z=z)
+    new = new._replace(first=new.first - round(spare) if new.first < old.first else old.first)
+    shift = old.first  # The interpolation depends only on the two ranges' relative places.
+    matrix = _carried_over(old.shifted(-shift), new.shifted(-shift))
+    return past._replace(modes=new, z=matrix @ past.z)
 
 
-@lru_cache(maxsize=_CACHED)
-def _inner_kernels(kernels: tuple[Kernel, ...]) -> tuple[Kernel, ...]:
-    inner = tuple(kernel.of_integral or kernel.of_rate for kernel in kernels)
-    return inner if any(inner) else ()
+@lru_cache(maxsize=256)
+def _carried_over(old: Modes, new: Modes) -> np.ndarray:
+    return old.interpolation(new.rates)
 
 
-@lru_cache(maxsize=_CACHED)
-def _resolvents(step: Collocation, modes: Modes) -> tuple[np.ndarray, np.ndarray]:
-    """Each mode's R, and R𝟙 in shape (stages, modes)."""
-    resolvents = np.linalg.inv(np.eye(step.stages) + modes.rates[:, None, None] * step.integral)
-    return resolvents, np.ascontiguousarray(resolvents.sum(axis=2).T)
-
-
-@lru_cache(maxsize=_CACHED)
-def _weights(kernels: tuple[Kernel, ...], modes: Modes) -> np.ndarray:
-    distinct = {kernel: kernel.weights(modes) for kernel in set(kernels)}
-    return np.array([distinct[kernel] for kernel in kernels])
-
-
-@lru_cache(maxsize=_CACHED)
+@lru_cache(maxsize=4)
 def _weights_by_order(modes: Modes) -> np.ndarray:
     return np.array([modes.weights(order) for order in _chebyshev_transform()[0].tolist()])
 
@@ -193,11 +211,3 @@ def _weights_by_order(modes: Modes) -> np.ndarray:
 def _chebyshev_transform() -> tuple[np.ndarray, np.ndarray]:
     orders = chebyshev_points(_ORDERS)
     return orders, np.linalg.inv(chebyshev.chebvander(2 * orders - 1, _ORDERS - 1))
-
-
-@lru_cache(maxsize=_CACHED)
-def _carried_over(old: Modes, new: Modes) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Which old mode each new one is; which are none; and the matrix that gives those."""
-    matrix = old.interpolation(new.rates)
-    is_new = (np.count_nonzero(matrix, axis=1) != 1) | (matrix.max(axis=1) != 1)
-    return matrix.argmax(axis=1), is_new, matrix[is_new]

@@ -1,13 +1,13 @@
 """The past of one species on one rank, and its weighted sum. Nothing here communicates."""
 
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import replace
 from functools import lru_cache
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from ..step import Step
+from .convolution import joined, parted
 from .kernels import Orders
 from .modes import Modes
 
@@ -38,16 +38,6 @@ class Derivative(NamedTuple):
     weight: float
     offset: float
     past: np.ndarray
-
-
-class Layout(NamedTuple):
-    """What the rows of a `History` stand for: first any modes, then the changes of these steps."""
-
-    modes: Modes
-    folded_time: float
-    step_sizes: list[float]
-    continues: list[bool]
-    most_vectors: int
 
 
 class History:
@@ -124,7 +114,7 @@ class History:
         span = sum(self._sizes[:folded])
         new = (old or Modes()).covering(sum(self._sizes[folded:]), 2 * horizon)
         if old and reaches:
-            new = old if new.stop == old.stop else replace(old, stop=new.stop)
+            new = old if new.stop == old.stop else old._replace(stop=new.stop)
         count, first_change = len(new.rates), self._count - stored
         decay, shares = _fold_weights(
             self._scheme,
@@ -155,20 +145,20 @@ class History:
             rows[: self._count] = self._rows[: self._count]
             self._rows = rows
 
-    def record(self) -> tuple[Layout, np.ndarray]:
-        """All that `resume` needs. Only the caller knows what the columns of the rows are."""
-        layout = Layout(
-            self._modes or Modes(),
-            self._folded_time,
-            self._sizes,
-            self._continues,
-            self.most_vectors,
-        )
-        return layout, self._rows[: self._count]
+    def record(self, nodes: int) -> dict[str, Any]:
+        """For a checkpoint. The rows are first any modes, then the changes of these steps."""
+        return {
+            "modes": self._modes and self._modes[:-1],
+            "folded_time": self._folded_time,
+            "step_sizes": self._sizes,
+            "continues": self._continues,
+            "rows": parted(self._rows[: self._count], nodes),
+        }
 
-    def resume(self, layout: Layout, rows: np.ndarray) -> None:
-        modes, self._folded_time, self._sizes, self._continues, self.most_vectors = layout
-        self._modes = modes if self._folded_time else None
+    def resume(self, record: dict[str, Any]) -> None:
+        self._modes = record["modes"] and Modes(*record["modes"])
+        self._folded_time, rows = record["folded_time"], joined(record["rows"])
+        self._sizes, self._continues = list(record["step_sizes"]), list(record["continues"])
         self._reserve(len(rows))
         self._count = len(rows)
         self._rows[: self._count] = rows
@@ -185,9 +175,9 @@ def _block_weights(
 ) -> tuple[np.ndarray, list[np.ndarray]]:
     """For the last steps, one per offset: the weights of the stored rows, and of their changes."""
     stored = len(sizes) - len(offsets)
-    steps, joined = np.array(sizes), np.array(continues[1:], bool)
+    steps, is_smooth = np.array(sizes), np.array(continues[1:], bool)
     weights = [
-        scheme.weights(steps[: last + 1], joined[:last], offset)
+        scheme.weights(steps[: last + 1], is_smooth[:last], offset)
         for last, offset in enumerate(offsets, start=stored)
     ]
     matrix = np.array([row[:stored] for row in weights])

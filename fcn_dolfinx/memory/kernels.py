@@ -21,9 +21,8 @@ _UNKNOWN_ORDER = 0.5  # Stands for an order that varies, in rough guesses.
 _OFF_AXIS = 1 + 1e-12j  # A symbol may be 0/0 at a real s, as (s − 1)/ln s is.
 _AT_ONCE = (1e100, 1e140)  # Frequencies at which any order below 0.9 has vanished beside s.
 
-# These modes fit a single rate between two of them, and an exponential tail, to about 1e-12.
-_SPACINGS, _SLOW_MODES = (0.18, 0.17), 13
-_POINTS_PER_MODE = 2
+MODES_FOR_SYMBOLS = Modes.with_fast(0.18)._replace(slow=13)
+"""They fit a single rate between two of them, and an exponential tail, to about 1e-12."""
 _RIGHT_OF_SLOW = 1.5  # Times the slow modes' reach. The line on which they stand for all below.
 _BELOW_FAST = 27.0  # The steps' own frequencies are so far below the fast modes.
 _DAMPING = 3e-14  # Smaller singular values of the fit are rounding.
@@ -107,7 +106,7 @@ class Kernel:
                 weights += c * modes.weights(order)
         if self.symbols:
             # The fastest weights of a fit are rough. They would show where u jumps, so fit more.
-            ample = replace(modes, stop=modes.stop + _FITTED_AHEAD)
+            ample = modes._replace(stop=modes.stop + _FITTED_AHEAD)
             ample = ample.rounded_out(_FITTED_AHEAD if len(weights) < _IF_MANY else _IF_MANY)
             weights += _fitted(self, ample) @ modes.interpolation(ample.rates)
         return weights
@@ -121,7 +120,7 @@ class Kernel:
                     f"near |s| = {abs(s[wrong][0]):.2g} it acts like the order {turn[wrong][0]:.3g}"
                 )
             for part in _CHECKED:
-                modes = modes_for_symbols(1).covering(part * self.span / 100, part * self.span)
+                modes = MODES_FOR_SYMBOLS.covering(part * self.span / 100, part * self.span)
                 _least_squares(symbol, 0.0, modes)
 
     def _of_symbols(self, s: np.ndarray) -> np.ndarray:
@@ -149,11 +148,6 @@ def kernel_of(order: float | Symbol, span: float) -> Kernel:
     return Kernel(of_integral=kernel) if falls else kernel
 
 
-def modes_for_symbols(stages: int) -> Modes:
-    """A solution and its companion get different ones, so that the fit's error shows."""
-    return replace(Modes.with_fast(_SPACINGS[(stages + 1) % 2]), slow=_SLOW_MODES)
-
-
 @lru_cache(maxsize=512)
 def _fitted(kernel: Kernel, modes: Modes) -> np.ndarray:
     return _least_squares(kernel._of_symbols, kernel._instant_of_symbols, modes)
@@ -162,9 +156,7 @@ def _fitted(kernel: Kernel, modes: Modes) -> np.ndarray:
 def _least_squares(symbol: Symbol, instant: float, modes: Modes) -> np.ndarray:
     """w such that symbol(s) ≈ instant · s + Σ w s/(s + rates), at these modes' frequencies."""
     slow, edge = modes.rates[modes.slow], modes.rates[-len(modes.fast)]
-    s = slow * (
-        _RIGHT_OF_SLOW + 1j * np.geomspace(0.1, edge / slow, _POINTS_PER_MODE * len(modes.rates))
-    )
+    s = slow * (_RIGHT_OF_SLOW + 1j * np.geomspace(0.1, edge / slow, 2 * len(modes.rates)))
     values = _finite(symbol, s)
     # Relative errors count, but ever less where the fast modes' polynomial gives out.
     counts = 1 / abs(values) / (1 + (_BELOW_FAST * abs(s) / edge) ** len(modes.fast))

@@ -11,8 +11,8 @@ So its length grows with log(t/τ) alone, and needs neither the final time nor t
 """
 
 import math
-from dataclasses import dataclass, replace
-from functools import cache, cached_property, lru_cache
+from functools import cache, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,8 +23,7 @@ _TAIL = 43.0  # In ln s. Rates that lie so far beyond the others are as good as 
 _FAST = (0, 0.36, 0.72, 1.44, 2.52, 21.6)  # In ln s: spread in 1/s much as Chebyshev's points are.
 
 
-@dataclass(frozen=True)
-class Modes:
+class Modes(NamedTuple):
     """The rates exp(j·spacing) for first ≤ j < stop, between the slow ones and any fast ones."""
 
     first: int = 0
@@ -35,7 +34,7 @@ class Modes:
     """Their j, counted from `stop`."""
 
     @classmethod
-    def with_fast(cls, spacing: float) -> "Modes":
+    def with_fast(cls, spacing: float = 0.36) -> "Modes":
         return cls(spacing=spacing, fast=tuple(round(place / spacing) for place in _FAST))
 
     def covering(self, shortest: float, longest: float) -> "Modes":
@@ -47,7 +46,10 @@ class Modes:
     def rounded_out(self, count: int) -> "Modes":
         """Modes that hold these, from one multiple of `count` to another."""
         first, stop = self.first // count * count, -(-self.stop // count) * count
-        return replace(self, first=first, stop=stop)
+        return self._replace(first=first, stop=stop)
+
+    def shifted(self, count: int) -> "Modes":
+        return Modes(self.first + count, self.stop + count, self.spacing, self.slow, self.fast)
 
     @property
     def longest(self) -> float:
@@ -57,18 +59,17 @@ class Modes:
     def _cut(self) -> float:
         return math.exp(self.first * self.spacing)
 
-    @cached_property
+    @property
+    @lru_cache(maxsize=256)  # noqa: B019
     def rates(self) -> np.ndarray:
-        places = np.array([*range(self.first, self.stop), *(self.stop + j for j in self.fast)])
-        return np.concatenate(
-            [self._cut * chebyshev_points(self.slow), np.exp(self.spacing * places)]
-        )
+        places = np.append(np.arange(self.first, self.stop), np.add(self.stop, self.fast))
+        return np.append(self._cut * chebyshev_points(self.slow), np.exp(self.spacing * places))
 
     def weights(self, alpha: float) -> np.ndarray:
         """w such that t⁻ᵅ/Γ(1−α) ≈ Σ w exp(−rates·t), and so sᵅ ≈ Σ w s/(s + rates)."""
         if alpha == 0:  # A mode that never decays.
             return self.interpolation(np.zeros(1))[0]
-        slow, fast = _tail_weights(alpha, replace(self, first=0, stop=0))
+        slow, fast = _tail_weights(alpha, self._replace(first=0, stop=0))
         middle = self.rates[self.slow : self.slow + self.stop - self.first] ** alpha
         parts = [self._cut**alpha * slow, middle, math.exp(alpha * self.stop * self.spacing) * fast]
         sine = math.sin(math.pi * min(alpha, 1 - alpha))
@@ -79,23 +80,18 @@ class Modes:
         matrix = (abs(rates[:, None] - self.rates) <= 1e-9 * self.rates).astype(float)
         missing = ~matrix.any(axis=1)
         slow = missing & (rates < self._cut)
-        matrix[slow, : self.slow] = lagrange(chebyshev_points(self.slow), rates[slow] / self._cut)
+        matrix[slow, : self.slow] = _lagrange(chebyshev_points(self.slow), rates[slow] / self._cut)
         if self.fast and (fast := missing & ~slow).any():
             edge = self.rates[-len(self.fast)]
             nodes, points = edge / self.rates[-len(self.fast) :], edge / rates[fast]
-            matrix[fast, -len(self.fast) :] = lagrange(nodes, points) * (points[:, None] / nodes)
+            matrix[fast, -len(self.fast) :] = _lagrange(nodes, points) * (points[:, None] / nodes)
         return matrix
 
 
-def lagrange(nodes: np.ndarray, points: np.ndarray) -> np.ndarray:
+def _lagrange(nodes: np.ndarray, points: np.ndarray) -> np.ndarray:
     """The matrix that interpolates from `nodes` to `points` by a polynomial."""
-    others = nodes[_all_but_each(len(nodes))]
+    others = nodes[(np.arange(len(nodes))[:, None] + np.arange(1, len(nodes))) % len(nodes)]
     return ((points[:, None, None] - others) / (nodes[:, None] - others)).prod(axis=2)
-
-
-@cache
-def _all_but_each(count: int) -> np.ndarray:
-    return (np.arange(count)[:, None] + np.arange(1, count)) % count
 
 
 @cache

@@ -90,7 +90,7 @@ def _every_column(problem: "Problem") -> Iterator[tuple[str, Column]]:
             yield f"{name}_{kind}", Column(kind, k)
         for place, probe in enumerate(problem.probes):
             yield f"{name}_{probe}", Column("probe", k, place)
-        for kind in ("flux", "inflow", "amount", "entered", "rate", "tank"):
+        for kind in ("flux", "amount", "entered", "rate", "tank"):
             if kind == "amount":
                 yield f"{name}_amount", Column(kind, k)
                 continue

@@ -4,43 +4,39 @@ import numpy as np
 
 from ..errors import warn
 from ..forms.equations import Equation
-from ..integrators.balance import Amounts
 from ..parallel import total
-from ..system.system import System
+from ..system.system import MeshSystem
 
 _NOTICEABLE = 0.01  # Of the amounts at stake.
 
 
-def balance(system: System, start: Amounts, now: Amounts) -> dict[str, dict[str, float]]:
-    """By species. The parts add up to `now`: `sources` is what the others leave unexplained."""
-    found = {}
+def balance(system: MeshSystem, start: np.ndarray, now: np.ndarray) -> dict[str, dict[str, float]]:
+    """By species, from the `Snapshots.amounts`. `sources` is what the other parts leave unexplained."""
+    found, sides = {}, max(len(equation.boundaries) for equation in system.equations)
     for k, equation in enumerate(system.equations):
         if not equation.stores:
             continue
-        entered, unaccounted = np.split(now.entered[k, 0], [system.sides])
+        (held,), entered, unaccounted = np.split(now[k, 0], [1, 1 + sides])
         made, by_outlets = unaccounted if len(unaccounted) else (0.0, 0.0)
         parts = {
-            "start": start.held[k].item(),
+            "start": start[k, 0, 0],
             "entered": entered[entered > 0].sum(),
             "left": 0.0 - entered[entered < 0].sum() - by_outlets,
             "velocity": made,
         }
-        held = now.held[k].item()
         rest = held - parts["start"] - parts["entered"] + parts["left"] - made
         found[equation.name] = parts | {"sources": rest, "now": held}
     return {name: {part: float(v) for part, v in parts.items()} for name, parts in found.items()}
 
 
 def warn_of_leaks(
-    system: System, balances: dict[str, dict[str, float]], fields: np.ndarray, promised: float
+    system: MeshSystem, balances: dict[str, dict[str, float]], fields: np.ndarray, promised: float
 ) -> None:
     """Where the stated equation makes or loses what its user will expect it to conserve."""
     # ∫|cu| at the start or now: a species of both signs may have no net amount.
     count = len(fields)
-    gross = abs(np.stack([system.initial[:count, 0], fields], axis=1)) @ abs(
-        system.capacities[:count]
-    )
-    sizes = total(system.space.comm, gross.sum(axis=2)).max(axis=1)
+    gross = abs(np.stack([system.initial[:count, 0], fields], axis=1))
+    sizes = total(system.comm, gross @ abs(system.sides.capacities[:count])).max(axis=(1, 2))
     for equation, size in zip(system.equations, sizes, strict=True):
         if not (parts := balances.get(equation.name)):
             continue

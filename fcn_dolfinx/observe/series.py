@@ -10,12 +10,12 @@ from ..forms.algebra import SPACE, STATE, TIME
 from ..forms.coefficients import Coefficients
 from ..forms.integrals import Integrals
 from ..forms.points import AtNodes
-from ..integrators.balance import Balance
 from ..integrators.contract import Snapshots
-from ..model.columns import Columns, recorded_columns, with_curves
+from ..model.columns import Column, Columns, recorded_columns, with_curves
 from ..model.problem import Problem, equations_of
 from ..parallel import largest, total
-from ..system.system import System
+from ..stepping.tables import StatedFluxes
+from ..system.system import MeshSystem
 
 _BATCH = 50_000  # Nodal values. Rows are found together, which is quick while they fit the cache.
 
@@ -23,7 +23,7 @@ _BATCH = 50_000  # Nodal values. Rows are found together, which is quick while t
 class Quantities:
     """What a row needs of the whole field: the user's integrals, discharges and exact values."""
 
-    def __init__(self, problem: Problem, system: System):
+    def __init__(self, problem: Problem, system: MeshSystem):
         self._space = space = system.space
         self._inputs, self._sides = system.inputs, system.constraints.columns
         self.functions = {
@@ -101,16 +101,16 @@ class Quantities:
 
 
 class Series:
-    def __init__(self, problem: Problem, system: System, quantities: Quantities, balance: Balance):
+    def __init__(
+        self, problem: Problem, system: MeshSystem, quantities: Quantities, stated: StatedFluxes
+    ):
         self._problem = problem
         self._system = system
         self._quantities = quantities
-        self._balance = balance
+        self._stated = stated
         self.columns = recorded_columns(problem)
         self.batch = max(_BATCH * system.space.comm.size // system.space.dofs, 1)
         """How many rows to find at once."""
-        self.overwritten = system.overwritten
-        """What the Dirichlet sides have put into the first row already."""
         self._rows = array("d")
         self._times: list[float] = []
         self._waiting: list[Snapshots] = []
@@ -118,8 +118,8 @@ class Series:
         """Is shown new rows, with their stack of fields."""
 
     def continue_from(self, names: list[str], rows: np.ndarray) -> None:
-        """A run of an earlier release goes on with the columns that it had."""
-        self.columns = {name: self.columns[name] for name in names}
+        """A run of an earlier release goes on with its columns. Any withdrawn one stays empty."""
+        self.columns = {name: self.columns.get(name, Column("withdrawn")) for name in names}
         self._rows, self._times, self._waiting = array("d", rows.tobytes()), [], []
 
     def add(self, times: list[float], snapshots: Snapshots) -> None:
@@ -143,22 +143,23 @@ class Series:
         least, most = -fields.min(axis=2, initial=np.inf), fields.max(axis=2, initial=-np.inf)
         if comm.size > 1:
             least, most = largest(comm, np.array([least, most]))
-        amounts, t = self._balance.amounts(at), np.array(times)[:, None]
-        tanks = np.zeros_like(at.flux)
+        _, amounts, curves = self._stated.correct(t := np.array(times), at)
+        sides = system.constraints.columns
+        tanks = np.zeros_like(curves[..., :sides])
         for (row, column), (tank, _) in system.constraints.tank_nodes.items():
             tanks[row, :, column] = np.where(most[tank] > 0, most[tank], 0.0 - least[tank])
         integrals, discharges = self._quantities.integrals(times, fields)
         blocks = {
-            "t": t[None],
+            "t": t[None, :, None],
             "integral": total(comm, fields @ system.norms.integral_weights)[..., None],
             "min": 0.0 - least[..., None],
             "max": most[..., None],
             "probe": total(comm, system.norms.at_probes(fields)),
-            "flux": at.flux,
-            "inflow": at.inflow - self.overwritten * (t > 0),
-            "amount": amounts.held,
-            "entered": amounts.entered,
-            "rate": amounts.rate,
+            "flux": curves,
+            "amount": amounts,
+            "entered": amounts[..., 1:],
+            "rate": curves[..., sides:],
+            "withdrawn": np.nan * t[None, :, None],
             "tank": tanks,
             "integrals": integrals,
             "discharge": discharges,
@@ -172,7 +173,7 @@ class Series:
         if not self._times:
             return
         times, waiting, self._times, self._waiting = self._times, self._waiting, [], []
-        with self._system.timed("series"), np.errstate(all="ignore"):
+        with np.errstate(all="ignore"):
             at = (
                 waiting[0]
                 if len(waiting) == 1

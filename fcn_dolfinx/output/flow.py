@@ -10,12 +10,12 @@ from ..mesh.mesh_data import CORNERS
 from ..mesh.xdmf import file_text, grid_text
 from ..parallel import on_root
 from ..system.materials import at_midpoints
-from ..system.system import System
+from ..system.system import MeshSystem
 from .files import write_atomically
 from .xdmf import SlabWriter
 
 
-def write_flow(folder: Path, system: System) -> None:
+def write_flow(folder: Path, system: MeshSystem) -> None:
     """flow.xdmf and flow.h5: the head at the cells' corners, the velocity at their midpoints."""
     space, cells = system.space, system.space.domain.own_cells
     geometry, cell = space.mesh.geometry, space.mesh.topology.cell_name()

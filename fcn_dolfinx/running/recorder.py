@@ -13,9 +13,8 @@ from ..model.columns import Columns
 from ..model.options import Options
 from ..output.files import SeriesFile, plain, write_json
 from ..output.folder import own_files, remove
-from ..output.formats.checkpoint import Checkpoint, save_checkpoint
+from ..output.formats.checkpoint import Checkpoint, SavedRun, save_checkpoint
 from ..output.formats.fingerprint import fingerprint
-from ..output.formats.saved_run import SavedRun
 from ..output.xdmf import Frames, frame_number
 from ..parallel import on_root
 from ..step import Step

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import ProblemError, warn
+from ..model.columns import Column
 from ..model.options import Options
 from ..model.problem import Problem
 from ..output.files import plain
@@ -109,7 +110,7 @@ class Resumption(Checkpoint):
         with np.errstate(all="ignore"):
             model = fingerprint(problem, simulation.system, simulation.quantities.data, run.t)
             changed = differences(run.model, run.known_fields, model, problem)
-            if changed and not self.is_current:  # It may have begun from a start since corrected.
+            if changed and self.format < 3:  # It may have begun from a start since corrected.
                 changed = min(
                     (
                         differences(run.model, run.known_fields, model | start, problem)
@@ -119,13 +120,18 @@ class Resumption(Checkpoint):
                 )
         # From another mesh or degree, all other differences follow.
         changed = [name for name in changed if name.startswith(("mesh", "degree"))] or changed
-        if not changed and {*run.columns} - {*simulation.series.columns}:
+        now, withdrawn = simulation.series.columns, Column("withdrawn")
+        if not changed and any(name not in now and "_inflow_" not in name for name in run.columns):
             changed = ["the series' columns"]
         refuse_changes(self.folder, changed)
-        saved, rows = self.state(
-            simulation.system, [simulation.series.columns[n] for n in run.columns]
-        )
-        simulation.restore(saved, run.columns, rows)
+        try:
+            columns = [now.get(name, withdrawn) for name in run.columns]
+            saved, rows = self.state(simulation.system, columns)
+            simulation.restore(saved, run.columns, rows)
+        except KeyError as error:
+            raise DamagedCheckpoint(
+                f"The checkpoint {self.path} is damaged: it lacks {error}."
+            ) from None
 
 
 def refuse_changes(folder: Path, changed: list[str]) -> None:

@@ -28,15 +28,13 @@ from ..model.shapes import Interval
 from ..observe.balance import balance, warn_of_leaks
 from ..observe.series import Quantities, Series
 from ..parallel import Comm, total
-from ..states import Nodal, Saved, flatten, unflatten
 from ..step import Step
-from ..stepping.auto import settled
 from ..stepping.grids import FixedSteps
-from ..stepping.loop import PROMISE, LoopState, TimeLoop
+from ..stepping.loop import PROMISE, Passes
 from ..stepping.method import DEFAULT_TOL, Method
-from ..stepping.timeline import Timeline
+from ..stepping.timeline import timeline_of, warn_of_what_is_missed
 from ..stopwatch import Stopwatch
-from ..system.system import System
+from ..system.system import discretise
 from .size_check import check_size
 
 _STRAIGHT = 1e-3  # What lines between rows may miss by: less does not show in a picture.
@@ -113,16 +111,7 @@ def communicator(problem: Problem, comm: Comm | None) -> Comm:
 
 class Moment(NamedTuple):
     t: float
-    fields: Nodal[np.ndarray]
-
-
-class Record(NamedTuple):
-    """All that a checkpoint needs of a simulation, besides its series."""
-
-    now: Moment
-    step_count: int
-    loop: LoopState
-    overwritten: np.ndarray
+    fields: np.ndarray
 
 
 class Simulation:
@@ -151,20 +140,19 @@ class Simulation:
                 check_size(problem, method, comm)
                 domain = domain or Domain(problem if problem.mesh is not None else _ONE_CELL, comm)
                 check_size(problem, method, comm, domain)
-                self.system = system = System(problem, domain, self.stopwatch)
+                self.system = system = discretise(problem, domain)
                 stack.callback(system.close)
                 self.quantities = Quantities(problem, system)
-            with self.stopwatch("loop"):
-                timeline = Timeline(problem, system)
-                self.method = settled(method, system, timeline)
-                self.loop = TimeLoop(system, self.method, timeline, replay)
+            with self.stopwatch("stepping"):
+                timeline = timeline_of(problem, system, method.corners)
+                self.method = method.settled(system, bool(timeline.events))
+                self.loop = Passes(system, self.method, timeline, replay)
             if isinstance(self.loop.steps, FixedSteps):
-                timeline.warn_of_what_is_missed(self.loop.steps)
+                warn_of_what_is_missed(timeline, system, self.loop.steps)
             self._stack = stack.pop_all()
         self.space = system.space
-        self._balance = self.loop.integrator.balance
         start = self.loop.at_start
-        self.series = Series(problem, system, self.quantities, self._balance)
+        self.series = Series(problem, system, self.quantities, self.loop.stated)
         self.mesh_check = None
         self.series.add([0.0], start)
         self.now = self._moment(0.0, start)
@@ -253,7 +241,7 @@ class Simulation:
         attempts = iter(self.loop)
         while True:
             try:
-                with self.stopwatch("loop"), np.errstate(all="ignore"):
+                with self.stopwatch("stepping"), np.errstate(all="ignore"):
                     if report := next(attempts):
                         self._report(*report)
             except StopIteration:
@@ -282,10 +270,7 @@ class Simulation:
 
     def balance(self) -> dict[str, dict[str, float]]:
         """Of a run that has reached its end."""
-        start, end = map(
-            self._balance.amounts, (self.loop.at_start, self.loop.integrator.now(self.loop.state))
-        )
-        found = balance(self.system, start, end)
+        found = balance(self.system, self.loop.at_start.amounts, self.loop.integrator.amounts)
         promised = PROMISE * (self.method.tol or DEFAULT_TOL)
         warn_of_leaks(self.system, found, self.now.fields, promised)
         return found
@@ -295,19 +280,16 @@ class Simulation:
         self.quantities.show(fields)
         return State(t, self.quantities.functions, self.space)
 
-    def save(self) -> Saved:
-        return flatten(self._record(self.loop.record()))
+    def save(self) -> dict[str, Any]:
+        """The state of a checkpoint."""
+        now = {"t": self.now.t, "fields": {"nodes": self.now.fields}, "step_count": self.step_count}
+        return now | self.loop.record()
 
-    def restore(self, saved: Saved, columns: list[str], rows: np.ndarray) -> None:
+    def restore(self, saved: dict[str, Any], columns: list[str], rows: np.ndarray) -> None:
         self.series.continue_from(columns, rows)
+        self.now, self.step_count = Moment(saved["t"], saved["fields"]["nodes"]), saved["step_count"]
         with np.errstate(all="ignore"):
-            progress = unflatten(self.loop.progress, saved, "loop.progress.")
-            self.loop.resume(progress, lambda like: unflatten(like, saved, "loop."))
-        record = unflatten(self._record(None), saved)
-        self.now, self.step_count, _, self.series.overwritten = record
-
-    def _record(self, loop: Any) -> Record:
-        return Record(self.now, self.step_count, loop, self.series.overwritten)
+            self.loop.resume(saved)
 
     def _moment(self, t: float, at: Snapshots) -> Moment:
         return Moment(t, at.fields[: len(self.space.names), 0])

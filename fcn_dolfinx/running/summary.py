@@ -14,7 +14,6 @@ from ..output.files import FORMAT, plain
 from .provenance import Provenance
 from .simulation import Simulation
 
-_STEPPING = ("assembly", "solve", "history", "series", "basis", "loop")
 _INCIDENTAL = ("out", "overwrite", "resume", "quiet")
 
 
@@ -23,17 +22,13 @@ def summarise(
 ) -> dict[str, Any]:
     problem, method, loop = simulation.problem, simulation.method, simulation.loop
     system, now, seconds = simulation.system, simulation.now, dict(simulation.stopwatch.seconds)
-    seconds |= {"stepping": sum(seconds.get(part, 0) for part in _STEPPING), "total": total}
-    stats = {
-        "newton_iterations": system.newton.iterations,
-        "jacobians": system.jacobian.count,
-        "linear_iterations": system.jacobian.linear.iterations,
-        "linear_solver": system.jacobian.linear.describe(),
-        "history_vectors": loop.integrator.vectors(loop.state),
-        "seconds": seconds,
-    }
+    stats = system.newton.statistics()
+    stats |= {"history_vectors": loop.integrator.vectors, "seconds": seconds | {"total": total}}
     if method.tol:
-        stats["passes"], stats["rejected_steps"] = loop.progress.passes, loop.rejected
+        stats["passes"], stats["rejected_steps"] = (
+            loop.progress.passes,
+            loop.rejected + loop.steps.rejected,
+        )
     # A run that was carried further repeats with all of its steps.
     asked = asdict(options) | {"steps": method.steps_to(problem.t_end)}
     summary = {

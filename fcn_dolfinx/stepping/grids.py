@@ -1,9 +1,9 @@
-"""Steps that are known beforehand: equal or graded, or replayed from an adaptive run."""
+"""Steps that are known beforehand: equal or graded, or from a list."""
 
 import bisect
 import math
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -17,17 +17,18 @@ _ON_GRID = 1e-6  # A time that is so near a point of the grid, in steps, differs
 # How a failed step shrinks, and the part of it that shows that its length is not the cause; by
 # whether it is the first after a start, where the solution goes like tᵅ.
 _DIVISOR, _SMALLEST_PART = {False: 2, True: 100}, {False: 1e-4, True: 1e-20}
-_ORIGIN = Step(size=0.0, end=0.0, since_start=-1, age=0.0)
-
-
-class GridPosition(NamedTuple):
-    last: Step
-    part: float
-    """Of the next step, if it is being taken in parts."""
 
 
 class _KnownSteps:
-    allowed, must_start, rejected = None, False, 0
+    rejected, size = 0, math.inf
+    """`size` is that of the next part, if a step is being taken in parts."""
+    last: Step
+
+    def record(self) -> dict[str, Any]:
+        return {"last_step": self.last[:5], "next_size": self.size}
+
+    def resume(self, record: dict[str, Any]) -> None:
+        self.last, self.size = Step(*record["last_step"]), record["next_size"]
 
     def judge(self, step: Step, attempt: "Attempt") -> bool:
         if attempt.failure:
@@ -58,8 +59,8 @@ class FixedSteps(_KnownSteps):
         # Wanted times replace the grid's own where the two differ only by rounding.
         self._exact = {round(self._position(t)): t for t in (*times, *events) if self.has(t)}
         self._exact[self.total] = t_end
-        self._last, self._taken = _ORIGIN, 0
-        self._may_split, self._part, self.meets_events = may_split, math.inf, meets_events
+        self.last, self._taken = Step.start_at(0.0), 0
+        self._may_split, self.meets_events = may_split, meets_events
         self._inner_events = sorted(self._events) if meets_events else []
 
     def has(self, t: float) -> bool:
@@ -73,17 +74,17 @@ class FixedSteps(_KnownSteps):
     def propose(self) -> Step | None:
         if self._taken == self.total:
             return None
-        step = self._after(self._last, self._taken + 1)
-        event = self._inner_events[bisect.bisect_right(self._inner_events, self._last.end) :][:1]
+        step = self._after(self.last, self._taken + 1)
+        event = self._inner_events[bisect.bisect_right(self._inner_events, self.last.end) :][:1]
         if event and event[0] < step.end:
-            size, age = event[0] - self._last.end, event[0] - step.start
+            size, age = event[0] - self.last.end, event[0] - step.start
             step = Step(
                 size, event[0], step.since_start, age, step.start, shown=False, meets_event=True
             )
-        if self._part > step.size / 2:
+        if self.size > step.size / 2:
             return step
-        end = self._last.end + self._part
-        return Step(self._part, end, step.since_start, end - step.start, step.start, shown=False)
+        end = self.last.end + self.size
+        return Step(self.size, end, step.since_start, end - step.start, step.start, shown=False)
 
     def upcoming(self, count: int) -> list[Step]:
         steps = [step] if (step := self.propose()) else []
@@ -95,27 +96,22 @@ class FixedSteps(_KnownSteps):
         if attempt.failure and self._may_split:
             whole = self._end(self._taken + 1) - self._end(self._taken)
             first = not step.since_start
-            self._part = step.size / _DIVISOR[first]
-            if self._part > _SMALLEST_PART[first] * whole:
+            self.size = step.size / _DIVISOR[first]
+            if self.size > _SMALLEST_PART[first] * whole:
                 return False
         return super().judge(step, attempt)
 
-    def accept(self, step: Step, norms: object = None) -> None:
-        self._last, self._taken = step, self._taken + step.shown
-        self._part = math.inf if step.shown or step.meets_event else 2 * self._part
+    def accept(self, step: Step) -> None:
+        self.last, self._taken = step, self._taken + step.shown
+        self.size = math.inf if step.shown or step.meets_event else 2 * self.size
 
     def remaining(self) -> float:
         return self.total - self._taken
 
-    @property
-    def state(self) -> GridPosition:
-        return GridPosition(self._last, self._part)
-
-    @state.setter
-    def state(self, position: GridPosition) -> None:
-        self._last, self._part = position
-        at_end = self._last.end >= self._exact[self.total]
-        self._taken = self.total if at_end else int(self._position(self._last.end) + _ON_GRID)
+    def resume(self, record: dict[str, Any]) -> None:
+        super().resume(record)
+        at_end = self.last.end >= self._exact[self.total]
+        self._taken = self.total if at_end else int(self._position(self.last.end) + _ON_GRID)
 
     def _position(self, t: float) -> float:
         return self._count * (t / self._span) ** (1 / self._grading)
@@ -134,27 +130,29 @@ class FixedSteps(_KnownSteps):
         return Step(size, end, count, end - start, start, meets_event=end in self._events)
 
 
-class ReplayedSteps(_KnownSteps):
-    """The steps of an earlier run, so that nearby problems have smoothly differing answers."""
+class ListedSteps(_KnownSteps):
+    def __init__(self, steps: Sequence[Step], last: Step | None = None):
+        self._steps, self._taken, self.last = steps, 0, last or Step.start_at(0.0)
 
-    def __init__(self, steps: Sequence[Step], events: Iterable[float]):
-        """If the `events` have moved a little, the steps between them stretch to fit."""
-        self._steps, self._taken = steps, 0
-        t_end = steps[-1].end
-        old = sorted({0.0, t_end, *(step.end for step in steps if step.meets_event)})
-        new = sorted({0.0, t_end, *events})
-        if len(old) == len(new) and old != new:
-            starts, ends = np.interp(
-                [(step.start, step.end) for step in steps], old, new
-            ).T.tolist()
-            pieces = np.searchsorted(old, [step.start for step in steps], "right") - 1
-            stretches = (np.diff(new) / np.diff(old))[pieces].tolist()
-            self._steps = [
-                step._replace(
-                    size=step.size * stretch, age=step.age * stretch, end=end, start=start
-                )
-                for step, start, end, stretch in zip(steps, starts, ends, stretches, strict=True)
+    @classmethod
+    def stretched(cls, steps: Sequence[Step], events: Iterable[float]) -> "ListedSteps":
+        """The steps of an earlier run, so that nearby problems have smoothly differing answers. If
+        the `events` have moved a little, the steps between them stretch to fit.
+        """
+        ends = {0.0, *(step.end for step in steps[-1:])}
+        old = sorted({*ends, *(step.end for step in steps if step.meets_event)})
+        new = sorted({*ends, *events})
+        if len(old) != len(new) or old == new:
+            return cls(steps)
+        starts, ends = np.interp([(step.start, step.end) for step in steps], old, new).T.tolist()
+        pieces = np.searchsorted(old, [step.start for step in steps], "right") - 1
+        factors = (np.diff(new) / np.diff(old))[pieces].tolist()
+        return cls(
+            [
+                step._replace(size=step.size * factor, age=step.age * factor, end=end, start=start)
+                for step, start, end, factor in zip(steps, starts, ends, factors, strict=True)
             ]
+        )
 
     def propose(self) -> Step | None:
         return self._steps[self._taken] if self.remaining() else None
@@ -162,8 +160,8 @@ class ReplayedSteps(_KnownSteps):
     def upcoming(self, count: int) -> Sequence[Step]:
         return self._steps[self._taken : self._taken + count]
 
-    def accept(self, step: Step, norms: object = None) -> None:
-        self._taken += 1
+    def accept(self, step: Step) -> None:
+        self.last, self._taken = step, self._taken + 1
 
     def remaining(self) -> float:
         return len(self._steps) - self._taken

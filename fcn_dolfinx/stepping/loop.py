@@ -1,56 +1,76 @@
-"""The one time loop, with the restarts that the error of the whole run may ask for.
+"""The one time loop, and the passes through it that the error of the whole run may ask for.
 
-Small errors in each step are not enough, as errors add up along a front and grow where the solution
-is unstable. Shorter steps from here on would then come too late. So when the estimated error nears
-the promise, the run stops reporting and looks ahead to the end, to learn how large the error gets.
+Small local errors are not enough, as errors add up along a front and grow where the solution is
+unstable. Shorter steps from here on would then come too late. So when the global error nears the
+promise, the run stops reporting and looks ahead to the end, to learn how large that error gets.
 Then it restarts from t = 0 with a tighter bound on each step, and reports on from where it had
 stopped. All that it had reported was within the tolerance.
 """
 
-import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import asdict, dataclass
+from typing import Any, Protocol
 
 from ..errors import SolveError, warn
-from ..integrators.contract import LOST, Output
-from ..integrators.error_weights import FROM_ZERO, TINY
-from ..step import Step
+from ..integrators.contract import Attempt, Integrator, Output, Snapshots
+from ..integrators.radau.adaptive import LOST, AdaptiveRadau
+from ..integrators.radau.sizes import for_curves
+from ..step import Step, Timeline
 from ..system.basis import Basis, TooLarge, can_project
+from ..system.contract import System
 from ..system.failures import Unsolved
-from ..system.newton import KeptJacobian
 from ..system.projection import Projection
-from ..system.system import System
+from ..system.system import MeshSystem
 from .controller import AdaptiveSteps, rounded
-from .grids import FixedSteps, ReplayedSteps
+from .doubling import doubled
+from .grids import ListedSteps
 from .method import Method
-from .timeline import Timeline
+from .tables import StatedFluxes, Tables
 
 PROMISE = 3.0
 """The error stays below this many times `tol`, or the run warns."""
-
-# Times tol: an estimate that leaves no room for its own error. A multistep scheme's is generous.
-_ALARM = {False: 1.5, True: 2.0}
-_AIM = 0.3  # Times tol, for the next pass. Coarse steps understate a strong growth.
+# Times tol. The estimate is that of the companion, whose error is the larger one.
+_ALARM, _AIM = 2.5, 0.5
 _MOST_PASSES = 4
-# At second order a restart is dear. So once the run's error passes this part of tol, steps may miss
-# by e times less for each further part, up to so many times. That does where errors only add up.
-_STRICTER_FROM, _E_FOLD, _MOST_E_FOLDS = 0.6, 0.4, 4
-_MOST_REJECTED = 30  # Beyond the accepted steps. More show that a basis's errors are at work.
-_OF_STEP = 0.3  # A basis's error over a step's. Tails and rates magnify it.
-_BETTER_BASIS = 5.0  # Beyond what the error so far asks for: the run did not look further ahead.
-_GROWTH_VALUES = 8  # Per octave, so that other numbers of ranks take the same steps.
-_TRIAL_STEPS = 12  # Spread over the time ahead, to find a pulse that starts the solution from zero.
-_TRIAL_RETRIES, _TRIAL_SHORTER = 6, 30.0  # For one that cannot be solved.
-# Data that varies in time gets about 35 steps at least, so that none leaps over what it does. The
-# number is irrational, so that the steps do not fall in with a round period of it.
-_LEAST_STEPS_IF_FORCED = 11 * math.pi
+_LEAST_ERROR = 1e-13  # Rounding hides a smaller one.
+
+type Report = tuple[Step, Output] | None
+
+
+class Steps(Protocol):
+    last: Step
+    rejected: int
+
+    def propose(self) -> Step | None: ...
+
+    def judge(self, step: Step, attempt: Attempt) -> bool: ...
+
+    def accept(self, step: Step) -> None: ...
+
+    def remaining(self) -> float: ...
+
+    def record(self) -> dict[str, Any]: ...
+
+    def resume(self, record: dict[str, Any]) -> None: ...
+
+
+def integrate(integrator: Integrator, steps: Steps) -> Iterator[Report]:
+    """Yield after every attempt: the step with its output, or None if it was rejected."""
+    while step := steps.propose():
+        attempt, report = integrator.attempt(step), None
+        if steps.judge(step, attempt) and attempt.accept:
+            report = step if attempt.is_shown else step._replace(shown=False), attempt.accept()
+            steps.accept(step)
+        del attempt  # It holds all the stages.
+        yield report
 
 
 @dataclass
 class Progress:
-    bound: float
+    on_basis: bool
+    """Whether it steps a linear model on a small basis, and not on the mesh."""
+    bound: float = 1.0
     """A step's allowed error over `tol`."""
     passes: int = 1
     reported: float = 0.0
@@ -59,210 +79,185 @@ class Progress:
     """The largest estimated error of their fields."""
     ahead: float = 0.0
     """While the run looks ahead, the largest error that it has seen, over `tol`."""
-    on_basis: bool = False
-    """Whether it steps a linear model on a small basis, and not on the mesh."""
 
 
-class LoopState(NamedTuple):
-    progress: Progress
-    integrator: Any
-    steps: Any
-    jacobian: KeptJacobian | None
+class Passes:
+    """Iterating yields after every attempt: the step if it is one to report, or else None."""
 
-
-class TimeLoop:
     def __init__(
-        self, system: System, method: Method, timeline: Timeline, replay: Sequence[Step] | None
+        self, mesh: MeshSystem, method: Method, timeline: Timeline, replay: Sequence[Step] | None
     ):
-        self._system, self._method, self._timeline, self._replay = system, method, timeline, replay
-        self.progress = Progress(method.first_bound)
-        self.progress.on_basis = method.may_project and can_project(system)
+        self._mesh, self._method, self._timeline, self._replay = mesh, method, timeline, replay
+        self._tables, self._tol = Tables(mesh), method.tol or 1.0
+        self.stated = StatedFluxes(mesh, is_used=bool(method.tol) and not method.is_multistep)
+        self.progress = Progress(on_basis=method.may_project and can_project(mesh))
         self.basis: Basis | None = None
         self.log: list[Step] = []
-        """The steps of the present pass, if they are adaptive."""
-        self._rejected_before, self._has_warned = 0, False
-        self.state: Any
-        """The integrator's."""
-        self._begin()
+        """The steps of the present pass, if a tolerance has chosen them."""
+        self.rejected, self._said = 0, set[str]()
+        self.steps: Steps
+        self.integrator: Integrator
+        self._begin(mesh)
+        self.at_start = self.integrator.at_start
 
-    @property
-    def rejected(self) -> int:
-        return self._rejected_before + self.steps.rejected
-
-    def __iter__(self) -> Iterator[tuple[Step, Output] | None]:
-        """Yield after every attempt: the step if it is one to report, or else None."""
-        while True:
+    def __iter__(self) -> Iterator[Report]:
+        if self.progress.on_basis:
+            yield from self._on_basis()
+        if self._method.tol and self._method.is_multistep and self._replay is None:
+            yield from self._choose_grid()
+        while not self.progress.on_basis:
             try:
                 yield from self._one_pass()
-            except SolveError:
-                if not (self.progress.ahead or self.basis):
+                if not self.progress.ahead:
+                    return
+                self._restart(has_failed=self.progress.ahead * self._tol > LOST)
+            except SolveError:  # By its own errors, or because the solution blows up.
+                if not self.progress.ahead:
                     raise
                 self._restart(has_failed=True)
-                continue
-            if not self.progress.ahead:
-                return
-            self._restart(has_failed=self._is_lost)
 
-    def _one_pass(self) -> Iterator[tuple[Step, Output] | None]:
-        steps = self.steps
-        while not self._is_lost:
-            if steps.must_start:
-                self._start()
-            if not (step := steps.propose()):
-                return
-            if not (taken := self._attempt(step)):
-                yield None
-                continue
-            step, output = taken
-            if steps.allowed:
-                self.log.append(step)
-                self._judge_the_run(step, output)
-            is_new = step.end > self.progress.reported and not self.progress.ahead
-            self.progress.reported = step.end if is_new else self.progress.reported
-            yield (step, output) if is_new else None
+    def record(self) -> dict[str, Any]:
+        """A run on a basis is quick to repeat, so it stores no more than how far it has got."""
+        last, record = self.steps.last, {"progress": asdict(self.progress), "state": None}
+        if last.end + last.age and not self.progress.on_basis:
+            return record | {"state": self.steps.record() | self.integrator.record()}
+        return record
 
-    def _attempt(self, step: Step) -> tuple[Step, Output] | None:
-        """None if the step is rejected. Either way, its stages are freed before the next."""
-        steps = self.steps
-        attempt = self.integrator.attempt(self.state, step, steps.allowed)
-        if self.basis and (attempt.failure or steps.rejected > _MOST_REJECTED + len(self.log)):
-            raise SolveError("the basis does not serve.")
-        if not (steps.judge(step, attempt) and attempt.accept):
-            return None
-        self.state, output = attempt.accept()
-        steps.accept(step, self.state.sizes.largest.ravel().tolist() if steps.allowed else [])
-        return step if attempt.is_shown else step._replace(shown=False), output
+    def resume(self, record: dict[str, Any]) -> None:
+        self.progress = Progress(**{name: record["progress"][name] for name in vars(self.progress)})
+        self._begin(self._mesh)
+        if state := record["state"]:
+            self.steps.resume(state)
+            self.integrator.resume(state)
 
-    def _begin(self) -> None:
-        system, method, timeline = self._stepped(), self._method, self._timeline
-        self._system.newton.forget()
-        self.steps: AdaptiveSteps | FixedSteps | ReplayedSteps
-        if self._replay is not None:
-            self.steps = known = ReplayedSteps(self._replay, timeline.events)
-            self.integrator = method.integrator(system, known.upcoming)
-        elif grid := method.grid(timeline.t_end, timeline.times, timeline.events):
-            self.steps, self.integrator = grid, method.integrator(system, grid.upcoming)
-        else:
-            assert method.tol
-            self.integrator = integrator = method.integrator(system, bound=self.progress.bound)
-            self.steps = AdaptiveSteps(
-                timeline.t_end,
-                [] if integrator.finds_corners else timeline.corners(method.tol),
-                timeline.events,
-                timeline.times,
-                system.start_order,
-                integrator.order,
-                method.tol * self.progress.bound,
-                timeline.t_end / _LEAST_STEPS_IF_FORCED if self._samples_data else math.inf,
-                lambda message: None if self.progress.ahead else warn(message),
+    def _begin(self, system: System, coarser: System | None = None) -> None:
+        method, timeline, self.log = self._method, self._timeline, []
+        self._mesh.newton.forget()
+        self.rejected += self.steps.rejected if hasattr(self, "steps") else 0
+        if self._replay is None and method.tol and not method.is_multistep:
+            allowed = method.tol * self.progress.bound
+            stages, controls = method.stages(self._mesh, allowed), self.stated.others
+            self.integrator = radau = AdaptiveRadau(
+                system, coarser or system, self._tables, stages, method.tol, allowed, controls
             )
-        self.state, self.at_start = self.integrator.start()
+            alpha = system.terms.start_order
+            self.steps = AdaptiveSteps(timeline, radau, alpha, stages, allowed)
+        else:
+            known = method.grid(timeline.t_end, timeline.times, timeline.events)
+            known = known or ListedSteps.stretched(self._replay or [], timeline.events)
+            self.steps = known
+            self.integrator = method.integrator(system, self._mesh, self._tables, known.upcoming)
 
-    def _stepped(self) -> System:
-        """The system on its basis, unless none has proved good enough."""
-        progress, self.basis = self.progress, None
-        if progress.on_basis:
-            with suppress(TooLarge, Unsolved), self._system.timed("basis"):
-                accuracy = _OF_STEP * progress.bound * (self._method.tol or 1)
-                has_one_start = not (self._timeline.events or self._timeline.is_forced)
-                is_replay = self._replay is not None and has_one_start
-                self.basis = self._method.shared.find(self._system, accuracy, is_replay)
-                return Projection(self._system, self.basis)
-            progress.on_basis, self._method.shared.has_failed = False, True
-        return self._system
-
-    @property
-    def _samples_data(self) -> bool:
-        return (
-            self._timeline.has_formula
-            if self.integrator.finds_corners
-            else self._timeline.is_forced
-        )
-
-    @property
-    def _is_lost(self) -> bool:
-        """Whether looking further ahead would teach nothing more. At a high order, a far tighter
-        bound costs few more steps, and so does a better basis.
-        """
-        if self.basis and self.progress.ahead:
-            return True
-        return (
-            self.progress.ahead * (self._method.tol or 0) > LOST and not self._method.is_multistep
-        )
-
-    def _start(self) -> None:
-        """At t = 0, an event or a corner."""
-        assert isinstance(self.steps, AdaptiveSteps)
-        steps, t = self.steps, self.steps.state.t
-        is_from_zero = not self.state.sizes.are_known and t >= self.state.sizes.foreseen_until
-        for trial in (
-            steps.trial_steps(_TRIAL_STEPS if self._samples_data else 1) if is_from_zero else []
-        ):
-            for size in (trial.size / _TRIAL_SHORTER**k for k in range(_TRIAL_RETRIES)):
-                with suppress(Unsolved):
-                    shorter = trial if size == trial.size else Step(size, t + size, 0, size, t)
-                    self.state = self.integrator.foresee(self.state, shorter)
-                    break
-        share = FROM_ZERO if is_from_zero else 1.0
-        is_idle = self.state.sizes.largest.max() <= TINY
-        steps.start(self.integrator.needs_step_to_jump(t), math.inf if is_idle else share)
-
-    def _judge_the_run(self, step: Step, output: Output) -> None:
-        progress, tol = self.progress, self._method.tol or 1
-        used = max(output.error, output.curve_error) / tol
-        if self._method.is_multistep and isinstance(self.steps, AdaptiveSteps):
-            strictness = math.exp(min(max(used - _STRICTER_FROM, 0) / _E_FOLD, _MOST_E_FOLDS))
-            self.steps.state.strictness = strictness
-        can_tighten = (
-            progress.bound > self._method.tightest_bound and progress.passes < _MOST_PASSES
-        )
-        if progress.ahead or (used > _ALARM[self._method.is_multistep] and can_tighten):
-            progress.ahead = max(progress.ahead, used)
-        elif step.end > progress.reported:
-            progress.error = max(progress.error, output.error)
-            if used > PROMISE and not self._has_warned:
-                self._has_warned = True
-                what = (
-                    "" if output.error > PROMISE * tol else " of a flux, a rate or a probe's tail"
+    def _one_pass(self) -> Iterator[Report]:
+        progress = self.progress
+        for report in integrate(self.integrator, self.steps):
+            if (report and (used := _used(report[1]) / self._tol) > _ALARM) or progress.ahead:
+                has_room = (
+                    progress.bound * self._tol > _LEAST_ERROR and progress.passes < _MOST_PASSES
                 )
-                warn(
-                    f"At t = {step.end:.6g} the estimated error{what} passed what tol promises:"
-                    " this problem amplifies errors. Lower --tol, and compare the two answers."
-                )
+                progress.ahead = max(progress.ahead, used if report else 0) * has_room
+            yield self._news(*report) if report else None
+            # At a high order a far tighter bound costs few more steps, so look no further.
+            if progress.ahead * self._tol > LOST:
+                return
+
+    def _news(self, step: Step, output: Output) -> Report:
+        progress = self.progress
+        if self._method.tol:
+            self.log.append(step)
+        if progress.ahead or step.end <= progress.reported:
+            return None
+        progress.reported, progress.error = step.end, max(progress.error, output.error)
+        if _used(output) > PROMISE * self._tol:
+            what = "" if output.error > PROMISE * self._tol else " of a flux, a rate or a probe"
+            self._warn(
+                f"At t = {step.end:.6g} the estimated error{what} passed what tol promises: this"
+                " problem amplifies errors. Lower --tol, and compare the two answers."
+            )
+        if output.is_spurious:
+            self._warn(
+                f"At t = {step.end:.6g} the step is too long for the reaction (Δt^α f′(u) > 1), so"
+                " the answer may be spurious. Use --tol, or more --steps."
+            )
+        return step, output
 
     def _restart(self, has_failed: bool) -> None:
-        """A look ahead may fail by its own errors, or because the solution blows up."""
-        progress, method, shared = self.progress, self._method, self._method.shared
-        shrink = _AIM / rounded(progress.ahead or 1, _GROWTH_VALUES)
-        progress.passes += 1
-        if not self.basis:
-            if has_failed and method.is_multistep:  # Try once more, without great cost.
-                shrink, progress.passes = 1.0, _MOST_PASSES
-            if has_failed:  # Twice the steps that the growth so far asks for.
-                shrink /= 2**self.integrator.order
-            progress.bound = max(progress.bound * shrink, method.tightest_bound)
-        elif progress.ahead and progress.passes < _MOST_PASSES:
-            shared.strictness *= _BETTER_BASIS / shrink
-        else:  # Start afresh on the mesh.
-            progress.on_basis, progress.passes, shared.has_failed = False, 1, True
-        progress.ahead = 0.0
-        self._rejected_before, self.log = self.rejected, []
-        self._begin()
+        progress = self.progress
+        # After a failure, about twice the steps that the growth so far asks for.
+        shrink = _AIM / rounded(progress.ahead) / (100 if has_failed else 1)
+        progress.bound = max(progress.bound * shrink, _LEAST_ERROR / self._tol)
+        progress.passes, progress.ahead = progress.passes + 1, 0.0
+        self._begin(self._mesh)
 
-    def record(self) -> LoopState:
-        """A run on a basis is quick to repeat, so it stores no more than how far it has got."""
-        assert not isinstance(self.steps, ReplayedSteps)
-        if self.basis:
-            return LoopState(self.progress, None, None, None)
-        record = self.integrator.record(self.state)
-        return LoopState(self.progress, record, self.steps.state, self._system.newton.record())
+    def _on_basis(self) -> Iterator[Report]:
+        """States on a basis are small, so the whole run is judged before any of it is reported."""
+        shared, timeline = self._method.shared, self._timeline
+        with suppress(TooLarge, Unsolved, SolveError):
+            for self.progress.passes in range(1, _MOST_PASSES):
+                # Tails and rates magnify the error of a basis.
+                is_replay = self._replay is not None and not timeline.is_forced
+                self.basis = shared.find(self._mesh, 0.2 * self._tol, is_replay)
+                self._begin(system := Projection(self._mesh, self.basis), system.without_spare())
+                reports, used = list[tuple[Step, Output]](), 0.0
+                for report in integrate(self.integrator, self.steps):
+                    reports += [report] if report else []
+                    used = max(used, _used(report[1]) / self._tol if report else 0)
+                    if self.steps.rejected > 30 + len(reports):  # Then its errors are at work.
+                        raise TooLarge
+                    if used > _ALARM:
+                        break
+                    yield None
+                if isinstance(self.integrator, AdaptiveRadau):
+                    used = max(used, self.integrator.probe_error / for_curves(self._tol))
+                if used <= _ALARM:
+                    break
+                shared.strictness *= 10 * rounded(min(used, 100))
+            else:
+                raise TooLarge
+            return (yield from (self._news(step, _lifted(system, out)) for step, out in reports))
+        self.progress.on_basis, self.progress.passes = False, 1
+        self.basis, shared.has_failed = None, True
+        self._begin(self._mesh)
 
-    def resume(self, progress: Progress, read: Callable[[LoopState], LoopState]) -> None:
-        """`read` fills in a record from a checkpoint. Its structure depends on the `progress`."""
-        self.progress, was_on_basis = progress, progress.on_basis
-        self._begin()
-        if not was_on_basis:
-            record = read(self.record())
-            assert record.jacobian and not isinstance(self.steps, ReplayedSteps)
-            self.state, self.steps.state = self.integrator.resume(record.integrator), record.steps
-            self._system.newton.resume(record.jacobian)
+    def _choose_grid(self) -> Iterator[None]:
+        mesh, method, record = self._mesh, self._method, self.record()["state"]
+
+        def begun(steps: list[Step]) -> tuple[Integrator, ListedSteps]:
+            listed = ListedSteps(steps, last=self.steps.last)
+            integrator = method.integrator(mesh, mesh, self._tables, listed.upcoming)
+            if record:
+                integrator.resume(record)
+            return integrator, listed
+
+        steps, error = yield from doubled(
+            mesh,
+            lambda steps: integrate(*begun(steps)),
+            self._timeline,
+            self.steps.last,
+            method.best_grading(mesh),
+            self._tol,
+        )
+        self.integrator, self.steps = begun(steps)
+        self.progress.error = max(self.progress.error, error)
+        if error > PROMISE * self._tol:
+            self._warn(
+                f"With {len(steps):,} steps, {method.scheme} is still {error:.1g} off: the problem"
+                " amplifies errors, or tol is too small for this scheme. Use --scheme radau."
+            )
+
+    def _warn(self, message: str) -> None:
+        """Once for each kind."""
+        if not self.progress.ahead and (kind := message[-40:]) not in self._said:
+            self._said.add(kind)
+            warn(message)
+
+
+def _used(output: Output) -> float:
+    return max(output.error, output.curve_error)
+
+
+def _lifted(system: System, output: Output) -> Output:
+    def lifted(snapshots: Snapshots) -> Snapshots:
+        return snapshots._replace(fields=system.lift(snapshots.fields))
+
+    return output._replace(end=lifted(output.end), at=lambda times: lifted(output.at(times)))

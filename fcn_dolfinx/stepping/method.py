@@ -13,6 +13,7 @@ from ..integrators.multistep.fcn import CorrectedGrunwald, Grunwald
 from ..integrators.multistep.integrator import Multistep
 from ..integrators.multistep.l1 import L1, Alikhanov
 from ..integrators.multistep.scheme import Scheme
+from ..integrators.multistep.start import starts_smoothly
 from ..integrators.radau.integrator import Radau
 from ..memory.history import BLOCK, COMPRESSED_VECTORS
 from ..memory.kernels import FIRST_ORDER
@@ -23,11 +24,12 @@ from ..model.options import Options
 from ..model.problem import Problem, conditions_of, equations_of
 from ..step import Step
 from ..system.basis import SharedBasis
+from ..system.contract import FIXED_STAGES, System
 from ..system.fallbacks import given_options
 from ..system.snes import is_plain_newton
-from ..system.stage_matrices import Factorisation
-from ..system.system import System
+from ..system.system import MeshSystem
 from .grids import FixedSteps
+from .tables import Tables
 
 SCHEMES: dict[str, type[Scheme]] = {
     "fcn": Grunwald,
@@ -36,19 +38,8 @@ SCHEMES: dict[str, type[Scheme]] = {
     "l1": L1,
 }
 DEFAULT_TOL = 1e-4
-# A step's allowed error over tol, at first and at the least, by whether the scheme is multistep. At
-# second order the true error is under half the estimate, and the least takes 60 times the steps.
-_BOUNDS = {True: (2.0, 5e-4), False: (0.7, 1e-8)}
-# Over α. The first gives order 4 at all times; the second leaves more rows for the later ones.
-_RADAU_GRADING, _ROUGH_GRADING = 4.0, 2.0
-_LEAST_ERROR = 1e-13  # Rounding hides a smaller one.
-# What Radau's sweeps may leave on known steps: well below an error of order 5, within these
-# limits; and on a replay, well below the differences that a fit takes.
-_BELOW_ORDER_5, _SWEPT_TO, _ON_REPLAY = 1e-3, (_LEAST_ERROR, 1e-8), 1e-9
-# The errors per step below which five stages are quickest, and seven. Where a step is mostly
-# Python's overhead, and each has a few iterations, seven take the place of five.
-_FIVE_STAGES, _SEVEN_STAGES = 2e-4, 3e-7
-_SMALLEST_FIRST_STEP = 1e-200  # Of the whole time: graded grids must not underflow.
+# Over α. The first gives order 4 at all times; the second, for `auto`, leaves more later rows.
+_RADAU_GRADING, _AUTO_GRADING = 4.0, 2.0
 
 
 @dataclass(frozen=True)
@@ -63,13 +54,10 @@ class Method:
     span: float
     """The time that `steps` divides. A resumed run keeps its grid and may go past this."""
     is_auto: bool = field(default=False, compare=False)
-    """Whether `auto` chose the scheme, and may yet choose anew once it has seen the system."""
+    """Whether `auto` chose the scheme."""
+    is_tentative: bool = field(default=False, compare=False)
+    """Whether it chose the grading too, and may yet take equal steps."""
     shared: SharedBasis = field(default_factory=SharedBasis, compare=False)
-
-    @property
-    def is_tentative(self) -> bool:
-        """Whether it is `auto`'s choice of fcn-corrected, which stands only on smooth data."""
-        return self.is_auto and self.scheme == "fcn-corrected"
 
     @property
     def may_project(self) -> bool:
@@ -84,12 +72,9 @@ class Method:
         return self.scheme in SCHEMES
 
     @property
-    def first_bound(self) -> float:
-        return _BOUNDS[self.is_multistep][0]
-
-    @property
-    def tightest_bound(self) -> float:
-        return max(_BOUNDS[self.is_multistep][1], _LEAST_ERROR / (self.tol or 1))
+    def corners(self) -> float | None:
+        """To what accuracy steps must land on the corners of tables. Radau's find them."""
+        return self.tol if self.is_multistep else None
 
     @property
     def needs_equal_steps(self) -> bool:
@@ -116,35 +101,56 @@ class Method:
     def as_stored(self) -> dict[str, Any]:
         return {one.name: getattr(self, one.name) for one in fields(self) if one.compare}
 
-    def for_rough_data(self, alpha: float, has_events: bool) -> "Method":
-        """What `auto` takes where fcn-corrected would overshoot. Events stay on the same grid."""
-        grading = 1.0 if has_events else min(_ROUGH_GRADING / alpha, _steepest(self.steps or 1))
-        return replace(self, scheme="radau", grading=grading)
+    def settled(self, system: MeshSystem, has_events: bool) -> "Method":
+        """With what can be decided only once the system is known."""
+        if self.is_multistep and len(system.terms.kernels) > 2:
+            raise _cannot_serve(self.scheme, "caputo or riemann_liouville inside a term")
+        if not self.is_tentative:
+            return self
+        if (
+            has_events
+        ):  # A grid that is graded from t = 0 has long steps where they need short ones.
+            return replace(self, grading=1.0)
+        is_smooth = starts_smoothly(system, self.span / (self.steps or 1))
+        return replace(self, scheme="fcn-corrected", grading=1.0) if is_smooth else self
 
     def steps_to(self, t_end: float) -> int | None:
         return grid.total if (grid := self.grid(t_end)) else None
 
+    def best_grading(self, system: System) -> float:
+        kernels = system.terms.kernels[system.terms.is_store.argmax()]
+        return max(SCHEMES[self.scheme](kernel.powers).best_grading() for kernel in kernels)
+
+    def stages(self, mesh: MeshSystem, allowed: float) -> int:
+        """Of adaptive steps. More pay for a tiny error, and where a step is mostly overhead."""
+        is_small = mesh.space.domain.dim == 1 and mesh.space.dofs < 2000
+        has_fronts = any(equation.is_lumped for equation in mesh.equations)
+        return 8 if allowed < 3e-7 or (is_small and not has_fronts) else 6
+
     def integrator(
         self,
         system: System,
-        upcoming: Callable[[int], Sequence[Step]] | None = None,
-        bound: float = 1,
+        mesh: MeshSystem,
+        tables: Tables,
+        upcoming: Callable[[int], Sequence[Step]],
     ) -> Integrator:
-        """If the steps are known beforehand, `upcoming(n)` lists the next n."""
+        """For steps that are known beforehand, of which `upcoming(n)` lists the next n.
+
+        What Newton's method may leave is far below the error in space of any affordable mesh, the
+        error of order 5, or the differences that a fit takes.
+        """
         if self.is_multistep:
-            tol, compressed = None if upcoming else self.tol, self.history == "compressed"
-            return Multistep(system, SCHEMES[self.scheme], compressed, self.steps, tol, upcoming)
-        if not self.tol:
-            left = np.clip(_BELOW_ORDER_5 / (self.steps or 1) ** 5.0, *_SWEPT_TO)
-            return Radau(system, 3, float(left), "fixed")
-        error, is_small = self.tol * bound, Factorisation.pays(system.space, system.is_linear)
-        has_seven = error < _SEVEN_STAGES or (
-            is_small and not (system.is_linear or system.isotherms)
+            left = min(5e-4 * self.tol, 5e-7) if self.tol else 1e-6 * 0.03**mesh.space.degree
+            is_compressed = self.history == "compressed"
+            return Multistep(
+                system, SCHEMES[self.scheme], is_compressed, upcoming, self.steps, left
+            )
+        if self.tol:
+            stages = self.stages(mesh, self.tol)
+            return Radau(system, tables, stages, stages - 1, 1e-9)
+        return Radau(
+            system, tables, FIXED_STAGES, 1, np.clip(1e-3 / (self.steps or 1) ** 5.0, 1e-13, 1e-8)
         )
-        stages = 3 if error > _FIVE_STAGES else 7 if has_seven else 5
-        if upcoming:
-            return Radau(system, stages, _ON_REPLAY, "replayed")
-        return Radau(system, stages, self.tol, "adaptive")
 
 
 def combine(problem: Problem, options: Options) -> tuple[Problem, Method]:
@@ -161,7 +167,7 @@ def _method(problem: Problem, grading: float | None, history: str | None) -> Met
     orders = [orders_of(species.alpha) for species in equations_of(problem).values()]
     steps, scheme = problem.steps, problem.scheme
     if (special := _only_for_radau(problem)) and scheme not in ("auto", "radau"):
-        raise cannot_serve(scheme, special)
+        raise _cannot_serve(scheme, special)
     obstacle = None
     if steps is None:
         obstacle = "needs equal steps: give --steps, or use"
@@ -169,12 +175,11 @@ def _method(problem: Problem, grading: float | None, history: str | None) -> Met
         obstacle = "cannot take a sum of derivatives: use"
     elif grading not in (None, 1):
         obstacle = "needs equal steps: leave out --grading, or use"
-    if scheme == "auto" and (special or (steps is None and is_plain_newton())):
-        scheme = "radau"
-    elif scheme == "auto" and problem.bounded:
+    is_auto = scheme == "auto"
+    if is_auto and not special and problem.bounded and steps:
         scheme = "l1"
-    elif scheme == "auto":
-        scheme = "alikhanov" if obstacle else "fcn-corrected"
+    elif is_auto:  # Other types of SNES need a matrix, which only one stage has.
+        scheme = "radau" if special or is_plain_newton() else "alikhanov"
     if obstacle and _needs_equal_steps(scheme):
         raise ProblemError(f"The scheme {scheme} {obstacle} --scheme alikhanov.")
 
@@ -184,6 +189,7 @@ def _method(problem: Problem, grading: float | None, history: str | None) -> Met
         raise ProblemError(
             "--grading shapes fixed steps, but these are adaptive. Give --steps too."
         )
+    is_tentative = is_auto and scheme == "radau" and not (special or grading or steps is None)
     if steps is not None:
         steepest = _steepest(steps)
         if grading is not None and grading > steepest:
@@ -192,14 +198,15 @@ def _method(problem: Problem, grading: float | None, history: str | None) -> Met
             kernels = (kernels_of(s.alpha, problem.t_end) for s in equations_of(problem).values())
             lowest = min(kernel.order for by_region in kernels for kernel in by_region.values())
             # A wave goes on at one pace, and starts smoothly enough for nearly equal steps.
-            best = _RADAU_GRADING / max(lowest, 1 / steepest) ** (2 if lowest > 1 else 1)
+            best = _AUTO_GRADING if is_tentative else _RADAU_GRADING
+            best /= max(lowest, 1 / steepest) ** (2 if lowest > 1 else 1)
         else:
             best = max(SCHEMES[scheme](terms).best_grading() for terms in orders)
         grading = float(grading or min(best, steepest))
 
     tol = None if steps else problem.tol or min(DEFAULT_TOL, float(problem.mesh_tol or 1))
     history = choose_history(history, steps)
-    return Method(scheme, steps, tol, grading, history, problem.t_end, problem.scheme == "auto")
+    return Method(scheme, steps, tol, grading, history, problem.t_end, is_auto, is_tentative)
 
 
 def _only_for_radau(problem: Problem) -> str | None:
@@ -219,12 +226,12 @@ def _only_for_radau(problem: Problem) -> str | None:
     return None
 
 
-def cannot_serve(scheme: str, what: str) -> ProblemError:
+def _cannot_serve(scheme: str, what: str) -> ProblemError:
     return ProblemError(f"The scheme {scheme} cannot serve {what}. Use --scheme radau.")
 
 
 def _steepest(steps: int) -> float:
-    return math.log(_SMALLEST_FIRST_STEP) / math.log(1 / max(steps, 2))
+    return 200 / math.log10(max(steps, 2))  # The first step must not underflow.
 
 
 def choose_history(asked: str | None, steps: int | None) -> str:

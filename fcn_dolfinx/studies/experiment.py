@@ -172,7 +172,7 @@ class Experiment:
             changes["t_end"] = t_end = self.options.t_end or self.t_end
             longer = max(t_end / stated.t_end, 1)
             changes["steps"] = self.options.steps or math.ceil(method.steps * longer)
-            if method.is_tentative:
+            if method.is_tentative:  # Early data counts as much as late.
                 changes["scheme"] = "alikhanov"
             elif method.needs_equal_steps and self._first < 4 * t_end / changes["steps"]:
                 warn(

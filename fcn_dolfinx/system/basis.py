@@ -18,10 +18,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..parallel import largest, total
+from ..parallel import total
 from ..step import just_after
-from .operands import LinearisationPoints
-from .system import MOST_STIFFNESS, System
+from .contract import MOST_STIFFNESS
+from .system import MeshSystem
 
 LEAST_UNKNOWNS = 1000
 """On a smaller mesh, a step costs no more than one on a basis."""
@@ -56,21 +56,18 @@ class TooLarge(Exception):
     pass
 
 
-def can_project(system: System) -> bool:
-    is_steady = not system.orders.vary and not any(
-        term.factor or not term.operand.is_separable for term in system.terms
-    )
-    if not (
-        system.space.dofs >= LEAST_UNKNOWNS
-        and system.is_linear
-        and is_steady
-        and system.constraints.are_separable
-        and not system.has_algebraic
-    ):
+def can_project(system: MeshSystem) -> bool:
+    terms, operands = system.terms, system.operands
+    is_steady = not (terms.orders or terms.factors) and operands.is_linear
+    is_separable = system.constraints.are_separable and all(o.is_separable for o in operands.each)
+    if system.space.dofs < LEAST_UNKNOWNS or terms.algebraic.any() or not is_steady & is_separable:
         return False
     # The projected matrices would lose the storage to rounding, on long steps or on short ones.
-    ends = [system.local_stiffness(system.weights_at(s / system.t_end)) for s in (1, _FASTEST)]
-    return bool(largest(system.space.comm, [np.max(ends, initial=0)])[0] < MOST_STIFFNESS)
+    return all(_stiffness(system, s / terms.t_end) < MOST_STIFFNESS for s in (1, _FASTEST))
+
+
+def _stiffness(system: MeshSystem, s: float) -> float:
+    return system.stiffness(system.terms.symbols(s)[..., None])
 
 
 @dataclass
@@ -85,7 +82,7 @@ class SharedBasis:
     """Then all further runs step on the mesh."""
     _earlier: np.ndarray = field(default_factory=lambda: np.zeros((0, 0, 0)))
 
-    def find(self, system: System, accuracy: float, is_replay: bool) -> Basis:
+    def find(self, system: MeshSystem, accuracy: float, is_replay: bool) -> Basis:
         """One that holds every response to this accuracy. Raises `TooLarge` or `Unsolved`."""
         fastest = _BEYOND_DATA / self.soonest if is_replay and self.soonest else math.inf
         extended = partial(
@@ -103,7 +100,7 @@ class SharedBasis:
 
 
 def _extended(
-    system: System, accuracy: float, frequencies: list[float], earlier: np.ndarray, most: int
+    system: MeshSystem, accuracy: float, frequencies: list[float], earlier: np.ndarray, most: int
 ) -> Basis:
     space, constraints, start = system.space, system.constraints, system.initial
     span = _Span(system, most)
@@ -123,21 +120,21 @@ def _extended(
     causes = _causes(system, jump)
     floors = np.zeros((len(causes), space.species))
     floors[0] = _OF_START * span.norms(start)
-    anywhere = LinearisationPoints([0.0], start, np.ones((1, space.species)))
-    shift, spare = -math.inf, list[np.ndarray]()
+    shift, spare, jacobian = -math.inf, list[np.ndarray](), system.newton.jacobian
+    system.newton.forget()
     for k, s in enumerate(frequencies):
-        weights = system.weights_at(s * _DIRECTION)
+        weights = system.terms.symbols(s * _DIRECTION)
         for cause, floor in zip(causes, floors, strict=True):
             while True:
                 response, residual = span.solve(weights, cause)
                 sizes = np.maximum(span.norms(response), floor)
                 if shift > -math.inf:
-                    correction = system.jacobian.solve(residual, roughly=True)
+                    correction = jacobian.solve(residual, roughly=True)
                     if np.all(span.norms(correction) <= accuracy * sizes):
                         break
                 if k > shift + _REACH:
                     shift = min(k + _REACH, len(frequencies) - 1)
-                    system.jacobian.renew(system.weights_at(frequencies[shift]), anywhere)
+                    jacobian.renew(system.terms.symbols(frequencies[shift])[..., None])
                 elif not span.add(constraints.homogeneous(correction)):
                     break
             floor[:] = np.maximum(floor, _OF_LARGEST * sizes)
@@ -151,37 +148,34 @@ def _extended(
     return Basis(span.vectors, span.lifts, span.count - needed)
 
 
-def _causes(system: System, jump: np.ndarray) -> list[np.ndarray]:
+def _causes(system: MeshSystem, jump: np.ndarray) -> list[np.ndarray]:
     """For each cause of change, the fₖ as a stack. The first is the start."""
-    terms, nothing = system.terms, np.zeros_like(jump)
-    at_start = [
-        term.operand.linear(jump)
-        + term.operand.loads([just_after(0.0)])
-        - system.offset(term, term.operand)
-        for term in terms
-    ]
-    causes = [at_start]
-    for shape in (system.initial_rate, *system.constraints.shapes()):
-        causes.append([term.operand.linear(shape) for term in terms])
-    loads = [(1, load) for load in system.slugs.values()]
-    loads += [(k, load) for k, term in enumerate(terms) for load in term.operand.varying_loads()]
-    causes += [[load if k == own else nothing for k in range(len(terms))] for own, load in loads]
-    stacks = [np.hstack(cause) for cause in causes]
+    operands, terms, nodes = system.operands, system.terms, slice(system.space.size)
+    loads = operands.loads([just_after(0.0)]) - terms.before
+    causes = [operands.linear(jump) + loads[..., nodes]]
+    causes += [operands.linear(one) for one in (system.initial_rate, *system.constraints.shapes())]
+    causes += [terms.is_plain * load for load in terms.slugs.values()]
+    for own, operand in zip(np.eye(len(loads)), operands.each, strict=True):
+        varying = [k for k, factors in enumerate(operand.in_time) if factors]
+        causes += [own[:, None, None, None] * operand.vectors[:, [k], nodes] for k in varying]
+    stacks = [np.hstack(list(cause)) for cause in causes]
     acts = total(system.space.comm, [float(stack.any()) for stack in stacks])
     return [stack for k, stack in enumerate(stacks) if acts[k] or not k]
 
 
-def _frequencies(system: System, fastest: float) -> list[float]:
+def _frequencies(system: MeshSystem, fastest: float) -> list[float]:
     """Rising ones, at which the terms' weights differ enough to make the responses differ."""
-    found = [s := 1 / system.t_end]
-    last = weights = system.weights_at(s)
+    found = [s := 1 / system.terms.t_end]
+    last = weights = system.terms.symbols(s)
     while (
-        system.stiffness(last) > _NO_TRANSPORT and found[-1] < fastest and s < _FASTEST * found[0]
+        _stiffness(system, found[-1]) > _NO_TRANSPORT
+        and found[-1] < fastest
+        and s < _FASTEST * found[0]
     ):
-        weights = system.weights_at(s := 2 * s)
+        weights = system.terms.symbols(s := 2 * s)
         change = np.ptp(np.log(abs(weights[last != 0] / last[last != 0])))
         # Once the storage rules, all that is left is the limit.
-        if change >= (_SPACING if system.stiffness(last) > 1 else -math.log(_NO_TRANSPORT)):
+        if change >= (_SPACING if _stiffness(system, found[-1]) > 1 else -math.log(_NO_TRANSPORT)):
             found, last = [*found, s], weights
     return found
 
@@ -189,18 +183,18 @@ def _frequencies(system: System, fastest: float) -> list[float]:
 class _Span:
     """The basis while it grows, with each term's matrix on it."""
 
-    def __init__(self, system: System, most: int):
+    def __init__(self, system: MeshSystem, most: int):
         self.most, room = most, most + _MOST_SPARE
         self._system, self._comm, self._weights = system, system.space.comm, system.norms.weights
-        (species, nodes), terms = system.space.shape, len(system.terms)
+        (species, nodes), terms = system.space.shape, len(system.terms.kernels)
         # Memory that is never written costs nothing.
         self._vectors = np.zeros((species, room, nodes))
         self._images = np.zeros((terms, *self._vectors.shape))
         self._matrices = np.zeros((terms, species, room, room))
         self.count = self.lifts = 0
         # Species have their own units, and in a short step each memory's region its own scale.
-        soon = abs(system.weights_at(_FASTEST / system.t_end))[system.is_store, :, None]
-        memory = (soon * abs(system.capacities).transpose(2, 0, 1)).argmax(axis=0)
+        soon = abs(system.terms.symbols(_FASTEST / system.terms.t_end))[..., None]
+        memory = (soon * abs(system.capacities)).argmax(axis=0)
         labels = memory + len(soon) * np.arange(species)[:, None]
         present = np.unique(np.concatenate(self._comm.allgather(np.unique(labels))))
         self._parts = [(labels == label)[:, None] for label in present]
@@ -211,7 +205,7 @@ class _Span:
         return self._vectors[:, : self.count]
 
     def norms(self, stack: np.ndarray) -> np.ndarray:
-        return np.linalg.norm(self._system.norms.gauges(stack)[..., 0], axis=1)
+        return np.linalg.norm(self._system.norms(stack)[..., 0], axis=1)
 
     def add(self, stack: np.ndarray) -> bool:
         """Add what is new in each part of it. Returns whether anything was."""
@@ -238,16 +232,16 @@ class _Span:
 
     def solve(self, weights: np.ndarray, cause: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The response's real and imaginary parts, and the larger such part of its residual."""
-        free, terms = slice(self.lifts, self.count), self._system.terms
+        free = slice(self.lifts, self.count)
         vectors, by_species = self._vectors[:, free], weights.T[:, None]
         residual = np.hstack([by_species.real, by_species.imag]) @ cause
         load = total(self._comm, (residual @ vectors.mT).sum(axis=0))
         matrix = np.einsum("ks,ksij->ij", weights, self._matrices[:, :, free, free])
         y = np.linalg.solve(matrix, -load[0] - 1j * load[1])
         response = np.array([y.real, y.imag]) @ vectors
-        for term, w in zip(terms, weights, strict=True):
+        for image, w in zip(self._system.operands.linear(response), weights, strict=True):
             product = np.array([[w.real, -w.imag], [w.imag, w.real]]).transpose(2, 0, 1)
-            residual += product @ term.operand.linear(response)
+            residual += product @ image
         residual = self._system.constraints.reduce(residual)
         main = np.linalg.eigh(total(self._comm, (residual @ residual.mT).sum(axis=0)))[1][:, -1:]
         return response, main.T @ residual
@@ -256,7 +250,7 @@ class _Span:
         new = slice(self.count, self.count + stack.shape[1])
         if new.stop > self.most:
             raise TooLarge
-        images = np.array([term.operand.linear(stack) for term in self._system.terms])
+        images = self._system.operands.linear(stack)
         self._vectors[:, new], self._images[:, :, new], self.count = stack, images, new.stop
         self._matrices[..., : new.stop, new] = total(self._comm, self.vectors @ images.mT)
         row = stack @ self._images[:, :, : new.start].mT

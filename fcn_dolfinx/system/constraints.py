@@ -1,6 +1,6 @@
 """The nodes that have no equation of their own: their value is prescribed, or is a tank's."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +15,6 @@ from ..forms.space import Space
 from ..forms.terms import flux_columns
 from ..model.conditions import Dirichlet
 from ..model.data import Data
-from ..parallel import total
 from ..step import just_after
 from .matrices import Matrices
 
@@ -35,7 +34,7 @@ class HeldSide(NamedTuple):
 
 class Constraints:
     def __init__(self, space: Space, equations: list[Equation], t_end: float):
-        self._space = space
+        self._space, self.comm = space, space.comm
         self.columns = flux_columns(equations)
         self.data = Coefficients(space, t_end)
         self._varying: list[tuple[int, np.ndarray]] = []
@@ -99,10 +98,10 @@ class Constraints:
         return list(shapes)
 
     def tests(self) -> np.ndarray:
-        """A stack with a member for each side. Its product with a residual is the flux there."""
-        tests = np.zeros((self._space.species, self.columns, self._space.size))
+        """Of shape (species, nodes, columns). A residual times these is the held sides' flux."""
+        tests = np.zeros((*self._space.shape, self.columns))
         for row, column, nodes, share in self.sides:
-            tests[row, column, nodes] = share
+            tests[row, nodes, column] = share
         return tests
 
     def on_sides(self, stack: np.ndarray) -> np.ndarray:
@@ -125,8 +124,10 @@ class Constraints:
         differ = ~np.isclose(self.values(just_after(t)), self.values(t * _BEFORE), *_NO_JUMP)
         return bool(self._space.comm.allreduce(differ.sum()))
 
-    def impose(self, changes: np.ndarray, start: np.ndarray, times: list[float]) -> np.ndarray:
+    def impose(self, changes: np.ndarray, start: np.ndarray, times: Sequence[float]) -> np.ndarray:
         """These changes from `start`, altered so that the states at `times` obey."""
+        if not (self.sides or self.leaders is not None or self.where[0].size):
+            return changes
         rows, nodes = self.where
         values = (
             np.array([self.values(t) for t in times]).T if self.vary else self.values(0)[:, None]
@@ -143,7 +144,8 @@ class Constraints:
     def reduce(self, residual: np.ndarray) -> np.ndarray:
         """The residual of the equations that remain. A leader has the sum of its followers'."""
         residual = residual.copy()
-        residual[self.in_stack] = 0
+        if self.matrix_rows.size:
+            residual[self.in_stack] = 0
         return residual if self.leaders is None else self._matrices.times(self._fold, residual)
 
     def reduce_matrix(self, matrix: PETSc.Mat) -> PETSc.Mat:
@@ -156,13 +158,6 @@ class Constraints:
         tied = self._fold.matMult(matrix)
         tied.axpy(-1.0, self._follow)
         return tied
-
-    def fluxes(self, residual: np.ndarray) -> np.ndarray:
-        """What comes in by each held side, for a stack of residuals."""
-        fluxes = np.zeros((*residual.shape[:2], self.columns))
-        for row, column, nodes, share in self.sides:
-            fluxes[row, :, column] = residual[row].take(nodes, -1) @ share
-        return total(self._space.comm, fluxes) if self.sides else fluxes
 
     def _prescribe(self, row: int, label: str, data: Data, nodes: np.ndarray) -> None:
         space = self._space

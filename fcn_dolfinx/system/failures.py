@@ -1,9 +1,10 @@
-"""Why a step's equations were not solved, and what PETSc's errors mean here."""
+"""Why a step's equations were not solved, and the ways in which PETSc can fail."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 from enum import Enum
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..errors import ProblemError, SolveError
@@ -11,6 +12,10 @@ from ..errors import ProblemError, SolveError
 # PETSc's codes, from petscerror.h.
 _NO_MEMORY = 55
 _REFUSALS = {56, 58, 62, 63, 73, 75, 86, 92}  # Unknown, unsupported or inconsistent settings.
+
+# Copies whose communicator is gone. MPI fails if they are freed while it frees that.
+_ORPHANS: list[PETSc.Comm] = []
+_KEPT = MPI.Comm.Create_keyval(delete_fn=lambda comm, key, copy: _ORPHANS.append(copy))
 
 OUT_OF_MEMORY = (
     "the linear solver ran out of memory. Leave out any -pc_type, so that multigrid is used; or"
@@ -48,10 +53,10 @@ def petsc_errors(ranks: int) -> Iterator[None]:
     try:
         yield
     except PETSc.Error as error:
-        raise _meaning(error, ranks) from None
+        raise meaning_of(error, ranks) from None
 
 
-def _meaning(error: PETSc.Error, ranks: int) -> BaseException:
+def meaning_of(error: PETSc.Error, ranks: int) -> BaseException:
     chain: list[BaseException] = [error]
     while (cause := chain[-1].__cause__) and cause not in chain:  # What a callback raised.
         chain.append(cause)
@@ -64,3 +69,14 @@ def _meaning(error: PETSc.Error, ranks: int) -> BaseException:
         said = str(first).strip().splitlines()[-1].partition("] ")[2]
         return ProblemError(f"PETSc says: {said}. Check the PETSc options that were given.")
     return Unsolved(Failure.LINEAR_SOLVER)
+
+
+def keep_petsc_copy(comm: MPI.Intracomm) -> None:
+    """Keep PETSc's private copy of `comm` for as long as that lives. All ranks must call this.
+
+    PETSc frees the copy with its last object, and the garbage collector may free an object on one
+    rank and not on another. Only some ranks would then make a new copy, and wait for ever.
+    """
+    _ORPHANS.clear()
+    if comm.size > 1 and comm.Get_attr(_KEPT) is None:
+        comm.Set_attr(_KEPT, PETSc.Comm(comm).duplicate())

@@ -8,7 +8,7 @@ from petsc4py import PETSc
 
 from ..errors import SolveError
 from ..forms.space import Space
-from .failures import OUT_OF_MEMORY, Failure, Unsolved, petsc_errors
+from .failures import OUT_OF_MEMORY, Failure, Unsolved, meaning_of
 from .fallbacks import Task, given_options, solvers_for
 
 _ROUGH = 3e-2  # Enough for a sweep over the stages, which gains only about a factor of 10.
@@ -64,11 +64,14 @@ class LinearSolver:
 
     def _succeeds[T](self, solve: Callable[[T, T], None], right_side: T, solution: T) -> bool:
         try:
-            with petsc_errors(self._space.comm.size):
-                self.set_up()
-                solve(right_side, solution)
+            self.set_up()
+            solve(right_side, solution)
         except Unsolved:
             return False
+        except PETSc.Error as error:
+            if isinstance(meaning := meaning_of(error, self._space.comm.size), Unsolved):
+                return False
+            raise meaning from None
         return not self.has_failed()
 
     def has_failed(self) -> bool:

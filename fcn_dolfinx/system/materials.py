@@ -1,6 +1,6 @@
 """The materials' values: their signs, whether the mesh resolves flow, and orders that vary."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 
 import basix
 import numpy as np
@@ -82,6 +82,8 @@ class Materials:
         capacity = self._capacity.values(cells) if self._capacity else np.ones(1)
         diffusivity = self._diffusivity.values(cells)[:, 0]
         least = least_eigenvalues(diffusivity)
+        if self._is_isotherm:  # That of a root is 0 · ∞ at u = 0.
+            capacity = np.nan_to_num(capacity)
         extremes = [(-capacity).max(initial=-np.inf), np.nanmax(-least, initial=-np.inf)]
         extremes.append(np.nanmax(abs(diffusivity), initial=0))
         extremes.append(not self.vary and not np.isfinite(diffusivity).all())
@@ -91,7 +93,7 @@ class Materials:
         if self._is_isotherm and least_capacity < 0:
             return (
                 f"{self._prefix}storage must rise with u, but its slope falls to"
-                f" {least_capacity:.3g}. Check its formula, also for u a little below 0."
+                f" {least_capacity:.3g}. Check its formula."
             )
         if least_capacity <= 0 and not self._is_isotherm:
             return (
@@ -148,33 +150,29 @@ class VaryingOrders:
                     expression = inputs.data.convert(f"{label}(x, t, u)", function)
                     depends |= space.algebra.depends(expression)
                     self._orders[function] = AtNodes(space, expression, nodes)
-        self.vary, self.of_state = bool(self._orders), bool(depends & STATE)
-        self._on_sides = np.zeros((space.species, flux_columns(equations), space.size * self.vary))
+        self.vary, self._of_state = bool(self._orders), bool(depends & STATE)
+        self._latest: tuple[object, NodalOrders] = None, {}
+        # A side has the mean order on its nodes, and the velocity's columns that on all.
+        means = np.zeros((space.species, flux_columns(equations), space.size * self.vary))
         for row, equation in enumerate(equations if self.vary else []):
             for column, boundary in enumerate(equation.boundaries):
-                self._on_sides[row, column] = np.isin(nodes, space.nodes_on(*boundary.side))
+                means[row, column] = np.isin(nodes, space.nodes_on(*boundary.side))
+        means += total(space.comm, means.sum(axis=2, keepdims=True)) == 0
+        self._means = (means / total(space.comm, means.sum(axis=2, keepdims=True))).mT
 
-    def at(self, times: list[float], states: np.ndarray) -> NodalOrders:
-        """Each in shape (1, times, nodes). Newton's iterates may stray, so they are clipped."""
-        found = {key: np.empty((1, *states.shape[1:])) for key in self._orders}
+    def at(self, times: Sequence[float], states: np.ndarray) -> NodalOrders:
+        """Each in shape (species, times, nodes + sides). Iterates may stray, so it is clipped."""
+        if times is self._latest[0] and not self._of_state:
+            return self._latest[1]
+        found = {key: np.empty(states.shape) for key in self._orders}
         for k, t in enumerate(times):
             self._inputs.set(t, states[:, k])
             for key, order in self._orders.items():
-                found[key][0, k] = np.clip(order.values(), 0, 1)
-        return found
-
-    def on_sides(self, orders: NodalOrders, stores: int = 0) -> NodalOrders:
-        """Their means on each side, in shape (species × columns, times, 1). For each of `stores`
-        columns before those of the sides, the mean over all nodes.
-        """
-        if not orders:
-            return orders
-        weights = np.concatenate(np.pad(self._on_sides, ((0, 0), (stores, 0), (0, 0))))
-        weights += total(self._space.comm, weights.sum(axis=1))[:, None] == 0
-        weights /= total(self._space.comm, weights.sum(axis=1))[:, None]
-        return {
-            key: total(self._space.comm, weights @ at[0].T)[..., None] for key, at in orders.items()
-        }
+                found[key][:, k] = np.clip(order.values(), 0, 1)
+        comm = self._space.comm
+        orders = {key: np.dstack([at, total(comm, at @ self._means)]) for key, at in found.items()}
+        self._latest = times, orders
+        return orders
 
     def at_start(self, kernel: Kernel, state: np.ndarray) -> float:
         """`kernel.order`, where it is least."""
@@ -188,7 +186,7 @@ class VaryingOrders:
         return max(*least, *(order for order, _ in kernel.powers), _LEAST_START)
 
     def fault(self) -> str | None:
-        slack = _STRAY if self.of_state else _ROUNDING
+        slack = _STRAY if self._of_state else _ROUNDING
         for order in self._orders.values():
             values = np.zeros(self._space.size) + order.values()
             least, most = largest(

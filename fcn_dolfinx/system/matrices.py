@@ -16,16 +16,23 @@ from ..forms.space import Space
 from .fallbacks import MANY_SPECIES, matrix_kind
 
 SAME_PATTERN = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
+_MOST_MEMBERS = 8
 
 
-class DenseStack:
-    """A stack that PETSc sees as a dense matrix."""
+class DenseStacks:
+    """Stacks that PETSc sees as dense matrices, and their members as vectors."""
 
-    def __init__(self, space: Space, count: int):
-        rows = np.zeros((count, space.species * space.size))
-        sizes = (rows.shape[1], space.dofs), (None, count)
-        self.matrix = PETSc.Mat().createDense(sizes, array=rows.ravel(), comm=space.comm)
-        self.values = space.stack(rows)
+    def __init__(self, space: Space, count: int, stacks: int):
+        rows = np.zeros((stacks, count, space.species * space.size))
+        size, comm = (rows.shape[2], space.dofs), space.comm
+        self.matrices = [
+            PETSc.Mat().createDense((size, (None, count)), array=one.ravel(), comm=comm)
+            for one in rows
+        ]
+        self.vectors = [
+            [PETSc.Vec().createWithArray(row, size, comm=comm) for row in one] for one in rows
+        ]
+        self.values = rows.reshape(stacks, count, space.size, space.species).transpose(0, 3, 1, 2)
 
 
 class Matrices:
@@ -44,8 +51,7 @@ class Matrices:
         self._pattern.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
         self._in, self._out = map(self.own, self._pattern.createVecs())
         self._given, self._found = (space.view(v.array)[:, None] for v in (self._in, self._out))
-        self._columns: dict[int, tuple[DenseStack, DenseStack]] = {}
-        self._products: dict[tuple[int, int], tuple[PETSc.Mat, np.ndarray]] = {}
+        self._columns: dict[tuple[int, int], tuple[DenseStacks, DenseStacks]] = {}
 
     def own[T: PETSc.Object](self, thing: T) -> T:
         """Free `thing` on `close`: under MPI the garbage collector only queues it."""
@@ -78,29 +84,32 @@ class Matrices:
         matrix.axpy(1.0, scaled, SAME_PATTERN)
         scaled.destroy()
 
-    def columns(self, count: int) -> tuple[DenseStack, DenseStack]:
-        """Room for a stack, and for a result."""
-        if count not in self._columns:
-            self._columns[count] = DenseStack(self._space, count), DenseStack(self._space, count)
-            self._owned += [one.matrix for one in self._columns[count]]
-        return self._columns[count]
+    def columns(self, count: int, stacks: int) -> tuple[DenseStacks, DenseStacks]:
+        """Room for so many stacks, and for as many results."""
+        if (count, stacks) not in self._columns:
+            pair = DenseStacks(self._space, count, stacks), DenseStacks(self._space, count, stacks)
+            self._columns[count, stacks] = pair
+            for one in pair:
+                self._owned += [*one.matrices, *(v for stack in one.vectors for v in stack)]
+        return self._columns[count, stacks]
 
     def times(self, matrix: PETSc.Mat, stack: np.ndarray) -> np.ndarray:
-        count = stack.shape[1]
-        if count == 1:
-            self._given[:] = stack
-            matrix.mult(self._in, self._out)
-            return self._found.copy()
-        if self._space.comm.size > 1:
-            return np.hstack([self.times(matrix, stack[:, [i]]) for i in range(count)])
-        given, key = self.columns(count)[0], (matrix.handle, count)
+        return self.each_times((matrix,), stack)[0]
+
+    def each_times(self, matrices: Sequence[PETSc.Mat], stack: np.ndarray) -> np.ndarray:
+        """Each matrix times the stack, or times its own."""
+        if (count := stack.shape[-2]) > _MOST_MEMBERS:  # The room is kept, so it must be small.
+            parts = np.split(stack, range(_MOST_MEMBERS, count, _MOST_MEMBERS), axis=-2)
+            return np.concatenate([self.each_times(matrices, part) for part in parts], axis=-2)
+        given, found = self.columns(count, len(matrices))
         given.values[:] = stack
-        if key in self._products:
-            matrix.matMult(given.matrix, self._products[key][0])
-        else:
-            product = self.own(matrix.matMult(given.matrix))
-            self._products[key] = product, self._space.stack(product.getDenseArray().T)
-        return self._products[key][1].copy()
+        for k, matrix in enumerate(matrices):
+            if count > 1 and self._space.comm.size == 1:
+                matrix.matMult(given.matrices[k], found.matrices[k])
+            else:
+                for x, y in zip(given.vectors[k], found.vectors[k], strict=True):
+                    matrix.mult(x, y)
+        return found.values.copy()
 
     def transposed_times(self, matrix: PETSc.Mat, fields: np.ndarray | float) -> np.ndarray:
         self._given[:, 0] = fields

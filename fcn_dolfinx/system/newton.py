@@ -1,222 +1,255 @@
-"""Newton's method for any scheme: when it stops, and how long it keeps a Jacobian.
+"""The simplified Newton method of any scheme: when it stops, and how long it keeps a Jacobian.
 
 It stops when the error that is left, estimated from the corrections and the rate at which they
-shrink, is small beside the solution. That depends on neither the mesh nor the units.
+shrink, is small beside the solution (Hairer and Wanner IV.8). That depends on neither the mesh nor
+the units. SNES drives the iteration.
 """
 
 import math
-from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from ..forms.space import Space
+from ..memory.convolution import across_stages
 from ..parallel import largest
+from .constraints import Constraints
+from .contract import FIXED_STAGES, Equations, Solved, Terms
 from .failures import Failure, Unsolved
-from .jacobian import Jacobian
-from .operands import LinearisationPoints
+from .jacobian import BlendedSweep, Decoupled, Jacobian
+from .matrices import Matrices
+from .operands import MeshOperands
 from .snes import Snes, check_options
-from .stage_matrices import StageMatrix
+from .storage import NodalStorage
 
 _SLOW = 0.4  # A rate at which the Jacobian is renewed.
-_MOST_ITERATIONS = 12  # After these a shorter step, or a line search, is the better bet.
+_MOST_ITERATIONS = (
+    12  # After these a shorter step is the better bet. A fixed step gets thrice that.
+)
 _JACOBIAN_PRICE = {1: 3, 2: 15, 3: 15}  # In solves, by the mesh's dimension.
-_FADING = 0.8  # A rate that was not measured again is trusted less with each step, by this power.
+# Of a kept Jacobian's weights, for one stage and for a sweep, which gains a factor of 10 at best.
+_MOST_DRIFT = {False: math.log(1.3), True: math.log(1.8)}
+_UNMEASURED = 1e-2  # The least remainder of a nonlinear problem, until it has been measured.
 _EPSILON = 1e-15
 
 
-class Equations(ABC):
-    """The algebraic equations of one step. Their unknown is a stack."""
-
-    weights: np.ndarray
-    """Of the terms, in a Jacobian that suits them."""
-    most_drift: float
-    """How far a kept Jacobian's may be from those, as the logarithm of the ratio."""
-    shares_jacobian = False
-    """Whether they are a second solution of the step just solved, and take its Jacobian."""
-    fewest = _MOST_ITERATIONS
-    """Iterations beyond these are blamed on the Jacobian's age, even if it never took fewer."""
-    least_remainder = 0.0
-    """The least part of a correction that is left as error, even with a perfect Jacobian."""
-    is_exact = False
-    """Whether that is all that is left, so that no second iteration need measure it."""
-    noise = 1e-10
-    """Corrections that no longer shrink may stand up to this part of the solution."""
-    patience = 1
-    """A factor on the iterations, for where a shorter step is only a last resort."""
-    allows_line_search = True
-    """Not if `adjusted` turns a correction far from Newton's direction."""
-    matrix: StageMatrix | None = None
-
-    @abstractmethod
-    def residual(self, unknown: np.ndarray) -> np.ndarray: ...
-
-    @abstractmethod
-    def points(self, is_retry: bool) -> LinearisationPoints:
-        """Where to linearise, near the unknown whose residual was last taken."""
-
-    @abstractmethod
-    def measure(self, unknown: np.ndarray, correction: np.ndarray) -> tuple[float, float]:
-        """The correction's size over what may be left, and over the solution's size."""
-
-    def adjusted(self, unknown: np.ndarray, correction: np.ndarray) -> np.ndarray:
-        return correction
-
-    def confirms(self, remainder: float) -> bool:
-        """A further test, too dear for every iteration."""
-        return True
-
-
-@dataclass
-class KeptJacobian:
-    """The present Jacobian, and how it has served. With it, a resumed run takes the same steps."""
-
-    weights: np.ndarray
-    points: LinearisationPoints
-    is_valid: bool = False
-    remainder: float = 1.0
-    """The error that a correction has left, as a part of that correction."""
-    fewest: int = _MOST_ITERATIONS
-    """The iterations of its best solve."""
-    waste: int = 0
-    """The solves that others have taken beyond that."""
-
-
 class Newton:
-    def __init__(self, space: Space, jacobian: Jacobian, is_linear: bool):
-        self._space, self._jacobian, self._is_linear = space, jacobian, is_linear
+    def __init__(
+        self,
+        space: Space,
+        terms: Terms,
+        operands: MeshOperands,
+        constraints: Constraints,
+        matrices: Matrices,
+        storage: NodalStorage | None,
+    ):
         check_options()
-        self._solvers: dict[int, Snes] = {}
-        self.kept = KeptJacobian(
-            np.zeros(0),
-            LinearisationPoints([], np.zeros((space.species, 0, space.size)), np.zeros(0)),
-        )
-        self.noise = 0.0
-        """Of the last solve: the relative size of corrections that no longer shrank, if any."""
-        self.renewals = 0
-        """Of the Jacobian, in the last solve."""
+        self._parts = space, terms, operands, constraints, matrices
+        self._space, self._terms, self._operands, self._constraints, _ = self._parts
+        self._storage, self._tests = storage, constraints.tests()
+        self._has_algebraic = bool(terms.algebraic.any())
+        self._followed = ~terms.is_plain.ravel() | bool(constraints.sides)
+        self._decouples = Decoupled.serves(space, terms, constraints)
+        self._solvers: dict[tuple[int, bool], tuple[Snes, Any]] = {}
+        self.iterations = self.jacobians = 0
+        # The kept Jacobian: the fewest iterations that it took, and the solves beyond those.
+        self._is_valid, self._remainder, self._fewest, self._waste = False, 1.0, 0, 0
+        self._weights: np.ndarray | None = None
+        # The present solve.
         self._equations: Equations
-        self._careful, self._used, self._setbacks, self._last, self._drift = False, 0, 0, 0.0, 0.0
+        self._matrix: BlendedSweep | Decoupled | None = None
+        self._posed: object = None
+        self._careful, self._used, self._setbacks, self._renewals = False, 0, 0, 0
+        self._last = self._drift = self._noise = self._left = 0.0
+        self._rounding: np.ndarray | float = 0.0
+        self._correction = self._applied = np.zeros(0)
 
-    @property
-    def iterations(self) -> int:
-        return sum(snes.iterations for snes in self._solvers.values())
+    @cached_property
+    def jacobian(self) -> Jacobian:
+        return Jacobian(*self._parts)
 
-    @property
-    def has_rate(self) -> bool:
-        """Whether the present solve has measured how fast its corrections shrink."""
-        return self._used > 1
-
-    def solve(self, equations: Equations, guess: np.ndarray, careful: bool = False) -> np.ndarray:
-        """Raises `Unsolved`. `careful` is full Newton with a line search."""
-        stages = guess.shape[1]
-        if stages not in self._solvers:
-            self._solvers[stages] = Snes(self._space, self._jacobian, stages)
-        self._equations, self._careful = equations, careful
-        search = careful and equations.allows_line_search
-        self._decide_on_reuse()
+    def solve(self, equations: Equations, guess: np.ndarray, careful: bool) -> Solved:
+        # On a fixed step that is too long for a growth, an exact solve would return nonsense. The
+        # sweeps then fail, and the step is taken in parts.
+        key = guess.shape[1], self._decouples and guess.shape[1] > FIXED_STAGES
+        snes, self._matrix = self._solvers.get(key) or self._new_solver(*key)
+        self._equations, self._careful, self._posed = equations, careful, None
+        self._decide_on_reuse(is_direct=key[1])
         while True:
-            self._used, self._setbacks, self._last, self.noise, self.renewals = 0, 0, 0.0, 0.0, 0
+            self._used = self._setbacks = self._renewals = 0
+            self._last = self._noise = 0.0
             try:
-                answer = self._solvers[stages].solve(self, guess, equations.matrix, search)
+                # Nodal inversion turns a correction too far from Newton's for a line search.
+                changes = snes.solve(guess, search=careful and not self._storage)
                 break
             except Unsolved as unsolved:
-                self.forget()
-                is_solvers = unsolved.failure is Failure.LINEAR_SOLVER and not equations.matrix
-                if not (is_solvers and self._jacobian.linear.strengthen()):
+                self._is_valid = False
+                is_solvers = unsolved.failure is Failure.LINEAR_SOLVER and not self._matrix
+                if not (is_solvers and self.jacobian.linear.strengthen()):
                     raise
-        kept = self.kept
-        kept.fewest = min(kept.fewest, max(self._used, 2), equations.fewest)
-        solves = 2 * stages if equations.matrix else 1  # In one iteration.
-        kept.waste += solves * max(self._used - kept.fewest, 0)
-        return answer
+            finally:
+                self.iterations += snes.iterations
+        # Adaptive steps move so far that any third iteration is blamed on the Jacobian's age.
+        is_moving = not (equations.is_fixed or self._operands.is_linear)
+        self._fewest = min(self._fewest, 2 if is_moving else max(self._used, 2))
+        self._waste += max(self._used - self._fewest, 0) * (2 * key[0] if self._matrix else 1)
+        return self._solved(changes)
 
     def forget(self) -> None:
         """The next solve gets a new Jacobian."""
-        self.kept.is_valid = False
+        self._is_valid = False
 
-    def record(self) -> KeptJacobian:
-        """Weights that differ from node to node are not stored."""
-        return (
-            self.kept if self.kept.weights.ndim < 3 else KeptJacobian(np.zeros(0), self.kept.points)
-        )
-
-    def resume(self, kept: KeptJacobian) -> None:
-        self.kept = kept
-        if kept.is_valid:
-            self._jacobian.renew(kept.weights, kept.points)
+    def statistics(self) -> dict[str, Any]:
+        used = [matrix.linear for _, matrix in self._solvers.values() if matrix]
+        used += [self.jacobian.linear] if "jacobian" in vars(self) else []
+        return {
+            "newton_iterations": self.iterations,
+            "jacobians": self.jacobians,
+            "linear_iterations": sum(solver.iterations for solver in set(used)),
+            "linear_solver": used[0].describe() if used else None,
+        }
 
     def close(self) -> None:
-        for snes in self._solvers.values():
+        for snes, _ in self._solvers.values():
             snes.close()
 
-    def residual(self, unknown: np.ndarray) -> np.ndarray:
-        return self._equations.residual(unknown)
+    def residual(self, changes: np.ndarray) -> np.ndarray:
+        return self._constraints.reduce(self._equations.residual(changes))
 
     def linearise(self, anew: bool) -> None:
-        if anew or self._careful or not self.kept.is_valid:
-            is_retry = bool(self._setbacks and self.renewals)
-            weights, points = self._equations.weights, self._equations.points(is_retry)
-            self.kept, self._drift = KeptJacobian(weights, points), 0.0
-            self._jacobian.renew(weights, points)
-            self.kept.is_valid, self.renewals = True, self.renewals + 1
+        equations = self._equations
+        if anew or self._careful or not self._is_valid:
+            self._is_valid, self._posed, self._drift = False, None, 0.0
+            if not self._operands.is_linear:
+                points = equations.points(is_retry=bool(self._setbacks and self._renewals))
+                self._operands.linearise(
+                    self._storage.off_zero(points) if self._storage else points
+                )
+            self._weights = None if isinstance(self._matrix, Decoupled) else equations.weights
+            if self._weights is not None:
+                self.jacobian.renew(self._weights)
+            self._is_valid, self._remainder, self._fewest, self._waste = True, 1.0, 999, 0
+            self._renewals, self.jacobians = self._renewals + 1, self.jacobians + 1
+        if self._posed is not (equations.stages or equations):  # Orders may follow the state.
+            self._posed = equations.stages or equations
+            if self._matrix and equations.stages:
+                self._matrix.pose(*equations.stages)
+            self._rounding = self._rounding_errors() if self._has_algebraic else 0.0
 
-    def inspect(self, unknown: np.ndarray, correction: np.ndarray) -> tuple[np.ndarray, bool]:
-        equations, kept = self._equations, self.kept
-        correction = equations.adjusted(unknown, correction)
-        size, relative = equations.measure(unknown, correction)
+    def times(self, stack: np.ndarray) -> np.ndarray:
+        """The Jacobian of all stages times a stack, for those types of SNES that ask."""
+        assert self._equations.stages
+        parts = self._operands.linear(stack) + self._operands.slope(stack, self._terms.is_store | 1)
+        product = self._constraints.reduce(across_stages(self._equations.stages[1], parts).sum(0))
+        product[self._constraints.in_stack] = stack[self._constraints.in_stack]
+        return product
+
+    def inspect(self, changes: np.ndarray, correction: np.ndarray) -> tuple[np.ndarray, bool]:
+        equations, matrix = self._equations, self._matrix
+        if not (matrix or self.jacobian.linear.is_direct):
+            correction = correction - self._constraints.on_sides(correction)  # It may leak there.
+        self._correction = self._applied = measured = correction
+        if self._storage:
+            weights = equations.weights if self._weights is None else self._weights
+            self._applied, measured = self._storage.inverted(
+                equations.start + changes, correction, weights
+            )
+        if self._has_algebraic:
+            measured = np.maximum(abs(measured) - self._rounding, 0)
+        size, relative = equations.measure(changes + self._applied, measured)
         if not size < math.inf:
             raise Unsolved(Failure.NOT_FINITE)
-        rate = size / self._last if self._last else 0.0
-        if self._last:
-            kept.remainder = max(rate / (1 - rate), _EPSILON) if rate < 1 else math.inf
-        elif equations.is_exact:
-            kept.remainder = _EPSILON
-        self._last, self._used = size, self._used + 1
-        remainder = max(kept.remainder, equations.least_remainder)
-        if relative < _EPSILON or (size * remainder <= 1 and equations.confirms(remainder)):
-            return correction, True
 
-        is_best = self.renewals or not self._can_improve
+        rate, least = size / self._last if self._last else 0.0, matrix.remainder if matrix else 0.0
+        if self._last:
+            self._remainder = rate / (1 - rate) if rate < 1 else math.inf
+        elif not self._operands.is_linear:
+            least = max(least, _UNMEASURED)
+        elif isinstance(matrix, Decoupled) and not equations.is_stiff:
+            self._remainder = 0.0
+        self._last, self._used = size, self._used + 1
+        self._left = max(self._remainder, least, _EPSILON)
+        if relative < _EPSILON or size * self._left <= 1:
+            return self._applied, True
+
+        can_improve = bool(self._drift) or not self._operands.is_linear
+        is_best = self._renewals or not can_improve
         if rate > _SLOW and is_best and relative < equations.noise:
-            self.noise = relative
-            return correction, True
-        is_new = self.renewals or equations.shares_jacobian
-        if equations.matrix and is_new and self._used == 2 and rate < 1:
-            return correction, False  # Sweeps often start slowly, with no fault of the Jacobian.
+            self._noise, self._left = relative, 0.0
+            return self._applied, True
+        if matrix and (self._renewals or equations.is_companion) and self._used == 2 and rate < 1:
+            return self._applied, False  # Sweeps often start slowly, with any Jacobian.
         self._setbacks += (rate > _SLOW) + (rate > 1 and bool(is_best))
-        most = _MOST_ITERATIONS * equations.patience
+        most = _MOST_ITERATIONS * (3 if equations.is_fixed else 1)
         if not self._careful and (self._used >= most or self._setbacks > most / 3):
             raise Unsolved(Failure.NO_CONVERGENCE)
-        is_hopeless = size * rate ** max(most - self._used, 1) > 1 and not self.renewals
-        if (rate > _SLOW or is_hopeless) and self._can_improve:
-            self.forget()
-        return correction, False
+        is_hopeless = size * rate ** max(most - self._used, 1) > 1 and not self._renewals
+        if (rate > _SLOW or is_hopeless) and can_improve:
+            self._is_valid = False
+        return self._applied, False
 
-    @property
-    def _can_improve(self) -> bool:
-        """Whether a new Jacobian could differ from the kept one."""
-        return bool(self._drift) or not self._is_linear
+    def _new_solver(self, stages: int, is_direct: bool) -> tuple[Snes, Any]:
+        matrix: BlendedSweep | Decoupled | None = None
+        if is_direct:
+            matrix = Decoupled(*self._parts, stages)
+        elif stages > 1:
+            matrix = BlendedSweep(self.jacobian, self._terms, self._operands, self._constraints)
+        snes = Snes(self._space, self, stages, matrix.solve if matrix else self.jacobian)
+        return self._solvers.setdefault((stages, is_direct), (snes, matrix))
 
-    def _decide_on_reuse(self) -> None:
-        kept, equations = self.kept, self._equations
-        if not kept.is_valid:
+    def _decide_on_reuse(self, is_direct: bool) -> None:
+        """Keep the Jacobian until its weights have drifted, or it has wasted its own price."""
+        weights, kept, self._drift = self._equations.weights, self._weights, 0.0
+        if is_direct or kept is None or kept.shape != weights.shape:
+            self._is_valid &= is_direct and self._equations.is_companion
             return
-        self._drift = _drift(equations.weights, kept.weights)
-        if kept.weights.ndim > 2:
-            self._drift = largest(self._space.comm, [self._drift])[0]
-        is_wasteful = kept.waste > _JACOBIAN_PRICE[self._space.domain.dim]
-        is_stale = self._drift > equations.most_drift or (is_wasteful and self._can_improve)
-        if is_stale and not equations.shares_jacobian:
-            self.forget()
+        if self._terms.orders or weights.tobytes() != kept.tobytes():
+            differ = weights != kept
+            drift = np.fmin(abs(np.log(weights[differ] / kept[differ])), np.inf).max(initial=0)
+            self._drift = float(largest(self._space.comm, [drift])[0])
+        is_wasteful = self._waste > _JACOBIAN_PRICE[self._space.domain.dim]
+        is_wasteful &= bool(self._drift) or not self._operands.is_linear
+        is_stale = is_wasteful or self._drift > _MOST_DRIFT[bool(self._matrix)]
+        if is_stale and not self._equations.is_companion:
+            self._is_valid = False
+        # Hairer's rule: a rate that was not measured again is trusted less with each step.
+        self._remainder = min(max(self._remainder**0.8, self._drift), 1)
+
+    def _solved(self, changes: np.ndarray) -> Solved:
+        equations, operands = self._equations, self._operands
+        if not self._used:  # SNES has stopped by a test of the user's, after a residual.
+            return Solved(changes, 0 * changes, 0.0)
+        correction, is_spurious = self._correction, False
+        if equations.is_fixed and self._renewals and self._weights is not None:
+            is_spurious = self.jacobian.is_negative_along(changes[:, -1:])
+        parts: np.ndarray | float = 0.0
+        if self._matrix and equations.stages:
+            nonlinear = operands.slope(correction, self._followed)
+            parts, held = operands.linear(correction) + nonlinear, np.zeros(())
+            if self._storage:
+                nonlinear = nonlinear + operands.linear(correction - self._applied)
+            if self._constraints.sides:
+                held = self._matrix.solved_for(equations.stages[1], parts) @ self._tests
         else:
-            kept.remainder = min(max(kept.remainder**_FADING, self._drift), 1)
+            nonlinear, held = 0.0, self.jacobian.held_fluxes(correction)
+        left, noise, rounding = min(self._left, 1), self._noise, self._rounding
+        return Solved(
+            changes, correction, held, parts, nonlinear, left, noise, rounding, is_spurious
+        )
 
-
-def _drift(weights: np.ndarray, kept: np.ndarray) -> float:
-    if weights.tobytes() == kept.tobytes():
-        return 0.0
-    if weights.shape != kept.shape:
-        return math.inf
-    differ = weights != kept
-    return float(np.fmin(abs(np.log(weights[differ] / kept[differ])), np.inf).max(initial=0))
+    def _rounding_errors(self) -> np.ndarray:
+        """An algebraic species may be the small difference of others, and have no size of its own.
+        So its noise is found by shaking the state by ten times a few units in the last place.
+        """
+        terms, operands, equations = self._terms, self._operands, self._equations
+        state = equations.points(is_retry=False).states[:, :1]
+        shake = 10 * _EPSILON * state * self._space.irregular[:, None]
+        parts = operands.linear(shake) + operands.slope(shake, terms.is_plain.ravel())
+        load = self._constraints.reduce((parts * terms.is_plain).sum(axis=0) * terms.algebraic)
+        if self._matrix and equations.stages:
+            moved = self._matrix.solve(load.repeat(equations.stages[0].stages, axis=1))
+        else:
+            moved = self.jacobian.solve(load)
+        most = abs(moved * terms.algebraic).max(axis=(1, 2), initial=0, keepdims=True)
+        return largest(self._space.comm, most)

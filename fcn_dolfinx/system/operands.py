@@ -1,14 +1,11 @@
-"""The terms of the equation, assembled. Each operand has the form
+"""The operands G(t, u) = A u + N(t, u) + b(t) on the mesh.
 
-    G(t, u) = A u + N(t, u) + b(t)
-
-The matrix A is assembled once, and so is each vector of a load b = Σ aₖ(t) bₖ(x). Only the
+Each matrix A is assembled once, and so is each vector of a load b = Σ aₖ(t) bₖ(x). Only the
 nonlinear part N is assembled at each iteration.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from functools import cached_property
 
 import numpy as np
 from dolfinx import fem, la
@@ -18,217 +15,125 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from ..forms.algebra import TIME
 from ..forms.equations import Inputs
-from ..forms.integrals import Integrals, Piece, factors_of
+from ..forms.integrals import Integrals, factors_of
 from ..forms.points import PointWeights, own_share
 from ..forms.space import Space
 from ..forms.splitting import InTime, split
-from ..memory.kernels import Kernel
+from ..forms.terms import TermForms
 from ..parallel import total
-from ..states import Nodal
-from ..stopwatch import Stopwatch
+from .contract import LinearisationPoints, Times
 from .matrices import SAME_PATTERN, Matrices
 from .upwinding import Upwinding
 
-type Times = Sequence[float]
 type Place = tuple[int, int]
 """A species, and a column of its boundary fluxes."""
 type PointLoad = tuple[int, PointWeights, Expr]
 """A point source's species, place and rate."""
 
 
-class LinearisationPoints(NamedTuple):
-    """Where to linearise: a derivative is the mean over these states, by each species' shares."""
-
-    times: list[float]
-    states: Nodal[np.ndarray]
-    shares: np.ndarray
-    """Of shape (states, species)."""
-
-
 class Operand:
-    """Its values are stacks, with a member for each of the times or states that it is given."""
+    """That of one term. A load has the columns of the boundary fluxes after its nodes."""
 
     def __init__(
         self,
+        forms: TermForms,
         space: Space,
-        pieces: Sequence[Piece],
         inputs: Inputs,
         matrices: Matrices,
-        timed: Stopwatch,
+        columns: int,
         point_sources: Sequence[PointLoad] = (),
         matrix: PETSc.Mat | None = None,
-        upwinding: Upwinding | None = None,
     ):
         """`matrix` is A, if someone has assembled that already."""
-        self._space, self._inputs, self._matrices, self._timed = space, inputs, matrices, timed
-        parts, state = split(pieces, space.algebra), inputs.state
+        self._space, self._inputs, self._matrices, self._columns = space, inputs, matrices, columns
+        parts, state, size = split(forms.operand, space.algebra), inputs.state, space.size
         self._linear = Integrals(space, parts.linear) if parts.linear and not matrix else None
         form = self._linear and self._linear.derivative(state)
-        with timed("assembly"):
-            self.matrix = self.derivative = matrix or matrices.fill(matrices.new(), form)
-            """A, and A + N′ where `linearise` last took it."""
-            self._amplitudes = list(parts.separable)
-            vectors = [space.view(Integrals(space, b).vector()) for b in parts.separable.values()]
-        for row, basis, rate in point_sources:
-            self._amplitudes.append((rate,))
-            vectors.append(np.zeros(space.shape))
-            vectors[-1][row] = -own_share(space, basis)[0]
-        self.vectors = np.array(vectors).reshape(len(vectors), *space.shape).swapaxes(0, 1).copy()
-        """The stack of the bₖ."""
+        self.matrix = matrix or matrices.fill(matrices.new(), form)
         self._moving = Integrals(space, parts.moving) if parts.moving else None
-        self.is_separable = not parts.moving
-        self._steady = None
-        if self.is_separable and not any(self._amplitudes):
-            self._steady = self.vectors.sum(axis=1, keepdims=True)
-
-        factors = factors_of(parts.nonlinear)
-        self.is_linear = not parts.nonlinear
         self._nonlinear = Integrals(space, parts.nonlinear) if parts.nonlinear else None
+        self._loop = self._nonlinear and self._nonlinear.for_states(state)
         self._slope = self._nonlinear and self._nonlinear.derivative(state)
-        self.nonlinear_varies = any(space.algebra.depends(f) & TIME for f in factors)
-        self.varies = self.nonlinear_varies or self._steady is None
-        is_steady = self._nonlinear and not self.nonlinear_varies
-        self._for_states = is_steady and self._nonlinear and self._nonlinear.for_states(state)
-        self._may_be_skew = any(
-            isinstance(n, Grad) for f in factors for n in unique_pre_traversal(f)
-        )
-        self.upwinding, self._upwinds_anew = upwinding, upwinding and upwinding.varies
-        if upwinding and self._upwinds_anew:
-            self.is_linear = False
-        elif upwinding:
-            self.matrix.axpy(1.0, upwinding.matrix(), SAME_PATTERN)
+        self._factors = factors_of(parts.nonlinear)
+        self._varies = any(space.algebra.depends(factor) & TIME for factor in self._factors)
+
+        self.upwinding = Upwinding(space, *forms.frozen, matrices) if forms.frozen else None
+        self._upwinding = self.upwinding if self.upwinding and self.upwinding.varies else None
+        if self.upwinding and not self._upwinding:
+            self.matrix.axpy(1.0, self.upwinding.matrix(), SAME_PATTERN)
             self._linear = None
-        if self._slope or self._upwinds_anew:
-            self.derivative = matrices.new()
+        self.is_linear = not (self._nonlinear or self._upwinding)
+        self.slope = None if self.is_linear else matrices.new()
+        """N′, where `linearise` last took it."""
 
-    def amplitudes(self, times: Times) -> np.ndarray:
+        loads: dict[InTime, np.ndarray] = {}
+
+        def load(in_time: InTime) -> np.ndarray:
+            return loads.setdefault(in_time, np.zeros((space.species, size + columns)))
+
+        for in_time, pieces in parts.separable.items():
+            load(in_time)[:, :size] += space.view(Integrals(space, pieces).vector())
+        for row, basis, rate in point_sources:
+            load((rate,))[row, :size] -= own_share(space, basis)[0]
+        self.gradients: dict[Place, np.ndarray] = {}
+        """The fields of weights that give the linear part of each flux."""
+        self.moving_sides: dict[Place, Integrals] = {}
+        self.nonlinear_sides: dict[Place, Integrals] = {}
+        for (row, column), pieces in forms.fluxes.items():
+            side = split(pieces, space.algebra)
+            if side.linear and (form := Integrals(space, side.linear).derivative(state)):
+                (vector := fem.assemble_vector(form)).scatter_reverse(la.InsertMode.add)
+                self.gradients[row, column] = space.view(vector.array).copy()
+            for in_time, part in side.separable.items():
+                value = space.comm.allreduce(Integrals(space, part).local_value())
+                load(in_time)[row, size + column] += value
+            if side.moving:
+                self.moving_sides[row, column] = Integrals(space, side.moving)
+            if side.nonlinear:
+                self.nonlinear_sides[row, column] = Integrals(space, side.nonlinear)
+        self.in_time = list(loads)
+        self.amplitudes = space.algebra.of_time(self.in_time)
         """The aₖ, in a row for each time."""
-        found = np.empty((len(times), len(self._amplitudes)))
-        for row, t in zip(found, times, strict=True):
-            self._inputs.data.set_time(t)
-            row[:] = [self._space.algebra.product(factors) for factors in self._amplitudes]
-        return found
+        vectors = np.reshape(list(loads.values()), (len(loads), space.species, size + columns))
+        self.vectors = vectors.swapaxes(0, 1).copy()
+        """The stack of the bₖ."""
+        self.is_separable = not (parts.moving or self.moving_sides)
 
-    def varying_loads(self) -> list[np.ndarray]:
-        """The bₖ whose factors vary."""
-        return [self.vectors[:, [k]] for k, factors in enumerate(self._amplitudes) if factors]
+    def is_data(self, place: Place) -> bool:
+        """Whether its part in this flux is a sum of the loads' amplitudes."""
+        return place not in self.gradients | self.moving_sides | self.nonlinear_sides
 
-    def loads(self, times: Times) -> np.ndarray:
-        if self._steady is not None:
-            return self._steady
-        with self._timed("assembly"):
-            if not self._moving:
-                return self.amplitudes(times) @ self.vectors
-            return np.hstack(
-                [self.amplitudes([t]) @ self.vectors + self._vector(self._moving) for t in times]
-            )
+    def add_loads(self, loads: np.ndarray, times: Times) -> None:
+        size = self._space.size
+        if self.in_time:
+            loads += self.amplitudes(times) @ self.vectors
+        if self._moving:
+            loads[..., :size] += self._assembled(self._moving, times, None)
+        if self.moving_sides:
+            loads[..., size:] += self.on_sides(self.moving_sides, times, None)
 
-    def linear(self, stack: np.ndarray, cellwise: bool = False) -> np.ndarray:
-        """A times each. If that is assembled `cellwise`, rounding neither makes nor loses mass."""
-        if cellwise and self._linear:
-            return self._assembled(self._linear, None, stack)
-        return self._matrices.times(self.matrix, stack)
+    def cellwise(self, stack: np.ndarray) -> np.ndarray | None:
+        """A times a stack, assembled cell by cell, if it has a form."""
+        return self._linear and self._assembled(self._linear, None, stack)
 
-    def nonlinear(self, times: Times, states: np.ndarray) -> np.ndarray | float:
-        if not self._nonlinear:
-            return 0.0
-        with self._timed("assembly"):
-            if self._for_states and not self._upwinds_anew:
-                return self._for_states(states).copy()
-            return self._assembled(
-                self._nonlinear, times if self.nonlinear_varies else None, states
-            )
-
-    def linearise(self, points: LinearisationPoints) -> None:
-        if self.derivative is self.matrix:
-            return
-        matrices = self._matrices
-        self.matrix.copy(self.derivative, SAME_PATTERN)
-        for k, (t, shares) in enumerate(zip(points.times, points.shares, strict=True)):
-            self._inputs.set(t, points.states[:, k])
-            if len(points.times) == 1:
-                matrices.fill(self.derivative, self._slope)
-            else:
-                part = matrices.fill(self.matrix.duplicate(), self._slope)
-                matrices.add(self.derivative, part, shares)
-                part.destroy()
-            if self.upwinding and self._upwinds_anew:  # Its own derivative is left out.
-                matrices.add(self.derivative, self.upwinding.matrix(), shares)
-
-    def times_derivative(self, stack: np.ndarray) -> np.ndarray:
-        return self._matrices.times(self.derivative, stack)
-
-    def is_symmetric(self) -> bool:
-        return not self._may_be_skew and self._matrices.is_symmetric(self.matrix)
-
-    def _assembled(self, form: Integrals, times: Times | None, states: np.ndarray) -> np.ndarray:
-        values = np.empty_like(states)
-        for k in range(states.shape[1]):
-            if times:
-                self._inputs.data.set_time(times[k])
-            self._inputs.set_state(states[:, k])
-            values[:, [k]] = self._vector(form)
-            if self.upwinding and self._upwinds_anew and form is self._nonlinear:
-                values[:, [k]] += self._matrices.times(self.upwinding.matrix(), states[:, [k]])
+    def nonlinear(self, times: Times, states: np.ndarray) -> np.ndarray:
+        if self._loop:
+            values = self._loop(states, times)
+        elif self._nonlinear:
+            values = self._assembled(self._nonlinear, times if self._varies else None, states)
+        else:
+            values = np.zeros_like(states)
+        if self._upwinding:
+            for k, t in enumerate(times):
+                self._inputs.set(t, states[:, k])
+                values[:, [k]] += self._matrices.times(self._upwinding.matrix(), states[:, [k]])
         return values
 
-    def _vector(self, form: Integrals) -> np.ndarray:
-        return self._space.view(form.vector())[:, None]
-
-
-class FluxOperand:
-    """An operand's part in the boundary fluxes. It has the methods of an `Operand`, but its values
-    have a column for each side in place of the nodes, and are the same on all ranks.
-    """
-
-    def __init__(
-        self, space: Space, pieces: dict[Place, list[Piece]], columns: int, inputs: Inputs
-    ):
-        self._space, self._inputs, self._shape = space, inputs, (space.species, columns)
-        self._loads: dict[Place, Integrals] = {}
-        self._nonlinear: dict[Place, Integrals] = {}
-        gradients, self.loads_vary = {}, False
-        for place, own in pieces.items():
-            parts = split(own, space.algebra)
-            if parts.linear:
-                gradients[place] = Integrals(space, parts.linear).derivative(inputs.state)
-            if parts.nonlinear:
-                self._nonlinear[place] = Integrals(space, parts.nonlinear)
-            if parts.loads:
-                self._loads[place] = Integrals(space, parts.loads)
-                self.loads_vary |= any(
-                    space.algebra.depends(f) & TIME for f in factors_of(parts.loads)
-                )
-        self._slopes = {at: form.derivative(inputs.state) for at, form in self._nonlinear.items()}
-        self.is_linear = not self._nonlinear
-        self._gradients = self._assembled(gradients)
-        self.matrix = self.derivative = Functionals(self._gradients, columns, space)
-        self._steady = None if self.loads_vary else self._values(self._loads, [0.0], None)
-
-    def loads(self, times: Times) -> np.ndarray:
-        return self._values(self._loads, times, None) if self._steady is None else self._steady
-
-    def linear(self, stack: np.ndarray, cellwise: bool = False) -> np.ndarray:
-        return self.matrix(stack)
-
-    def nonlinear(self, times: Times, states: np.ndarray) -> np.ndarray | float:
-        return self._values(self._nonlinear, times, states) if self._nonlinear else 0.0
-
-    def linearise(self, points: LinearisationPoints) -> None:
-        if self._nonlinear:
-            gradients = self._gradients.copy()
-            for k, (t, shares) in enumerate(zip(points.times, points.shares, strict=True)):
-                self._inputs.set(t, points.states[:, k])
-                for place, weights in self._assembled(self._slopes).items():
-                    gradients[place] = gradients.get(place, 0) + shares[place[0]] * weights
-            self.derivative = Functionals(gradients, self._shape[1], self._space)
-
-    def times_derivative(self, stack: np.ndarray) -> np.ndarray:
-        return self.derivative(stack)
-
-    def _values(self, forms: dict, times: Times, states: np.ndarray | None) -> np.ndarray:
-        values = np.zeros((self._shape[0], len(times), self._shape[1]))
-        for k, t in enumerate(times):
+    def on_sides(
+        self, forms: dict[Place, Integrals], times: Times, states: np.ndarray | None
+    ) -> np.ndarray:
+        values = np.zeros((self._space.species, len(times), self._columns))
+        for k, t in enumerate(times if forms else []):
             self._inputs.data.set_time(t)
             if states is not None:
                 self._inputs.set_state(states[:, k])
@@ -236,42 +141,126 @@ class FluxOperand:
                 values[row, k, column] = form.local_value()
         return total(self._space.comm, values)
 
-    def _assembled(self, forms: dict[Place, fem.Form | None]) -> dict[Place, np.ndarray]:
-        gradients = {}
-        for place, form in forms.items():
-            if form is not None:
-                vector = fem.assemble_vector(form)
-                vector.scatter_reverse(la.InsertMode.add)
-                gradients[place] = self._space.view(vector.array).copy()
-        return gradients
+    def linearise(self, points: LinearisationPoints) -> None:
+        assert self.slope
+        matrices, is_mean = self._matrices, len(points.times) > 1
+        self.slope.zeroEntries()
+        for k, (t, shares) in enumerate(zip(points.times, points.shares, strict=True)):
+            self._inputs.set(t, points.states[:, k])
+            if self._nonlinear:
+                self._nonlinear.refresh()
+            part = matrices.fill(self.matrix.duplicate() if is_mean else self.slope, self._slope)
+            if is_mean:
+                matrices.add(self.slope, part, shares)
+                part.destroy()
+            if self._upwinding:  # Its own derivative is left out.
+                matrices.add(self.slope, self._upwinding.matrix(), shares)
+
+    def is_symmetric(self) -> bool:
+        nodes = (node for factor in self._factors for node in unique_pre_traversal(factor))
+        may_be_skew = any(isinstance(node, Grad) for node in nodes)
+        return not may_be_skew and self._matrices.is_symmetric(self.matrix)
+
+    def _assembled(
+        self, form: Integrals, times: Times | None, states: np.ndarray | None
+    ) -> np.ndarray:
+        count = len(times or ()) if states is None else states.shape[1]
+        values = np.empty((self._space.species, count, self._space.size))
+        for k in range(count):
+            if times:
+                self._inputs.data.set_time(times[k])
+            if states is not None:
+                self._inputs.set_state(states[:, k])
+            values[:, k] = self._space.view(form.vector())
+        return values
+
+
+class MeshOperands:
+    """Those of all terms. `contract.Operands` says what the methods give."""
+
+    def __init__(self, each: Sequence[Operand], space: Space, matrices: Matrices, columns: int):
+        self.each, self._space, self._matrices, self._columns = each, space, matrices, columns
+        self._linear = tuple(operand.matrix for operand in each)
+        self._nonlinear = [(k, operand) for k, operand in enumerate(each) if not operand.is_linear]
+        self._on_sides = any(operand.nonlinear_sides for operand in each)
+        self.is_linear = not self._nonlinear
+        gradients = {
+            (k * space.species + row, column): weights
+            for k, operand in enumerate(each)
+            for (row, column), weights in operand.gradients.items()
+        }
+        self._functionals = Functionals(gradients, len(each) * space.species, columns, space)
+        self._steady: np.ndarray | None = None
+        if all(operand.is_separable and not any(operand.in_time) for operand in each):
+            self._steady = self.loads([0.0])
+        self.linear_diagonals = np.array([matrices.diagonal(matrix) for matrix in self._linear])
+
+    def linear(self, stack: np.ndarray, cellwise: bool = False) -> np.ndarray:
+        values = self._matrices.each_times(self._linear, stack)
+        for k, operand in enumerate(self.each) if cellwise else ():
+            if (exact := operand.cellwise(stack if stack.ndim == 3 else stack[k])) is not None:
+                values[k] = exact
+        return values
+
+    def nonlinear(self, times: Times, states: np.ndarray) -> np.ndarray | float:
+        if self.is_linear:
+            return 0.0
+        values = np.zeros((len(self.each), *states.shape))
+        for k, operand in self._nonlinear:
+            values[k] = operand.nonlinear(times, states)
+        return values
+
+    def loads(self, times: Times) -> np.ndarray:
+        if self._steady is not None:
+            return self._steady
+        width = self._space.size + self._columns
+        loads = np.zeros((len(self.each), self._space.species, len(times), width))
+        for operand, own in zip(self.each, loads, strict=True):
+            operand.add_loads(own, times)
+        return loads
+
+    def linear_on_sides(self, stack: np.ndarray) -> np.ndarray:
+        values = self._functionals(stack)
+        shape = len(self.each), self._space.species, *values.shape[1:]
+        return total(self._space.comm, values).reshape(shape)
+
+    def nonlinear_on_sides(self, times: Times, states: np.ndarray) -> np.ndarray | float:
+        if not self._on_sides:
+            return 0.0
+        return np.array([one.on_sides(one.nonlinear_sides, times, states) for one in self.each])
+
+    def linearise(self, points: LinearisationPoints) -> None:
+        for _, operand in self._nonlinear:
+            operand.linearise(points)
+        vars(self).pop("slope_diagonals", None)
+
+    def slope(self, stack: np.ndarray, wanted: np.ndarray) -> np.ndarray | float:
+        """Nₖ′ times a stack, for the `wanted` terms."""
+        values: np.ndarray | float = 0.0
+        for k, operand in self._nonlinear:
+            if wanted[k]:
+                values = values + np.zeros((len(self.each), *stack.shape))
+                values[k] = self._matrices.times(operand.slope, stack)
+        return values
+
+    @cached_property
+    def slope_diagonals(self) -> np.ndarray:
+        diagonals = np.zeros_like(self.linear_diagonals)
+        for k, operand in self._nonlinear:
+            diagonals[k] = self._matrices.diagonal(operand.slope)
+        return diagonals
 
 
 class Functionals:
-    """Linear functions of the fields, of which most touch few nodes."""
+    """This rank's share of linear functions of the fields, of which most touch few nodes."""
 
-    def __init__(self, gradients: dict[Place, np.ndarray], columns: int, space: Space):
-        """`gradients` has fields of weights, by species and column."""
-        self._comm = space.comm
+    def __init__(self, gradients: dict[Place, np.ndarray], rows: int, columns: int, space: Space):
+        """`gradients` has fields of weights, by row and column."""
         touched = np.any([np.zeros(space.shape), *gradients.values()], axis=0)
         self._species, self._nodes = np.nonzero(touched)
-        self._weights = np.zeros((space.species, len(self._nodes), columns))
+        self._weights = np.zeros((rows, len(self._nodes), columns))
         for (row, column), weights in gradients.items():
             self._weights[row, :, column] = weights[touched]
-        self.gains = total(self._comm, abs(self._weights).sum(axis=1))
-        """The most that a change of the fields by 1 can do to each."""
 
     def __call__(self, stack: np.ndarray) -> np.ndarray:
-        return total(self._comm, stack[self._species, :, self._nodes].T @ self._weights)
-
-
-@dataclass(frozen=True, eq=False)
-class Term:
-    """factor(t) · memory(operand). The equation says that the sum of all terms is 0."""
-
-    kind: str
-    """"storage", "plain" for no memory, "caputo" or "riemann_liouville"."""
-    kernels: tuple[Kernel, ...]
-    """One for each species."""
-    factor: InTime
-    operand: Operand
-    fluxes: FluxOperand | None
+        return stack[self._species, :, self._nodes].T @ self._weights

@@ -1,180 +1,112 @@
-"""A linear system on a small basis, which the integrator steps as it would the one on the mesh.
+"""A linear system on a small basis. It fulfils `contract.System`.
 
 Its states have one row, with a number for each vector of the basis. Its residuals keep a row for
-each species, since each has its own memory. Their columns are the residual tested with each vector,
-then with each side's nodes, which gives the fluxes, and last with 1, which gives the amount.
+each species, since each has its own memory. In place of the nodes they have the residual tested
+with each vector, and then with the mesh's `Sides.tests`.
 """
 
-from collections.abc import Sequence
 from copy import copy
-from dataclasses import replace
-from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 
 from ..parallel import total
 from .basis import Basis
+from .contract import Equations, Solved, Times
 from .failures import Failure, Unsolved
-from .newton import Equations
-from .operands import FluxOperand, Operand, Term, Times
-from .stage_matrices import StageMatrix
-from .system import System
+from .system import MeshSystem
 
 
-class Projection(System):
-    def __init__(self, system: System, basis: Basis):
-        vars(self).update(vars(system))
-        self._whole, self._comm = system, system.space.comm
-        self._basis, self._vectors = basis, basis.vectors
-        self._side_tests = np.hstack([system.constraints.tests(), np.ones_like(system.initial)])
-        self.initial, self.initial_rate = map(
-            self._coordinates, (system.initial, system.initial_rate)
-        )
-        self.slugs = {t: self._tested(load) for t, load in system.slugs.items()}
-        self.terms = [self._projected(term) for term in system.terms]
-        self._gains = np.array([system.jacobian.gains_of(term) for term in system.terms])
-        parts: Any = (
-            _Constraints(system, basis, self.initial),
-            _Norms(system, basis),
-            _DirectSolve(),
-        )
-        self.constraints, self.norms, self.newton = parts
+class Projection:
+    """It is its own `Operands`."""
 
-    @property
-    def whole(self) -> System:
-        return self._whole
-
-    def for_companion(self) -> System:
-        """With fewer vectors, so that the distance between the two shows the basis's error too."""
-        coarser: Any = copy(self)
-        coarser.constraints = _Constraints(self.whole, self._basis, self.initial, self._basis.spare)
-        return coarser
-
-    def on_mesh(self, stack: np.ndarray) -> np.ndarray:
-        return stack @ self._vectors
-
-    def amounts(self, loads: np.ndarray) -> np.ndarray:
-        return loads[..., -1]
-
-    def offset(self, term: Term, operand: Any) -> np.ndarray:
-        offset = self.whole.offset(self.whole.terms[self.terms.index(term)], operand.whole)
-        return self._tested(offset) if operand is term.operand else offset
-
-    def may_jump(self, t: float) -> bool:
-        return self.whole.may_jump(t)
-
-    def gains(self, weights: np.ndarray) -> np.ndarray:
-        return np.einsum("ks,ksc->sc", abs(weights), self._gains)[:, None]
-
-    def stage_matrix(self, stages: int, may_factorise: bool) -> StageMatrix:
-        return _DenseMatrix(self.terms, self.constraints, self.jacobian)
-
-    def _coordinates(self, state: np.ndarray) -> np.ndarray:
-        weighted = state * self.whole.norms.weights[:, None]
-        return total(self._comm, (weighted @ self._vectors.mT).sum(axis=0, keepdims=True))
-
-    def _tested(self, stack: np.ndarray) -> np.ndarray:
-        return total(self._comm, np.dstack([stack @ self._vectors.mT, stack @ self._side_tests.mT]))
-
-    def _projected(self, term: Term) -> Term:
-        whole, sides = term.operand, term.fluxes
-        operand: Any = _Operand(
-            whole, self._tested(whole.linear(self._vectors)), self._tested(whole.vectors)
-        )
-        fluxes: Any = sides and _Operand(sides, sides.linear(self._vectors))
-        return replace(term, operand=operand, fluxes=fluxes)
-
-
-class _Operand:
     is_linear = True
 
-    def __init__(self, whole: Operand | FluxOperand, matrix: np.ndarray, loads: Any = None):
-        """`matrix` has a row for each vector, and `loads` one for each of the whole's."""
-        self.whole, self.matrix, self._loads = whole, matrix, loads
+    def __init__(self, mesh: MeshSystem, basis: Basis):
+        self._mesh, self._basis, self._vectors = mesh, basis, basis.vectors
+        self.comm, self.stiffness, self.gains = MPI.COMM_SELF, mesh.stiffness, mesh.gains
+        self.jumps, self.operands = mesh.jumps, self
+        self._free = slice(basis.lifts, count := basis.vectors.shape[1])
+        terms, tests, weights = mesh.terms, mesh.sides.tests, mesh.norms.weights[:, None]
+        self.terms = terms._replace(
+            before=self._tested(terms.before),
+            rate_before=self._tested(terms.rate_before),
+            slugs={t: self._tested(load) for t, load in terms.slugs.items()},
+        )
+        chosen = np.eye(count + tests.shape[2])[:, count:]
+        self.sides = mesh.sides._replace(tests=np.broadcast_to(chosen, (len(tests), *chosen.shape)))
+        self.initial = total(mesh.comm, (mesh.initial * weights @ self._vectors.mT).sum(0))[None]
+        self._matrices = self._tested(mesh.operands.linear(self._vectors))
+        self._on_sides = mesh.operands.linear_on_sides(self._vectors)
+        self._loads = [self._tested(operand.vectors) for operand in mesh.operands.each]
+        self._products = total(mesh.comm, (self._vectors * weights) @ self._vectors.mT)
+        self._at_probes = total(mesh.comm, mesh.norms.at_probes(self._vectors))
+        rows, nodes = mesh.constraints.where
+        self._lifts = self._vectors[rows, : basis.lifts, nodes] * weights[rows, :, nodes]
+        # Values count from the first ones, so that steady ones leave no rounding in the changes.
+        is_prescribed = total(mesh.comm, abs(self._lifts).sum(axis=0)) > 0
+        self._first = mesh.initial[rows, 0, nodes], self.initial[..., : basis.lifts] * is_prescribed
 
-    def loads(self, times: Times) -> np.ndarray:
-        if isinstance(self.whole, FluxOperand):
-            return self.whole.loads(times)
-        return self.whole.amplitudes(times if self.whole.varies else times[:1]) @ self._loads
+    def without_spare(self) -> "Projection":
+        """For the companion, whose distance then shows the error of the basis too."""
+        coarser = copy(self)
+        coarser._free = slice(self._free.start, self._free.stop - self._basis.spare)
+        return coarser
+
+    def lift(self, stack: np.ndarray) -> np.ndarray:
+        return stack @ self._vectors
 
     def linear(self, stack: np.ndarray, cellwise: bool = False) -> np.ndarray:
-        return stack @ self.matrix
+        return stack @ self._matrices
+
+    def linear_on_sides(self, stack: np.ndarray) -> np.ndarray:
+        return stack @ self._on_sides
 
     def nonlinear(self, times: Times, states: np.ndarray) -> float:
         return 0.0
 
-    times_derivative = linear
+    nonlinear_on_sides = nonlinear
 
+    def loads(self, times: Times) -> np.ndarray:
+        pairs = zip(self._mesh.operands.each, self._loads, strict=True)
+        return np.array([operand.amplitudes(times) @ vectors for operand, vectors in pairs])
 
-class _Constraints:
-    """The lifts' numbers are prescribed, and those of the last `unused` vectors are 0."""
-
-    def __init__(self, system: System, basis: Basis, initial: np.ndarray, unused: int = 0):
-        self._whole, self._comm = system.constraints, system.space.comm
-        self.sides, self.columns = self._whole.sides, self._whole.columns
-        self._count = basis.vectors.shape[1]
-        self.free = slice(basis.lifts, self._count - unused)
-        rows, nodes = self._whole.where
-        weights = system.norms.weights[rows, nodes, None]
-        self._lifts = basis.vectors[rows, : basis.lifts, nodes] * weights
-        # Values count from the first ones, so that steady ones leave no rounding in the changes.
-        is_prescribed = total(self._comm, abs(self._lifts).sum(axis=0)) > 0
-        self._first = system.initial[rows, 0, nodes], initial[..., : basis.lifts] * is_prescribed
-
-    def impose(self, changes: np.ndarray, start: np.ndarray, times: list[float]) -> np.ndarray:
-        values, lifts = np.array([self._whole.values(t) for t in times]), slice(self.free.start)
-        changes[..., lifts] = total(self._comm, (values - self._first[0]) @ self._lifts)
-        changes[..., lifts] += self._first[1] - start[..., lifts]
-        changes[..., self.free.stop :] = -start[..., self.free.stop :]
-        return changes
-
-    def reduce(self, residual: np.ndarray) -> np.ndarray:
-        return residual[..., : self._count].sum(axis=0, keepdims=True)
-
-    def fluxes(self, residual: np.ndarray) -> np.ndarray:
-        return residual[..., self._count : -1]
-
-
-class _Norms:
-    def __init__(self, system: System, basis: Basis):
-        norms, comm, self.volume = system.norms, system.space.comm, system.norms.volume
-        self._products = total(comm, (basis.vectors * norms.weights[:, None]) @ basis.vectors.mT)
-        self._at_probes = total(comm, norms.at_probes(basis.vectors))
-
-    def gauges(self, stack: np.ndarray) -> np.ndarray:
+    def norms(self, stack: np.ndarray) -> np.ndarray:
         norms = np.sqrt(abs(np.vecdot(stack @ self._products, stack)))[..., None]
         return np.concatenate([norms, abs(stack @ self._at_probes)], axis=2)
 
+    def constrain(self, changes: np.ndarray, start: np.ndarray, times: Times) -> np.ndarray:
+        """The numbers of the vectors that span the Dirichlet values are given, and spare ones 0."""
+        values = np.array([self._mesh.constraints.values(t) for t in times]) - self._first[0]
+        given, unused = slice(self._free.start), slice(self._free.stop, None)
+        changes[..., given] = total(self._mesh.comm, values @ self._lifts)
+        changes[..., given] += self._first[1] - start[..., given]
+        changes[..., unused] = -start[..., unused]
+        return changes
 
-class _DenseMatrix(StageMatrix):
-    def solve(self, stack: np.ndarray) -> np.ndarray:
-        constraints: Any = self._constraints
-        free, solution = constraints.free, np.zeros_like(stack)
-        blocks = np.concatenate([term.operand.matrix[:, free, free] for term in self._terms])
-        matrix = np.tensordot(self._by_rows(self._matrices), blocks, (0, 0)).transpose(0, 3, 1, 2)
-        given = stack[0, :, free]
-        matrix = matrix.reshape(given.size, given.size)
-        scale = abs(matrix.diagonal()) ** -0.5  # For the choice of pivots.
+    def solve(self, equations: Equations, guess: np.ndarray, careful: bool = False) -> Solved:
+        """Directly. In the eigenvectors of Butcher's matrix, each stage is a system of its own."""
+        assert equations.stages
+        (tableau, matrices), free = equations.stages, self._free
+        into, back = tableau.eigenvectors
+        weights = np.einsum("ji,ksil,lj->jks", into, matrices[:, :, 0], back)
+        blocks = np.tensordot(weights, self._matrices[:, :, free, free]).mT
+        given = into @ equations.residual(guess)[..., free].sum(axis=0)
+        scale = abs(blocks.diagonal(axis1=1, axis2=2))[..., None] ** -0.5  # For the pivots' sake.
+        correction = np.zeros_like(guess)
         try:
-            found = scale * np.linalg.solve(scale[:, None] * matrix * scale, scale * given.ravel())
+            found = scale * np.linalg.solve(scale * blocks * scale.mT, scale * given[..., None])
         except np.linalg.LinAlgError:
             raise Unsolved(Failure.LINEAR_SOLVER) from None
-        solution[0, :, free] = found.reshape(given.shape)
-        return solution
-
-    def _by_rows(self, matrices: Sequence[np.ndarray]) -> np.ndarray:
-        species = len(self._terms[0].kernels)
-        return np.concatenate([B[:, 0].repeat(species // len(B), axis=0) for B in matrices])
-
-
-class _DirectSolve:
-    """In place of Newton's method."""
-
-    noise = 0.0
-
-    def solve(self, equations: Equations, guess: np.ndarray, careful: bool = False) -> np.ndarray:
-        assert equations.matrix
-        correction = -equations.matrix.solve(equations.residual(guess))
+        correction[..., free] = -(back * (1 + back.imag.any(axis=0)) @ found[..., 0]).real
         if not np.isfinite(correction).all():
             raise Unsolved(Failure.NOT_FINITE)
-        return guess + equations.adjusted(guess, correction)
+        parts = self.linear(correction)
+        held = (matrices[:, :, 0] @ parts).sum(axis=0) @ self.sides.tests[..., :-1]
+        return Solved(guess + correction, correction, held, parts)
+
+    def _tested(self, stack: np.ndarray) -> np.ndarray:
+        """Any columns after the nodes stay."""
+        nodal, sides = np.split(stack, [self._mesh.space.size], axis=-1)
+        tested = np.concatenate([nodal @ self._vectors.mT, nodal @ self._mesh.sides.tests], -1)
+        return np.concatenate([total(self._mesh.comm, tested), sides], axis=-1)

@@ -1,4 +1,4 @@
-"""The problem made discrete in space:  Σₖ φₖ(∂ₜ) Gₖ(t, u) = 0.  This is all that a scheme sees."""
+"""The problem made discrete on a mesh. It fulfils `contract.System`."""
 
 from contextlib import ExitStack
 from dataclasses import replace
@@ -13,70 +13,69 @@ from ..forms.integrals import Integrals
 from ..forms.points import basis_at_named, own_share
 from ..forms.space import Space
 from ..forms.terms import TermForms, gather_terms, memory_at
-from ..memory.kernels import FIRST_ORDER, Kernel
+from ..forms.transport import slope
 from ..mesh.domain import Domain
 from ..model.conditions import Tank
 from ..model.problem import Problem, conditions_of, equations_of
 from ..parallel import largest, total
 from ..step import just_after
-from ..stopwatch import Stopwatch
-from .algebraic import check_levels, consistent
-from .communicators import keep_petsc_copy
 from .constraints import Constraints
+from .contract import Equations, LinearisationPoints, Sides, Solved, Terms, Times
 from .darcy import find_flow
-from .failures import Unsolved, petsc_errors
+from .failures import Unsolved, keep_petsc_copy
 from .initial import Start, initial_field
-from .isotherms import Isotherms, regularised
-from .jacobian import Jacobian
+from .instant import consistent
 from .materials import Materials, VaryingOrders
 from .matrices import Matrices
 from .newton import Newton
 from .norms import Norms
-from .operands import FluxOperand, Operand, Term
-from .stage_matrices import BlendedSweep, Factorisation, StageMatrix
-from .upwinding import Upwinding
+from .operands import MeshOperands, Operand
+from .signs import with_sound_laws
+from .storage import NodalStorage
 
 _CLASH = 0.1  # Of a species' size. A smaller jump at a Dirichlet side overshoots by little.
 _ROUNDING = 1e-12
-_SOONER = 1e20  # A step that is as stiff when it is so much shorter is so at any length.
-MOST_STIFFNESS = 1e7
-"""Of Dτᵅ/h², at which rounding in the matrices starts to make or lose mass."""
 
 
-class System:
-    """A *state* is a stack with one member. `terms[0]` is the storage; `terms[1]` has no memory."""
+def discretise(problem: Problem, domain: Domain) -> "MeshSystem":
+    """The caller must close it."""
+    with ExitStack() as stack:
+        system = MeshSystem(problem, domain, stack)
+        system.close = stack.pop_all().close
+    return system
 
-    def __init__(self, problem: Problem, domain: Domain, timed: Stopwatch):
-        self.t_end, self.timed = problem.t_end, timed
+
+class MeshSystem:
+    """A *state* is a stack with one member."""
+
+    def __init__(self, problem: Problem, domain: Domain, stack: ExitStack):
+        self.comm, self.close = domain.comm, stack.close
+        """`close` frees PETSc's objects at once: under MPI the garbage collector only queues them."""
         keep_petsc_copy(domain.comm)
         species = equations_of(problem)
-        tanks = [
-            c for s in species.values() for c in conditions_of(s).values() if isinstance(c, Tank)
-        ]
+        conditions = [c for one in species.values() for c in conditions_of(one).values()]
+        tanks = [condition for condition in conditions if isinstance(condition, Tank)]
         self.space = space = Space(
             domain, problem.degree or 1, list(species), len(tanks), problem.mesh is not None
         )
         self.inputs = inputs = Inputs(space, problem.t_end)
-        equations = build_equations(problem, space, inputs)
-        self.orders = VaryingOrders(space, equations, inputs)
+        self.equations = equations = build_equations(problem, space, inputs)
+        self._orders = VaryingOrders(space, equations, inputs)
         self.flows = list(dict.fromkeys(e.flow for e in equations if e.flow))
         for flow in self.flows:
             find_flow(flow, space)
         self.constraints = Constraints(space, equations, problem.t_end)
         self.clocks = [inputs.data, self.constraints.data]
         """All the data that shapes the solution."""
-        self.may_amplify = any(
-            e.reaction != 0 or e.drift is not None or e.flux is not None for e in equations
-        )
-        """Diffusion alone only damps errors."""
-        self.algebraic = np.array([e.is_algebraic for e in equations] + [False] * len(tanks))
-        self.has_algebraic = bool(self.algebraic.any())
-        check_levels([e for e in equations if e.is_algebraic])
+        algebraic = np.array([e.is_algebraic for e in equations] + [False] * len(tanks))
+        _check_levels([e for e in equations if e.is_algebraic])
 
-        self.is_nonlinear_store = [
-            bool(space.algebra.depends(e.capacity) & STATE) for e in equations
+        self._sorbs = [bool(space.algebra.depends(e.capacity) & STATE) for e in equations]
+        starts = [
+            initial_field(f"{e.prefix}initial", species[e.name].initial, space, capacity)
+            for e, sorbs in zip(equations, self._sorbs, strict=True)
+            for capacity in [e.capacity if e.stores and not sorbs else 1]
         ]
-        starts = [_start(e, species[e.name].initial, space) for e in equations]
         rates = [
             initial_field(f"{e.prefix}initial_rate", species[e.name].initial_rate, space)
             for e in equations
@@ -84,86 +83,47 @@ class System:
         self.stated = self._as_state(starts, [tank.initial for tank in tanks])
         """The state at t = 0 as the user gave it."""
         self.initial_rate = self._as_state(rates, [0.0] * len(tanks))
-        self.initial, self.is_rough = self._with_dirichlet_values(starts)
+        self.initial, self._is_rough = self._with_dirichlet_values(starts, algebraic)
         """The same with any steady Dirichlet values, and whether it jumps, inside or at a side."""
 
-        for row in np.flatnonzero(self.is_nonlinear_store):
-            equations[row] = regularised(equations[row], space, inputs)
+        equations = with_sound_laws(equations, space, inputs, self.constraints, self.stated, problem.t_end)
         self._materials = [Materials(space, equation) for equation in equations]
         inputs.set(0.0, self.initial[:, 0])
-        if problem.stabilise:
-            equations = [
-                replace(e, upwind=m.upwind())
-                for e, m in zip(equations, self._materials, strict=True)
-            ]
-        self.equations = equations
+        self.equations = [
+            replace(equation, upwind=materials.upwind() if problem.stabilise else None)
+            for equation, materials in zip(equations, self._materials, strict=True)
+        ]
         if fault := self.material_fault(0.0, self.initial, only_varying=False):
             raise ProblemError(fault)
-        orders = [
-            self.orders.at_start(kernel, self.initial)
-            for e in equations
-            for kernel, _ in e.memories
-        ]
-        self.start_order = min(1, *orders)
-        """The α for which the roughest species starts like tᵅ, or 1 if none is rougher than t."""
 
-        with ExitStack() as stack:
-            self._assemble(problem, starts, stack)
-            self._owned = stack.pop_all()
-
-    def _assemble(self, problem: Problem, starts: list[Start], stack: ExitStack) -> None:
-        space, equations, constraints = self.space, self.equations, self.constraints
         probes = {f"The probe {name!r}": point for name, point in problem.probes.items()}
         self.norms = Norms(
-            space, basis_at_named(space, probes) if probes else None, constraints, self.timed
+            space, basis_at_named(space, probes) if probes else None, self.constraints
         )
         stack.callback(self.norms.close)
-        forms = gather_terms(space, equations)
+        forms = gather_terms(space, self.equations)
         pieces = [piece for term in forms for piece in term.operand]
-        self.matrices = matrices = Matrices(space, self.norms.mass, pieces, self.inputs.state)
-        stack.callback(matrices.close)
-        constraints.connect(matrices)
-        self.terms = [self._term(one, is_first=one is forms[0]) for one in forms]
-        self.is_linear = not self.orders.of_state and all(t.operand.is_linear for t in self.terms)
-        self.start_order = min(self.start_order, *(_roughness(term) for term in self.terms))
-
-        self.stores = [term for term in self.terms if term.kind == "storage"]
-        self.capacities = np.stack(
-            [matrices.transposed_times(t.operand.matrix, 1.0) for t in self.stores], 2
+        self.matrices = Matrices(space, self.norms.mass, pieces, inputs.state)
+        stack.callback(self.matrices.close)
+        self.constraints.connect(self.matrices)
+        each = [self._operand(term) for term in forms]
+        self.operands = MeshOperands(each, space, self.matrices, self.constraints.columns)
+        self.capacities = np.array(
+            [
+                self.matrices.transposed_times(operand.matrix, 1.0) * (term.kind == "storage")
+                for term, operand in zip(forms, each, strict=True)
+            ]
         )
-        """∫cφᵢ of each of the `stores`, in shape (species, nodes, stores)."""
-        volumes = total(space.comm, self.capacities.sum(axis=(1, 2)))[:, None, None]
-        self.volumes = np.where(volumes, volumes, self.norms.volume)
-        """∫c, as far as the storage is linear."""
-        self.sides = max(len(equation.boundaries) for equation in equations)
-        self.side_kernels = [self._side_kernels(row) for row in range(space.species)]
-        """For each column of the boundary fluxes, the storage's memory there."""
-        self._instants = np.array([[[k.instant or 1 for k in row]] for row in self.side_kernels])
-        self.is_per_time = np.array(
-            [e.is_per_time for e in equations] + [True] * (space.species - len(equations))
-        )
-        added = (self.initial - self.stated) * self.capacities.sum(axis=2)[:, None]
-        self.overwritten = constraints.fluxes(added)
-        """The amount that each Dirichlet side has added to the stated initial state."""
-        self._starts = starts
-        self.is_store = np.array([term.kind == "storage" for term in self.terms])
-        diagonals = abs(np.array([matrices.diagonal(term.operand.matrix) for term in self.terms]))
-        stored = diagonals[self.is_store].sum(axis=0)
-        rates = diagonals / np.where(stored, stored, np.inf) * ~self.is_store[:, None, None]
-        self._fastest = largest(space.comm, rates.max(axis=2, initial=0))
-        self._stiffness: dict[bytes, float] = {}
+        """∫cφᵢ, for each term."""
+        self.terms = self._terms(forms, algebraic[:, None, None], problem.t_end)
+        self.sides = self._sides(forms)
+        self._fastest = self._rates(self.operands.linear_diagonals)
 
-        with petsc_errors(space.comm.size):
-            self.jacobian = Jacobian(space, self.terms, constraints, matrices, self.timed)
-        self.newton = Newton(space, self.jacobian, self.is_linear)
+        nodal = [k for k, e in enumerate(self.equations) if e.is_lumped and self._sorbs[k]]
+        storage = NodalStorage(nodal, self.terms.is_store, self.operands, self.constraints)
+        parts = space, self.terms, self.operands, self.constraints, self.matrices
+        self.newton = Newton(*parts, storage if nodal else None)
         stack.callback(self.newton.close)
-        self._stage_matrices: dict[tuple[int, bool], StageMatrix] = {}
-        is_singular = any(
-            e.is_lumped and n for e, n in zip(equations, self.is_nonlinear_store, strict=True)
-        )
-        self.isotherms = Isotherms(self) if is_singular else None
-        self.slugs = self._slug_loads()
-        """By their times, the amounts that they give to the nodes."""
         try:
             self.initial = consistent(self, just_after(0.0), self.initial)
         except Unsolved:
@@ -172,151 +132,65 @@ class System:
                 f"With capacity=0, the equations of {names} must have one solution at t = 0, but"
                 " none was found. Check them, or give a first guess as `initial`."
             ) from None
+        self.terms.before[:], self.terms.rate_before[:] = self._before(forms, starts)
 
-    def close(self) -> None:
-        """Free PETSc's objects now: under MPI the garbage collector only queues them."""
-        self._owned.close()
+    def constrain(self, changes: np.ndarray, start: np.ndarray, times: Times) -> np.ndarray:
+        return self.constraints.impose(changes, start, times)
 
-    @property
-    def whole(self) -> "System":
-        """The system on the mesh. This and the next three differ in a `Projection`."""
-        return self
+    def solve(self, equations: Equations, guess: np.ndarray, careful: bool = False) -> Solved:
+        return self.newton.solve(equations, guess, careful)
 
-    def for_companion(self) -> "System":
-        return self
-
-    def on_mesh(self, stack: np.ndarray) -> np.ndarray:
+    def lift(self, stack: np.ndarray) -> np.ndarray:
         return stack
 
-    def amounts(self, loads: np.ndarray) -> np.ndarray:
-        """The total of each of a stack of loads."""
-        return total(self.space.comm, loads.sum(axis=2))
-
-    def weights_at(self, s: complex) -> np.ndarray:
-        """φ(s), for each term and species."""
-        return np.array(
-            [[1.0 if t.kind == "plain" else k(s) for k in t.kernels] for t in self.terms]
-        )
-
-    def steady_residual(self, t: float, state: np.ndarray, of_fluxes: bool = False) -> np.ndarray:
-        """The term without a memory, or its part in the boundary fluxes."""
-        if (operand := self.terms[1].fluxes if of_fluxes else self.terms[1].operand) is None:
-            return np.zeros_like(self.overwritten)
-        return operand.linear(state) + operand.loads([t]) + operand.nonlinear([t], state)
-
-    def forcing(self, t: float, state: np.ndarray) -> np.ndarray:
-        """The part of that term through which time itself acts."""
-        operand = self.terms[1].operand
-        return operand.loads([t]) + (
-            operand.nonlinear([t], state) if operand.nonlinear_varies else 0
-        )
-
-    def per_capacity(self, load: np.ndarray) -> np.ndarray:
-        """Roughly the change of the state that stores this much."""
-        stored = np.sum([self.matrices.diagonal(t.operand.derivative) for t in self.stores], 0)
-        return self.constraints.reduce(load) / stored[:, None]
-
-    def offset(self, term: Term, operand: Operand | FluxOperand) -> np.ndarray:
-        """What the term's memory takes the operand to be before t = 0, less A times `initial`."""
-        if term.kind in ("plain", "riemann_liouville"):
-            return -operand.linear(self.initial)
-        if term.kind == "caputo":
-            start = np.where(self.algebraic[:, None, None], self.initial, self.stated)
-            rest = operand.loads([0.0]) + operand.nonlinear([0.0], start)
-            return rest + operand.linear(start - self.initial)
-        number = self.stores.index(term)
-        offset = (self.stated - self.initial) * self.capacities[:, None, :, number]
-        return offset + self._nonlinear_amounts(term)
-
     def stiffness(self, weights: np.ndarray) -> float:
-        """Dτᵅ/h² at its largest."""
-        if weights.ndim > 2:
-            weights = -largest(self.space.comm, (-weights).max(axis=2, initial=-np.inf))
-        if (key := weights.tobytes()) not in self._stiffness:  # Equal steps have equal weights.
-            stored = weights[self.is_store].max(axis=0)
-            self._stiffness = {key: ((self._fastest * abs(weights)).sum(axis=0) / stored).max()}
-        return float(self._stiffness[key])
-
-    def local_stiffness(self, weights: np.ndarray) -> np.ndarray:
-        """The same at each node, and with the nonlinear parts as they were last linearised."""
-        slopes = [self.matrices.diagonal(term.operand.derivative) for term in self.whole.terms]
-        parts = abs(weights[..., None] * slopes)
-        stored = parts[self.is_store].sum(axis=0)
-        return parts[~self.is_store].sum(axis=0) / np.where(stored, stored, np.inf)
-
-    def jumps_in(self, t: float, size: float) -> bool:
-        """Whether a change at the very start of this first step is a jump, and not just fast."""
-        if not self.may_jump(t):
-            return False
-        both = [
-            self.local_stiffness(self.weights_at(k / size)).max(initial=0) for k in (1, _SOONER)
-        ]
-        now, sooner = largest(self.space.comm, both)
-        return bool(now < max(1, 2 * sooner))
-
-    def added_diffusion(self, t: float, fields: np.ndarray) -> float:
-        """The part of all diffusion that `bounded` has added, for the species that has most."""
-        state = np.zeros_like(self.initial)
-        state[: len(fields), 0] = fields
-        self.inputs.set(t, state[:, 0])
-        upwindings = filter(None, (term.operand.upwinding for term in self.terms))
-        own, added = np.sum([upwinding.dissipation(state) for upwinding in upwindings], axis=0)
-        return float(np.clip(np.nan_to_num(added / (own + added)), 0, 1).max())
-
-    def rates(self, flux: np.ndarray, slope: np.ndarray) -> np.ndarray:
-        """How fast the amounts enter, given the fluxes and the inflows' derivatives."""
-        return np.where(self.is_per_time[:, None, None], flux, self._instants * slope)
-
-    def flux_symbols(self, s: float) -> np.ndarray:
-        """For each side, the flux over the amount that has entered, at this frequency."""
-        rows = zip(self.side_kernels, self.is_per_time, strict=True)
-        return np.array([[[s if per_time else k(s) for k in row]] for row, per_time in rows])
+        weights = self._uniform(weights)
+        stored = np.maximum.reduce(weights * self.terms.is_store[..., 0])
+        return float(np.maximum.reduce(np.add.reduce(self._fastest * weights) / stored, None))
 
     def gains(self, weights: np.ndarray) -> np.ndarray:
-        """The most that a change of u by 1 does to each flux, in a step with about such weights."""
-        return self.jacobian.gains[:, None]
+        diagonals = abs(self.operands.linear_diagonals + self.operands.slope_diagonals)
+        on_sides = total(self.comm, diagonals[:, :, None] @ self._on_sides)
+        return 2 * np.add.reduce(self._uniform(weights)[..., None] * on_sides)
 
-    def stage_matrix(self, stages: int, may_factorise: bool) -> StageMatrix:
-        key = stages, may_factorise and Factorisation.pays(self.space, self.is_linear)
-        if key not in self._stage_matrices:
-            shared = self.terms, self.constraints, self.jacobian
-            self._stage_matrices[key] = (
-                Factorisation(*shared, self.space, self.matrices, stages)
-                if key[1]
-                else BlendedSweep(*shared)
-            )
-        return self._stage_matrices[key]
-
-    def factor(self, term: Term, times: list[float]) -> np.ndarray:
-        values = []
-        for t in times:
-            self.inputs.data.set_time(t)
-            values.append(self.space.algebra.product(term.factor))
-        return np.array(values)
-
-    def may_jump(self, t: float) -> bool:
-        """Whether u, or what has entered by a side, may change in no time at this start."""
-        is_simple = len(self.terms) == 2 and not any(k.symbols for k in self.terms[0].kernels)
-        is_tied = self.has_algebraic or self.constraints.leaders is not None
-        if not is_simple or is_tied or t in self.slugs:
+    def jumps(self, t: float, size: float | None = None) -> bool:
+        terms, constraints = self.terms, self.constraints
+        if size:  # A jump is what remains however short the step is.
+            diagonals = abs(self.operands.linear_diagonals + self.operands.slope_diagonals)
+            both = [abs(terms.symbols(k / size))[..., None] * diagonals for k in (1, 1e20)]
+            now, sooner = (self._rates(parts).sum(axis=0).max() for parts in both)
+            return self.jumps(t) and bool(now < max(1, 2 * sooner))
+        kernels = [kernel for row in terms.kernels for kernel in row]
+        is_simple = len(terms.kernels) == 2 and not any(k.symbols or k.varying for k in kernels)
+        is_tied = terms.algebraic.any() or constraints.leaders is not None
+        # The nodal values of a rough start do not hold its ∫q(u).
+        if not is_simple or is_tied or t in terms.slugs or any(self._sorbs):
             return True
         if t:
-            return self.constraints.jump_at(t)
-        if self.is_rough and any(self.is_nonlinear_store):  # See `_nonlinear_amounts`.
-            return True
-        gap = self.constraints.impose(np.zeros_like(self.stated), self.stated, [just_after(0.0)])
-        return bool(
-            self.space.comm.allreduce(
-                np.sum(abs(gap) > _ROUNDING * abs(self.stated).max(initial=1e-48))
-            )
-        )
+            return constraints.jump_at(t)
+        gap = constraints.impose(np.zeros_like(self.stated), self.stated, [just_after(0.0)])
+        differs = abs(gap) > _ROUNDING * abs(self.stated).max(initial=1e-48)
+        return bool(self.comm.allreduce(differs.sum()))
 
     def material_fault(self, t: float, state: np.ndarray, only_varying: bool = True) -> str | None:
-        checked: list[Materials | VaryingOrders] = [*self._materials, self.orders]
+        checked: list[Materials | VaryingOrders] = [*self._materials, self._orders]
         materials = [m for m in checked if m.vary or not only_varying]
         if materials:
             self.inputs.set(t, state[:, 0])
         return next(filter(None, (m.fault() for m in materials)), None)
+
+    def _uniform(self, weights: np.ndarray) -> np.ndarray:
+        """Their sizes, and the least where they differ from node to node."""
+        if not self.terms.orders:
+            return abs(weights)
+        return -largest(self.comm, (-abs(weights)).max(axis=2, initial=-np.inf, keepdims=True))
+
+    def _rates(self, diagonals: np.ndarray) -> np.ndarray:
+        """Each term's diagonal over that of the storage, at its largest."""
+        is_store, diagonals = self.terms.is_store[..., 0], abs(diagonals)
+        stored = (diagonals * is_store).sum(axis=0)
+        rates = diagonals * ~is_store / np.where(stored, stored, np.inf)
+        return largest(self.comm, rates.max(axis=2, initial=0, keepdims=True))
 
     def _as_state(self, starts: list[Start], tanks: list[float]) -> np.ndarray:
         fields = np.zeros(self.space.shape)
@@ -325,91 +199,152 @@ class System:
             fields[row, nodes] = value
         return fields[:, None]
 
-    def _with_dirichlet_values(self, starts: list[Start]) -> tuple[np.ndarray, bool]:
+    def _with_dirichlet_values(
+        self, starts: list[Start], algebraic: np.ndarray
+    ) -> tuple[np.ndarray, bool]:
         """Values that vary take effect just after t = 0. Otherwise the memory would hold a pulse's
         first value for ever, and feed the tail from it.
         """
-        comm, state = self.space.comm, self.stated.copy()
+        state = self.stated.copy()
         state[self.constraints.in_stack] = self.constraints.values(0.0)[:, None]
-        if comm.allreduce(int(np.sum(~np.isfinite(state)))):
+        if self.comm.allreduce(int(np.sum(~np.isfinite(state)))):
             raise ProblemError("A Dirichlet value is NaN or infinite at t = 0. Check `boundary`.")
         both = abs(np.array([state - self.stated, self.stated]))
-        clash, size = largest(comm, both.max(axis=(2, 3), initial=0))
+        clash, size = largest(self.comm, both.max(axis=(2, 3), initial=0))
         is_rough = clash > _CLASH * size
         is_rough[: len(starts)] |= [start.is_rough for start in starts]
-        if self.constraints.vary or any(self.is_nonlinear_store):
-            state = np.where(self.algebraic[:, None, None], state, self.stated)
+        if self.constraints.vary or any(self._sorbs):
+            state = np.where(algebraic[:, None, None], state, self.stated)
         else:  # What differs only by rounding was meant to be the same.
             self.stated = np.where((clash > _ROUNDING * size)[:, None, None], self.stated, state)
-        return state, any(is_rough & ~self.algebraic)
+        return state, any(is_rough & ~algebraic)
 
-    def _term(self, forms: TermForms, is_first: bool) -> Term:
-        space, inputs, first = self.space, self.inputs, self.equations[0]
-        points = [
-            (row, *source) for row, e in enumerate(self.equations) for source in e.point_sources
-        ]
-        is_mass = space.species == 1 and first.stored == first.u and bool(forms.operand)
-        is_mass &= is_first and first.upwind is None and not first.is_lumped
-        operand = Operand(
+    def _operand(self, forms: TermForms) -> Operand:
+        space, first = self.space, self.equations[0]
+        points = [(k, *one) for k, e in enumerate(self.equations) for one in e.point_sources]
+        is_mass = space.species == 1 and first.stored == first.u and len(first.memories) == 1
+        is_mass &= forms.kind == "storage" and first.upwind is None and not first.is_lumped
+        return Operand(
+            forms,
             space,
-            forms.operand,
-            inputs,
+            self.inputs,
             self.matrices,
-            self.timed,
+            self.constraints.columns,
             points if forms.kind == "plain" else (),
             self.norms.mass if is_mass else None,
-            Upwinding(space, *forms.frozen, self.matrices) if forms.frozen else None,
         )
-        fluxes = (
-            FluxOperand(space, forms.fluxes, self.constraints.columns, inputs)
-            if forms.fluxes
-            else None
+
+    def _terms(self, forms: list[TermForms], algebraic: np.ndarray, t_end: float) -> Terms:
+        """What the memories start from is filled in once the algebraic species are known."""
+        kinds = np.array([term.kind for term in forms])[:, None, None, None]
+        memories = [kernel for e in self.equations for kernel, _ in e.memories]
+        orders = [self._orders.at_start(kernel, self.initial) for kernel in memories]
+        # A memory of order β beside a first derivative makes a solution start like t^(1 − β).
+        inner = [k for term in forms if term.kind == "riemann_liouville" for k in term.kernels]
+        orders += [1 - kernel.order for kernel in inner if kernel.powers and 0 < kernel.order < 1]
+        factors, width = [term.factor for term in forms], self.space.size + self.constraints.columns
+        return Terms(
+            kernels=tuple(tuple(term.kernels) for term in forms),
+            is_store=kinds == "storage",
+            is_plain=kinds == "plain",
+            before=np.zeros((len(forms), self.space.species, 1, width)),
+            rate_before=np.zeros((len(forms), self.space.species, 1, width)),
+            slugs=self._slug_loads(kinds == "storage"),
+            factors=self.space.algebra.of_time(factors) if any(factors) else None,
+            orders=self._orders.at if self._orders.vary else None,
+            algebraic=algebraic,
+            start_order=min(1, *orders),
+            starts_rough=self._is_rough,
+            t_end=t_end,
         )
-        return Term(forms.kind, tuple(forms.kernels), forms.factor, operand, fluxes)
 
-    def _side_kernels(self, row: int) -> list[Kernel]:
-        if row >= len(self.equations):
-            return [FIRST_ORDER] * self.constraints.columns
-        equation = self.equations[row]
-        kernels = [memory_at(self.space, equation, boundary) for boundary in equation.boundaries]
-        lowest = min((kernel for kernel, _ in equation.storage_memories), key=lambda k: k.order)
-        return kernels + [lowest] * (self.constraints.columns - len(kernels))
+    def _before(self, forms: list[TermForms], starts: list[Start]) -> tuple[np.ndarray, np.ndarray]:
+        operands, terms, size = self.operands, self.terms, self.space.size
 
-    def _nonlinear_amounts(self, term: Term) -> np.ndarray | float:
+        def linear(stack: np.ndarray) -> np.ndarray:
+            return np.concatenate([operands.linear(stack), operands.linear_on_sides(stack)], axis=3)
+
+        before, rate = -linear(self.initial), linear(self.initial_rate)
+        start = np.where(terms.algebraic, self.initial, self.stated)
+        for k, (term, operand) in enumerate(zip(forms, operands.each, strict=True)):
+            if term.kind == "caputo":
+                before[k] = linear(start - self.initial)[k]
+                before[k, ..., size:] += operand.on_sides(operand.nonlinear_sides, [0.0], start)
+            elif term.kind == "storage":
+                before[k] = 0
+                before[k, ..., :size] = (self.stated - self.initial) * self.capacities[k, :, None]
+            if term.kind in ("caputo", "storage"):
+                operand.add_loads(before[k], [0.0])
+                before[k, ..., :size] += operand.nonlinear([0.0], start)
+            if term.kind == "storage" and not operand.is_linear:
+                self._integrate_rough_starts(before[k, ..., :size], term, operand, starts)
+        if not operands.is_linear and any(k.of_rate for row in terms.kernels for k in row):
+            operands.linearise(LinearisationPoints([0.0], self.stated, np.ones((1, len(start)))))
+            rate[..., :size] += operands.slope(self.initial_rate, terms.is_store.ravel())
+            self.newton.forget()
+        return before, rate
+
+    def _integrate_rough_starts(
+        self, before: np.ndarray, term: TermForms, operand: Operand, starts: list[Start]
+    ) -> None:
         """If the start jumps, its nodal values do not hold ∫q(u), so that is integrated itself."""
-        operand, starts = term.operand, self._starts
-        if operand.is_linear:
-            return operand.loads([0.0])
-        amounts = operand.loads([0.0]) + operand.nonlinear([0.0], self.initial)
         exact = {
-            e.u: s.expression
-            for e, s in zip(self.equations, starts, strict=True)
-            if s.is_rough and s.expression is not None
+            equation.u: start.expression
+            for equation, start in zip(self.equations, starts, strict=True)
+            if start.is_rough and start.expression is not None
         }
+        self.inputs.set(0.0, self.initial[:, 0])
         for row, equation in enumerate(self.equations):
             for kernel, inside in equation.storage_memories:
-                if (
-                    equation.u in exact
-                    and self.is_nonlinear_store[row]
-                    and kernel == term.kernels[row]
-                ):
-                    self.inputs.set(0.0, self.initial[:, 0])
-                    density = inside * ufl.replace(equation.stored, exact)
-                    amounts[row] = self._moments(density) - operand.linear(self.initial)[row]
-        return amounts
+                if equation.u in exact and self._sorbs[row] and kernel == term.kernels[row]:
+                    linear = self.matrices.times(operand.matrix, self.initial)[row]
+                    before[row] = (
+                        self._moments(inside * ufl.replace(equation.stored, exact)) - linear
+                    )
+
+    def _sides(self, forms: list[TermForms]) -> Sides:
+        space, columns, kernels = self.space, self.constraints.columns, self.terms.kernels
+        is_store = self.terms.is_store.ravel()
+        stores = np.full((space.species, columns), is_store.argmax())
+        self._on_sides = np.zeros((*space.shape, columns))
+        for row, equation in enumerate(self.equations):
+            own = {kernels[k][row]: k for k in np.flatnonzero(is_store) if kernels[k][row]}
+            stores[row] = own[min(own, key=lambda kernel: kernel.order)]
+            for column, boundary in enumerate(equation.boundaries):
+                stores[row, column] = own[memory_at(space, equation, boundary)]
+                nodes = space.nodes_on(*boundary.side)
+                self._on_sides[row, nodes[nodes < space.size], column] = 1
+        is_per_time = np.ones((space.species, 1, 1), dtype=bool)
+        is_per_time[: len(self.equations), 0, 0] = [e.is_per_time for e in self.equations]
+        instants = np.array([[[[kernel.instant]] for kernel in row] for row in kernels])
+        instants = np.where(is_per_time | (instants > 0), instants, 1.0) * self.terms.is_store
+        volumes = total(self.comm, self.capacities.sum(axis=(0, 2)))[:, None, None]
+        lies = stores[:, None] == np.arange(len(kernels))[:, None, None, None]
+        at_sides = (lies * instants).sum(axis=0)
+        has_modes = np.array([[[[kernel.has_modes]] for kernel in row] for row in kernels])
+        return Sides(
+            tests=np.dstack([self.constraints.tests(), np.ones(space.shape)]),
+            stores=lies,
+            instants=instants,
+            side_instants=np.where(at_sides, at_sides, 1),
+            capacities=(instants * self.capacities[..., None]).sum(axis=0),
+            volumes=np.where(volumes, volumes, self.norms.volume),
+            is_per_time=is_per_time,
+            has_uptake=bool((has_modes & self.terms.is_store & is_per_time).any()),
+            are_stated=any(term.fluxes for term in forms),
+        )
 
     def _moments(self, density: ufl.classes.Expr) -> np.ndarray:
         space = self.space
         form = density * ufl.TestFunction(space.scalar) * space.domain.weight * space.dx
         return np.zeros(space.size) if form.empty() else Integrals.of(space, form).vector().copy()
 
-    def _slug_loads(self) -> dict[float, np.ndarray]:
+    def _slug_loads(self, is_store: np.ndarray) -> dict[float, np.ndarray]:
         space, loads = self.space, dict[float, np.ndarray]()
         for row, equation in enumerate(self.equations):
             instants = {kernel.instant for kernel, _ in equation.storage_memories}
-            if equation.slugs and not (
-                equation.stores and equation.is_per_time and len(instants) == 1
-            ):
+            has_meaning = equation.stores and equation.is_per_time and len(instants) == 1
+            if equation.slugs and not has_meaning:
                 raise ProblemError(
                     f"{equation.prefix}source: a Slug has no finite meaning here, as its amount"
                     ' would make u infinite or be forgotten. It has one with memory_in="flux", or'
@@ -418,31 +353,26 @@ class System:
                 )
             for t, where, amount in equation.slugs:
                 load = loads.setdefault(t, np.zeros_like(self.initial))[row, 0]
-                load += (
-                    space.algebra.evaluate(amount) * own_share(space, where)[0]
-                    if where
-                    else self._moments(amount)
-                )
-        if space.degree > 1 or any(self.is_nonlinear_store):
+                if where:
+                    load += space.algebra.evaluate(amount) * own_share(space, where)[0]
+                else:
+                    load += self._moments(amount)
+        if space.degree > 1 or any(self._sorbs):
             return loads
         # As if the storage were lumped, which keeps the amount and leaves no ripple below zero.
-        capacities = self.capacities.sum(axis=2)[:, None]
+        capacities = self.capacities.sum(axis=0)[:, None]
         rises = {t: load / np.where(capacities, capacities, 1) for t, load in loads.items()}
-        return {
-            t: np.sum([term.operand.linear(rise) for term in self.stores], axis=0)
-            for t, rise in rises.items()
-        }
+        return {t: (self.operands.linear(rise) * is_store).sum(axis=0) for t, rise in rises.items()}
 
 
-def _start(equation: Equation, data: object, space: Space) -> Start:
-    is_linear = equation.stores and not space.algebra.depends(equation.capacity) & STATE
-    return initial_field(
-        f"{equation.prefix}initial", data, space, equation.capacity if is_linear else 1
-    )
-
-
-def _roughness(term: Term) -> float:
-    """A memory of order β beside a first derivative makes a solution start like t^(1 − β)."""
-    if term.kind != "riemann_liouville":
-        return 1.0
-    return min([1 - k.order for k in term.kernels if k.powers and 0 < k.order < 1], default=1.0)
+def _check_levels(algebraic: list[Equation]) -> None:
+    """Refuse a species to which any constant could be added."""
+    terms = [e.reaction for e in algebraic]
+    terms += [one.inflow.density for e in algebraic for one in e.boundaries if one.inflow]
+    for equation in algebraic:
+        is_held = any(not one.inflow for one in equation.boundaries)
+        if not is_held and all(slope(term, equation.u) == 0 for term in terms):
+            raise ProblemError(
+                f"With capacity=0, {equation.name} is fixed only up to a constant. Give it a"
+                f" Dirichlet or Robin side, or a reaction that depends on {equation.name}."
+            )

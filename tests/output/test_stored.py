@@ -19,8 +19,14 @@ def original(name):
 
 
 def released(name):
-    with np.load(original(name).with_suffix(".npz")) as arrays:
-        return dict(arrays)
+    return without_withdrawn(original(name).with_suffix(".npz"))
+
+
+def without_withdrawn(path):
+    with np.load(path) as arrays:
+        end = dict(arrays)
+    kept = np.char.find(end["columns"], "_inflow_") < 0
+    return end | {key: end[key][kept] for key in end.keys() & {"columns", "series", "uninterrupted"}}
 
 
 def assert_series(series, columns, expected, tolerance):
@@ -36,6 +42,7 @@ def assert_keeps_its_past(run, before):
     assert rows and frames
     for column, values in before.series.items():
         np.testing.assert_array_equal(run.series[column][:rows], values[:rows], err_msg=column)
+        assert np.isnan(run.series[column][rows:]).all() == ("_inflow_" in column)
     np.testing.assert_array_equal(run.times[:frames], before.times[:frames])
     np.testing.assert_array_equal(run.points, before.points)
     for species in before.species:

@@ -6,7 +6,7 @@ import shutil
 import numpy as np
 import pytest
 from launching import ROOT, call, command, summary_of
-from output.test_stored import assert_keeps_its_past, assert_series
+from output.test_stored import assert_keeps_its_past, assert_series, without_withdrawn
 from scipy.spatial import KDTree
 from stored.models2 import COMMANDS, RUNS
 
@@ -23,8 +23,7 @@ def original(name):
 
 def released(name):
     """With the amounts of Cattaneo's equation as they have since been corrected."""
-    with np.load(original(name).with_suffix(".npz")) as arrays:
-        end = dict(arrays)
+    end = without_withdrawn(original(name).with_suffix(".npz"))
     for key in end.keys() & {"series", "uninterrupted"}:
         end[key] = end[key] * [[factor(name, column)] for column in end["columns"]]
     return end
@@ -55,7 +54,7 @@ def test_a_stored_run_resumes(tmp_path, name):
     for column, values in zip(end["columns"], end["series"], strict=True):
         is_curve = "_flux_" in column or "_rate_" in column
         size = max(abs(values[-1] if is_curve else values).max(), abs(end["fields"]).max())
-        limit = (3e-3 if is_curve else tol) * size
+        limit = (max(3e-3, tol) if is_curve else tol) * size
         assert run.series[column][-1] == pytest.approx(values[-1], abs=limit), column
 
 

@@ -6,7 +6,7 @@ import shutil
 import numpy as np
 import pytest
 from launching import ROOT, call
-from output.test_stored import assert_keeps_its_past
+from output.test_stored import assert_keeps_its_past, without_withdrawn
 from scipy.spatial import KDTree
 from stored.models3 import COMMANDS, RUNS
 
@@ -21,7 +21,7 @@ def test_a_stored_run_resumes(tmp_path, name):
     original = STORED / "format-3" / name
     folder = shutil.copytree(original, tmp_path / name)
     solve(RUNS[name].problem, out=folder, resume=True)
-    run, before, end = load(folder), load(original), np.load(original.with_suffix(".npz"))
+    run, before, end = load(folder), load(original), without_withdrawn(original.with_suffix(".npz"))
     assert before.summary["status"] == "interrupted" and run.summary["status"] == "done"
     assert run.series["t"][-1] == before.summary["t_end"]
     tol, largest = 3 * (before.summary["tol"] or 3e-7), 0

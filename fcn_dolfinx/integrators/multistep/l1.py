@@ -19,11 +19,6 @@ class L1(Scheme):
     def best_grading(self) -> float:
         return (2 - self.leading_order) / self.leading_order
 
-    def truncation(self) -> tuple[float, float]:
-        from scipy.special import zeta  # Slow to load, and needed only here.
-
-        return float(zeta(self.leading_order - 1)), 0.0
-
     def offset(self, step: Step) -> float:
         return 0.0
 
@@ -47,10 +42,6 @@ class Alikhanov(L1):
 
     def best_grading(self) -> float:
         return 2 / self.leading_order
-
-    def truncation(self) -> tuple[float, float]:
-        # Exact for α = 1, and a fit to the error on t³ with equal steps below it.
-        return 0.0, (1 - (1 - self.leading_order) ** 6) / 24
 
     def offset(self, step: Step) -> float:
         if self.leading_order > _DAMPED_ABOVE.get(step.since_start, 1):

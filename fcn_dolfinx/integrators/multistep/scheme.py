@@ -44,10 +44,6 @@ class Scheme(ABC):
         """The multiple of the initial residual R⁰ that joins this step's right side."""
         return 0.0
 
-    def truncation(self) -> tuple[float, float]:
-        """(p, q): the discrete derivative exceeds the true one by about a₀ (p τ²u″ + q τ³u‴)."""
-        raise NotImplementedError("only schemes for unequal steps estimate their error")
-
     @abstractmethod
     def offset(self, step: Step) -> float:
         """θ."""

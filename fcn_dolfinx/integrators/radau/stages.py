@@ -6,281 +6,237 @@
 sides, so they cannot disagree with the equation.
 """
 
-import math
-import weakref
-from functools import reduce
-from operator import add
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...memory.collocation import Collocation
-from ...memory.convolution import Convolution, NodalOrders, Past, across_stages
-from ...states import Nodal
+from ...memory.collocation import Tableau
+from ...memory.convolution import Convolution, Kernels, Past, across_stages, joined, parted
+from ...parallel import total
 from ...step import Step
-from ...system.newton import Equations
-from ...system.operands import FluxOperand, LinearisationPoints, Operand, Term
-from ...system.stage_matrices import BlendedSweep, StageMatrix
-from ...system.system import MOST_STIFFNESS, System
+from ...system.contract import MOST_STIFFNESS, LinearisationPoints, Solved, System
+from .sizes import BESIDE_OTHERS, DEPTH, OF_MOTION, ROUNDING
 
-_MOST_DRIFT = 1.8  # Of γ from that of a kept Jacobian. There a sweep gains a factor of 10 at best.
-_LEFT_BY_SWEEP = 0.1  # The first sweeps gain more than later ones, so a better rate is not trusted.
-_LEFT_BY_ROUNDING = 1e-14  # Of an exact correction, times the step's stiffness.
-
-
-class TermState(NamedTuple):
-    past: Past
-    offset: np.ndarray
-    """G − Au. With it, ΔG needs no difference of two large products."""
+_STALLED = 0.3  # Of the allowed error. Corrections that no longer shrink may stand up to this.
 
 
 class Solution(NamedTuple):
-    fields: Nodal[np.ndarray]
-    terms: Nodal[tuple[TermState | None, ...]]
-    """None for the term without a memory."""
-    fluxes: tuple[TermState | None, ...]
-    """The same for each term's part in the boundary fluxes."""
-    inflow_past: Past
-    inflow: np.ndarray
-
-    @classmethod
-    def start(cls, system: System, stages: int) -> "Solution":
-        def state(term: Term, operand: Operand | FluxOperand | None) -> TermState | None:
-            if operand is None or term.kind == "plain":
-                return None
-            rate = operand.linear(system.initial_rate)
-            if not operand.is_linear and any(kernel.of_rate for kernel in term.kernels):
-                shares = np.ones((1, len(system.stated)))
-                operand.linearise(LinearisationPoints([0.0], system.stated, shares))
-                rate = operand.times_derivative(system.initial_rate)
-            return TermState(
-                Past.start(term.kernels, stages, rate.shape[2], rate), system.offset(term, operand)
-            )
-
-        return cls(
-            system.initial,
-            tuple(state(term, term.operand) for term in system.terms),
-            tuple(state(term, term.fluxes) for term in system.terms),
-            Past.start([kernel for row in system.side_kernels for kernel in row], stages, 1),
-            np.zeros_like(system.overwritten),
-        )
-
-
-class PosedTerm:
-    """One term within one step."""
-
-    def __init__(
-        self, stages: "Stages", term: Term, operand: Operand | FluxOperand, state: TermState | None
-    ):
-        # A cycle of references would keep each step's arrays until the garbage collector runs.
-        self._stages, self.operand, step = weakref.proxy(stages), operand, stages.collocation
-        self.memory = Convolution(term.kernels, state.past, step, stages.end) if state else None
-        self._factor = stages.system.factor(term, stages.times)[:, None] if term.factor else None
-        self._loads = self.rest = operand.loads(stages.times)
-        self._offset: np.ndarray | None = state and state.offset
-        self.changes = np.zeros(0)
-        """ΔG where the term was last evaluated. There, `rest` is G − Au."""
-
-    @property
-    def matrix(self) -> np.ndarray:
-        """B, with the factor."""
-        if not self.memory:
-            return np.eye(self._stages.collocation.stages)[None, None]
-        return self.memory.matrix if self._factor is None else self._factor * self.memory.matrix
-
-    def weight(self) -> np.ndarray:
-        """The number γ that stands best for the matrix: the geometric mean of its eigenvalues."""
-        if not self.memory:
-            return np.ones((len(self._loads), 1))
-        mean = np.exp(
-            np.linalg.slogdet(self.memory.matrix).logabsdet / self._stages.collocation.stages
-        )
-        return mean if self._factor is None else mean * self._factor.mean()
-
-    def __call__(self, changes: np.ndarray, states: np.ndarray) -> np.ndarray:
-        stages, operand = self._stages, self.operand
-        if self._offset is None:  # Without a memory, the change from 0 is the value itself.
-            self._offset = -operand.linear(stages.start, stages.is_stiff)
-        self.rest = self._loads + operand.nonlinear(stages.times, states)
-        self.changes = operand.linear(changes, stages.is_stiff) + (self.rest - self._offset)
-        if not self.memory:
-            return self.changes
-        return self.memory(self.changes) * (1 if self._factor is None else self._factor)
-
-    def correct(self, correction: np.ndarray) -> None:
-        """Follow the last correction as the Jacobian has, so that the amounts add up exactly."""
-        if self.memory:
-            change = self.operand.times_derivative(correction)
-            self.changes = self.changes + change
-            if not self.operand.is_linear:
-                self.rest = self.rest + change - self.operand.linear(self._stages.applied)
-
-    def after(self) -> TermState | None:
-        if not self.memory:
-            return None
-        return TermState(self.memory.after(self.changes), self.rest[:, -1:])
-
-
-class Stages(Equations):
-    """`solve` finds the `changes`, those of the inflow, `entered`, and the `curves`: the flux in
-    each column, and then the rate.
+    """After the nodes, operands and their memories have a column for each side. There a storage
+    term remembers what has entered, and any other term its part in the flux.
     """
+
+    fields: np.ndarray
+    offsets: np.ndarray
+    """G − Au for each term. With it, ΔG needs no difference of two large products."""
+    pasts: dict[int, Past]
+    """By the numbers of the terms that have a memory."""
+    amounts: np.ndarray
+
+    def record(self) -> dict[str, Any]:
+        nodes = self.fields.shape[2]
+        record = {"fields": {"nodes": self.fields}, "offsets": parted(self.offsets, nodes)}
+        pasts = {str(k): past.record(nodes) for k, past in self.pasts.items()}
+        return record | {"pasts": pasts, "amounts": self.amounts}
+
+    def resumed(self, record: dict[str, Any]) -> "Solution":
+        pasts = {k: Past.resumed(record["pasts"][str(k)]) for k in self.pasts}
+        fields, offsets = record["fields"]["nodes"], joined(record["offsets"])
+        return Solution(fields, offsets, pasts, record["amounts"])
+
+
+class Accuracy(NamedTuple):
+    """What Newton's method may leave: this `share` of the error that the step is `allowed`."""
+
+    allowed: float
+    share: float
+    least: np.ndarray
+    """Of each species' size."""
+    from_zero: np.ndarray
+    """Which species start from zero, and so may be no more than the others' rounding errors."""
+    is_fixed: bool = False
+    is_companion: bool = False
+
+
+class Stages:
+    """`solve` finds the `changes` of the fields, those of the `amounts`, and the `curves`."""
 
     def __init__(
         self,
         system: System,
+        kernels: dict[int, Kernels],
         solution: Solution,
         step: Step,
-        collocation: Collocation,
-        is_controlled: bool,
+        tableau: Tableau,
+        accuracy: Accuracy,
     ):
-        """Where no error control has chosen the step, only the blended sweep is used: it fails on a
-        step that is too long for a growth, where an exact solve would return nonsense.
-        """
-        self.system, self._solution, self.collocation = system, solution, collocation
-        self.start, self.end = solution.fields, step.start + step.age
-        self.times = [step.data_time(1 - at / step.size) for at in collocation.offsets.tolist()]
-        with system.timed("history"):
-            terms = system.terms
-            self.terms = [
-                PosedTerm(self, t, t.operand, s) for t, s in zip(terms, solution.terms, strict=True)
-            ]
-            self._fluxes = [
-                PosedTerm(self, t, t.fluxes, s) if t.fluxes else None
-                for t, s in zip(terms, solution.fluxes, strict=True)
-            ]
-            sides = [kernel for row in system.side_kernels for kernel in row]
-            self._inflow = (
-                Convolution(sides, solution.inflow_past, collocation, self.end) if sides else None
-            )
-        # A slug is a source whose integral jumps.
-        slug = None if step.since_start else system.slugs.get(step.start)
-        self._slug = 0.0 if slug is None else collocation.derivative.sum(axis=1)[:, None] * slug
-        self.orders: NodalOrders = {}
-        self._set_orders(
-            np.broadcast_to(self.start, (len(self.start), collocation.stages, self.start.shape[2]))
-        )
-        weights = np.array(np.broadcast_arrays(*(term.weight() for term in self.terms)))
-        self.weights = weights if self.orders else weights[:, :, 0]
+        terms, size = system.terms, step.size
+        self._system, self._solution, self._accuracy = system, solution, accuracy
+        self.tableau, self._size, self.start = tableau, size, solution.fields
+        self.is_fixed, self.is_companion = accuracy.is_fixed, accuracy.is_companion
+        self.times, self._nodes = step.data_times(tableau.c), system.sides.tests.shape[1]
+        self._memories = {
+            k: Convolution(kernels[k], past, tableau, size, step.start + step.age)
+            for k, past in solution.pasts.items()
+        }
+        self._factors = terms.factors(self.times).T[:, None, :, None] if terms.factors else None
+        self._slug: np.ndarray | float = 0.0  # It is a source whose integral jumps.
+        if not step.since_start and step.start in terms.slugs:
+            self._slug = tableau.derivative.sum(axis=1)[:, None] / size * terms.slugs[step.start]
+        self._orders: object = None
+        self._gather(self.start.repeat(tableau.stages, axis=1) if terms.orders else None)
         self.stiffness = system.stiffness(self.weights)
-        self.is_stiff = self.stiffness > MOST_STIFFNESS
-        self.matrix: StageMatrix = system.stage_matrix(collocation.stages, is_controlled)
-        self.allows_line_search = not system.isotherms
-        self.most_drift, self.least_remainder = math.log(_MOST_DRIFT), _LEFT_BY_SWEEP
-        if is_controlled and not system.is_linear:  # Such steps move far from a kept Jacobian.
-            self.fewest = 2
-        if not isinstance(self.matrix, BlendedSweep) and system.is_linear:
-            self.is_exact = not self.is_stiff
-            self.least_remainder = _LEFT_BY_ROUNDING * max(self.stiffness, 1)
+        self.is_stiff, self.noise = (
+            self.stiffness > MOST_STIFFNESS,
+            1e-5 if self.is_fixed else 1e-10,
+        )
 
-        self.changes = self.applied = self._states = self._residual = np.zeros(0)
-        """`applied` is the last correction of `changes`."""
-        self._evaluated = self._correction = self._measured = np.zeros(0)
-        self.entered = np.zeros((system.space.species, collocation.stages, 0))
-        self.curves = self.curve_changes = self.entered
-        self._judge: Judge
-        self._has_fluxes = self._is_corrected = False
+        # Without a memory, the change from 0 is the value itself.
+        self._loads, offsets = system.operands.loads(self.times), solution.offsets
+        linear = system.operands.linear(self.start, self.is_stiff)
+        offsets = np.where(terms.is_plain, -linear, offsets[..., : self._nodes])
+        self._base = self._loads[..., : self._nodes] - offsets
+        self._limit, self._is_rough, self.sizes = 0.0, True, np.zeros(0)
+        self._nonlinear: np.ndarray | float = 0.0
+        self._states = self._operands = self._residual = self._on_sides = self._rest = np.zeros(0)
+        self.changes = self.amounts = self.curves = self._to_inflow = np.zeros(0)
+        self.solved: Solved
 
-    def solve(self, guess: np.ndarray, judge: "Judge", careful: bool = False) -> None:
+    def solve(self, guess: np.ndarray, careful: bool = False) -> None:
         """Raises `Unsolved`."""
-        system, self._judge = self.system, judge
-        self.matrix.pose([term.matrix for term in self.terms])
-        guess = system.constraints.impose(guess, self.start, self.times)
-        with system.timed("solve"):
-            self.changes = system.newton.solve(self, guess, careful)
-        self._find_fluxes()
-        for term in filter(None, (*self.terms, *self._fluxes)):
-            term.correct(self._correction)
-
-    def after(self) -> Solution:
-        before = self._solution
-        with self.system.timed("history"):
-            return Solution(
-                self.start + self.changes[:, -1:],
-                tuple(term.after() for term in self.terms),
-                tuple(term.after() if term else None for term in self._fluxes),
-                self._inflow.after(_by_rows(self.entered)) if self._inflow else before.inflow_past,
-                before.inflow + self.entered[:, -1:],
+        system, sides = self._system, self._system.sides
+        guess = system.constrain(guess, self.start, self.times)
+        self.solved = solved = system.solve(self, guess, careful)
+        self.changes, self._operands = solved.changes, self._operands + solved.operands
+        held = np.add.reduce(sides.instants * (self._operands @ sides.tests[..., -1:]))
+        if sides.has_uptake:  # Immobile zones hold what the storage terms have taken in.
+            taken = (
+                across_stages(self.stages[1], self._operands) + self._history[..., : self._nodes]
             )
+            rate = np.add.reduce(system.terms.is_store * taken) @ sides.tests[..., -1:]
+            held = np.where(sides.is_per_time, self._size * self.tableau.integral @ rate, held)
+        self.amounts, self.curves = total(system.comm, held), held[..., :0]
+        if sides.stores.shape[3]:
+            self._find_fluxes()
+
+    def take_sizes_of(self, other: "Stages") -> None:
+        self.sizes, self._limit, self.noise = other.sizes, other._limit, other.noise
+        self._is_rough = not other.sizes.size
+
+    @property
+    def left(self) -> float:
+        """The most that Newton's method has left, as a part of the fields."""
+        return self._accuracy.share * self._limit
 
     def residual(self, changes: np.ndarray) -> np.ndarray:
-        self._evaluated, self._states, self._has_fluxes = changes, self.start + changes, False
-        self.applied = self._correction = np.zeros_like(changes)
-        self._is_corrected = False
-        if self.system.orders.of_state:
-            self._set_orders(self._states)
-            self.matrix.pose([term.matrix for term in self.terms])
-        self._residual = reduce(add, (term(changes, self._states) for term in self.terms))
-        self._residual = self._residual - self._slug
-        return self.system.constraints.reduce(self._residual)
+        operands = self._system.operands
+        self._states = states = self.start + changes
+        if self._orders:
+            self._gather(states)
+        self._nonlinear = operands.nonlinear(self.times, states)
+        self._operands = operands.linear(changes, self.is_stiff) + self._base + self._nonlinear
+        self._residual = np.add.reduce(across_stages(self.stages[1], self._operands)) + self._past
+        return self._residual
 
     def points(self, is_retry: bool) -> LinearisationPoints:
         """The middle stage. If that has proved a poor likeness of the others, the mean of all."""
-        count = self.collocation.stages
-        taken = list(range(count)) if is_retry else [count // 2]
-        shares = np.full((len(taken), len(self.start)), 1 / len(taken))
-        return LinearisationPoints([self.times[i] for i in taken], self._states[:, taken], shares)
-
-    def adjusted(self, changes: np.ndarray, correction: np.ndarray) -> np.ndarray:
-        self._correction = self.applied = self._measured = correction
-        self._is_corrected = True
-        if isotherms := self.system.isotherms:
-            self.applied, gap = isotherms.adjusted(self._states, correction)
-            self._measured = abs(self.applied) + gap
-        return self.applied
+        count = self.tableau.stages
+        taken = slice(None) if is_retry else slice(count // 2, count // 2 + 1)
+        times = self.times[taken]
+        shares = np.zeros((len(times), len(self.start))) + 1 / len(times)
+        return LinearisationPoints(times, self._states[:, taken], shares)
 
     def measure(self, changes: np.ndarray, correction: np.ndarray) -> tuple[float, float]:
-        return self._judge.of_fields(self, changes + correction, self._measured)
+        allowed, share, least, from_zero, *_ = self._accuracy
+        norms, motion = self._system.norms, 0.0
+        if self._is_rough:
+            parts = [self.start + changes, changes[:, -1:] - changes[:, :1]]
+            values = norms(np.concatenate(parts, axis=1))[..., :1]
+            moved, most = values[:, -1:], np.maximum.reduce(values, None)
+            least = np.maximum(OF_MOTION * moved, least + BESIDE_OTHERS * most * from_zero)
+            self.sizes = np.maximum(np.minimum.reduce(values[:, :-1], 1, keepdims=True), least)
+            motion = max(float(np.maximum.reduce(moved / self.sizes, None)), DEPTH)
+            self._limit = min(allowed, OF_MOTION * motion)
+            # Rounding and switches may stall the iteration.
+            harmless = 0 if self._system.operands.is_linear else self._limit
+            harmless = min(max(harmless, ROUNDING * self.stiffness), allowed)
+            self.noise = max(self.noise, _STALLED * harmless)
+        relative = float(np.maximum.reduce(norms(correction)[..., :1] / self.sizes, None))
+        self._is_rough &= relative > 0.3 * motion  # Then the sizes must be found again.
+        return relative / (share * self._limit), relative
 
-    def confirms(self, remainder: float) -> bool:
-        self._find_fluxes()
-        return self.is_exact or remainder * self._judge.of_curves(self) <= 1
+    def after(self) -> Solution:
+        solved, last = self.solved, slice(-1, None)
+        offsets = self._loads[..., last, : self._nodes] + 0 * self._base[..., last, :]
+        if not self._system.operands.is_linear:
+            offsets += (self._nonlinear + solved.nonlinear)[..., last, :]
+        operands = self._operands
+        if self._on_sides.size:
+            offsets = np.concatenate([offsets, self._rest[..., last, :]], axis=3)
+            operands = np.concatenate([operands, self._on_sides], axis=3)
+        return Solution(
+            self.start + self.changes[:, last],
+            offsets,
+            {k: memory.after(operands[k]) for k, memory in self._memories.items()},
+            self._solution.amounts + self.amounts[:, last],
+        )
 
-    def _set_orders(self, states: np.ndarray) -> None:
-        if self.system.orders.vary:
-            self.orders = self.system.orders.at(self.times, states)
-            for term in self.terms:
-                if term.memory:
-                    term.memory.set_orders(self.orders)
+    def curves_of_correction(self) -> np.ndarray:
+        """What Newton's last correction has done to the `curves`."""
+        system = self._system
+        stated = across_stages(
+            self._of_sides, system.operands.linear_on_sides(self.solved.correction)
+        )
+        flux = total(system.comm, self.solved.held + 0 * stated[0]) + np.add.reduce(stated)
+        return self._with_rates(flux, 0.0)[1]
+
+    def _gather(self, states: np.ndarray | None) -> None:
+        """Stack the terms' B and H. A term without a memory has B = I and H = 0."""
+        terms, tableau, nodes = self._system.terms, self.tableau, self._nodes
+        shape, width = terms.before.shape[:2], terms.before.shape[3]
+        if terms.orders and states is not None:
+            if (orders := terms.orders(self.times, states)) is self._orders:
+                return
+            self._orders = orders
+            for memory in self._memories.values():
+                memory.set_orders(orders)
+        matrices = np.zeros((*shape, width if terms.orders else 1, 1, 1)) + tableau.identity
+        history = np.zeros((*shape, tableau.stages, width))
+        for k, memory in self._memories.items():
+            matrices[k], history[k] = memory.matrix, memory.history
+        of_nodes, of_sides = (slice(nodes), slice(nodes, None)) if terms.orders else (..., ...)
+        # The number that stands best for B is the geometric mean of its eigenvalues.
+        self.weights = np.exp(np.linalg.slogdet(matrices[:, :, of_nodes])[1] / tableau.stages)
+        if self._factors is not None:
+            matrices, history = self._factors[:, :, None] * matrices, self._factors * history
+            self.weights *= self._factors.mean(axis=2)
+        self.stages, self._of_sides = (tableau, matrices[:, :, of_nodes]), matrices[:, :, of_sides]
+        self._history, self._past = history, np.add.reduce(history[..., :nodes]) - self._slug
 
     def _find_fluxes(self) -> None:
-        """Find the fluxes of the very equations that the last correction has solved."""
-        system = self.system
-        if self._has_fluxes or not self._inflow:
-            return
-        self._has_fluxes, held = True, system.constraints.fluxes
-        stated = [term(self._evaluated, self._states) for term in self._fluxes if term]
-        flux, at_nodes = held(self._residual) + sum(stated), np.zeros_like(self._residual)
-        change = np.zeros_like(flux)
-        # Under a stopping test that the user gave to SNES, the last residual is at the answer.
-        shares = self.matrix.shares(self._correction) if self._is_corrected else []
-        for (matrix, stack), term, on_sides in zip(shares, self.terms, self._fluxes, strict=False):
-            if system.constraints.sides:
-                at_nodes += across_stages(matrix, term.operand.times_derivative(stack))
-            if on_sides:
-                change += across_stages(matrix, on_sides.operand.times_derivative(stack))
-        change += held(at_nodes)
-        self._inflow.set_orders(system.orders.on_sides(self.orders))
-        inverse, derivative = np.linalg.inv(self._inflow.matrix), self.collocation.derivative
+        system, nodes = self._system, self._nodes
+        terms, operands, sides = system.terms, system.operands, system.sides
+        states = self.start + self.changes
+        self._rest = self._loads[..., nodes:] + operands.nonlinear_on_sides(self.times, states)
+        linear = operands.linear_on_sides(np.concatenate([self.changes, self.start], axis=1))
+        offsets = np.where(terms.is_plain, -linear[:, :, -1:], self._solution.offsets[..., nodes:])
+        self._on_sides = linear[:, :, :-1] + (self._rest - offsets)
+        values = across_stages(self._of_sides, self._on_sides) + self._history[..., nodes:]
+        held = total(system.comm, self._residual @ sides.tests[..., :-1] + self.solved.held)
+        flux = held + np.add.reduce(np.where(terms.is_store, 0, values))
+        if not sides.is_per_time.all():
+            matrices = np.add.reduce(sides.stores.mT[..., None] * self._of_sides)
+            matrices = np.where(sides.is_per_time[..., None], self.tableau.identity, matrices)
+            self._to_inflow = np.linalg.inv(matrices)
+        entered, self.curves = self._with_rates(flux, np.add.reduce(terms.is_store * values))
+        self.amounts = np.concatenate([self.amounts, entered], axis=2)
+        self._on_sides += sides.stores * ~sides.is_per_time * entered / sides.side_instants
 
-        def with_rates(flux: np.ndarray, history: np.ndarray | float) -> tuple[np.ndarray, ...]:
-            entered = across_stages(inverse, _by_rows(flux) - history).reshape(flux.mT.shape).mT
-            return entered, np.concatenate([flux, system.rates(flux, derivative @ entered)], axis=2)
-
-        self.entered, self.curves = with_rates(flux + change, self._inflow.history)
-        self.curve_changes = with_rates(change, 0.0)[1]
-
-
-class Judge(Protocol):
-    """Says how large Newton's corrections are: over what may be left, and over the solution."""
-
-    def of_fields(
-        self, stages: Stages, changes: np.ndarray, correction: np.ndarray
-    ) -> tuple[float, float]: ...
-
-    def of_curves(self, stages: Stages) -> float: ...
-
-
-def _by_rows(columns: np.ndarray) -> np.ndarray:
-    """Each side of each species as a row, as each may have a kernel of its own."""
-    return columns.mT.reshape(-1, columns.shape[1], 1)
+    def _with_rates(self, flux: np.ndarray, history: Any) -> tuple[np.ndarray, np.ndarray]:
+        """What has entered in this step, and the curves."""
+        sides, tableau = self._system.sides, self.tableau
+        entered, rate = self._size * tableau.integral @ flux, flux
+        if self._to_inflow.size:
+            undone = (self._to_inflow @ (flux - history).mT[..., None])[..., 0].mT
+            entered = np.where(sides.is_per_time, entered, sides.side_instants * undone)
+            rate = np.where(sides.is_per_time, flux, tableau.derivative / self._size @ entered)
+        return entered, np.concatenate([flux, rate], axis=2)

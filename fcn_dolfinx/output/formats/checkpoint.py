@@ -4,7 +4,27 @@ A checkpoint is a numbered folder of .npz files, whose checksums reveal damage: 
 one per rank with its own nodes' values. A node is known by its place in a cell and that cell's
 number in the input, as in io4dolfinx; that library stores one function at a time, where a history
 is a hundred. The folder gets its name only once it is whole. Each earlier format has a module that
-reads it.
+turns it into the next.
+
+The state of format 4 is this tree. An array named `nodes` has the rank's own nodes as its last axis,
+and one named `sides` beside it continues that axis with the columns of the boundary fluxes.
+
+    t, fields, step_count       what was last reported
+    progress                    on_basis, bound, passes, reported, error, ahead
+    state                       None before the first step, and on a basis; or else
+      last_step, next_size      [size, end, since_start, age, start], and the next one's size
+      Radau:
+        solution, companion     fields, offsets, amounts, and for each term's number a past
+          past                  modes [first, stop, spacing, slow, fast], resolution, z, carried, inner
+        sizes, foreseen         what errors are relative to: [peak, last value, time since a peak]
+        trend, control,         what the next step would have started from. Each may be None
+          predictor, curves
+      The paper's family:
+        fields, imbalance       the latter is R⁰ at the latest start: nodes, stated, held
+        histories               for each species: modes, folded_time, step_sizes, continues, rows
+        ledger                  t, flux, inflow, rate, held, lag, entered, size, jumped, uptake, past
+
+No Jacobian is stored, so a resumed run agrees with an unbroken one as far as Newton's method goes.
 """
 
 import json
@@ -13,7 +33,7 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -23,16 +43,33 @@ from ...errors import ProblemError
 from ...forms.space import Space
 from ...model.columns import Column
 from ...parallel import Comm, on_root, together
-from ...states import Saved
-from ...system.system import System
+from ...system.system import MeshSystem
 from ..files import PARTIAL, check_format, sync
 from ..folder import own_files, remove
-from . import format1, format2
-from .saved_run import SavedRun
+from . import format1, format2, format3
+from .fingerprint import Fingerprint
 
-FORMAT = 3
-"""Its names are those of the states' fields, so renaming one needs a new format."""
-_EARLIER = {1: format1, 2: format2}
+FORMAT = 4
+
+
+@dataclass(frozen=True)
+class SavedRun:
+    """What a checkpoint says of its run, in whichever format it was stored."""
+
+    t: float
+    t_end: float
+    stated_t_end: float
+    """The problem's own, before any option."""
+    options: dict[str, Any]
+    parameters: dict[str, Any]
+    method: dict[str, Any]
+    model: Fingerprint
+    known_fields: list[str]
+    """The fields that a problem had then. Any other was at its default."""
+    columns: list[str]
+    frames: list[tuple[float, int]]
+    keeps_balance: bool = True
+    """False if an earlier format lacks a part of the mass balance."""
 
 
 class DamagedCheckpoint(ProblemError):
@@ -55,7 +92,7 @@ def save_checkpoint(
     folder: Path,
     space: Space,
     run: SavedRun,
-    state: Saved,
+    state: dict[str, Any],
     series: np.ndarray,
     previous: Path | None,
 ) -> Path:
@@ -70,16 +107,17 @@ def save_checkpoint(
         "cells": np.asarray(space.mesh.topology.original_cell_index)[cells],
         "cell_nodes": space.index_map.local_to_global(dofs.ravel()).reshape(dofs.shape),
     }
-    shared: dict[str, Any] = {"format": FORMAT, "run": vars(run), "state": state.shared}
-    nodal = state.nodal
+    arrays: dict[str, np.ndarray] = {}
+    shared: dict[str, Any] = {"format": FORMAT, "run": vars(run), "state": _split(state, arrays)}
+    nodal = {name: arrays.pop(name) for name in list(arrays) if name.endswith(".nodes")}
     shared["ranges"] = comm.allgather(space.index_map.local_range)
     shared["shapes"] = {name: array.shape[:-1] for name, array in nodal.items()}
 
     def prepare() -> None:
         remove(folder, own_files(folder, f"checkpoints/*{PARTIAL}/*"))
         partial.mkdir(parents=True, exist_ok=True)
-        text = json.dumps(shared, default=lambda array: array.tolist())
-        _write(partial / "shared.npz", {"json": np.array(text.encode()), "series": series})
+        text = json.dumps(shared, default=lambda number: number.item())
+        _write(partial / "shared.npz", {"json": np.array(text.encode()), "series": series} | arrays)
 
     def finish() -> None:
         sync(partial)
@@ -106,40 +144,57 @@ class Checkpoint:
 
     def __init__(self, path: Path, comm: Comm):
         self.path = path
-        self._stored, self.series = _read_shared(path, comm)
-        self._earlier = _EARLIER.get(self._stored["format"])
-        self.is_current = self._earlier is None
-        run = (
-            self._earlier.describe(self._stored)
-            if self._earlier
-            else SavedRun(**self._stored["run"])
-        )
-        self.run: SavedRun = replace(run, frames=[(t, mesh) for t, mesh in run.frames])
+        self._stored, self._arrays = stored, _ = _read_shared(path, comm)
+        self.format = stored["format"]
+        described = {1: format1.described, 2: format2.described}.get(self.format)
+        run = described(stored) if described else stored["run"]
+        self.run = SavedRun(**run | {"frames": [(t, mesh) for t, mesh in run["frames"]]})
 
-    def state(self, system: System, columns: list[Column]) -> tuple[Saved, np.ndarray]:
+    def state(self, system: MeshSystem, columns: list[Column]) -> tuple[dict[str, Any], np.ndarray]:
         """The run's state and rows, as the present format has them."""
-        arrays = _read_nodal(self.path, self._stored, system.space)
-        if not self._earlier:
-            return Saved(self._stored["state"], arrays), self.series
-        saved = format2.upgraded(self._earlier.read(self._stored, arrays), system)
-        return saved, format2.upgraded_rows(self.series, columns, system)
+        arrays, rows = _read_nodal(self.path, self._stored, system.space), self._arrays["series"]
+        if self.format == FORMAT:
+            return _joined(self._stored["state"], self._arrays | arrays), rows
+        if self.format == 1:
+            old = format1.upgraded(self._stored, arrays)
+        else:
+            old = self._stored["state"] | arrays
+        if self.format <= 2:
+            old, rows = format2.upgraded(old, system), format2.upgraded_rows(rows, columns, system)
+        return format3.upgraded(old, system), rows
 
 
-def _read_shared(path: Path, comm: Comm) -> tuple[dict[str, Any], np.ndarray]:
-    def read() -> tuple[dict[str, Any], np.ndarray]:
-        with _opened(path / "shared.npz") as arrays:
-            shared, series = json.loads(arrays["json"].item()), arrays["series"]
+def _split(tree: Any, arrays: dict[str, np.ndarray], path: str = "state") -> Any:
+    """The tree with each array replaced by its path, under which it goes into `arrays`."""
+    if isinstance(tree, dict):
+        return {name: _split(part, arrays, f"{path}.{name}") for name, part in tree.items()}
+    if isinstance(tree, np.ndarray):
+        arrays[path] = tree
+        return path
+    return tree
+
+
+def _joined(tree: Any, arrays: dict[str, np.ndarray]) -> Any:
+    if isinstance(tree, dict):
+        return {name: _joined(part, arrays) for name, part in tree.items()}
+    return arrays[tree] if isinstance(tree, str) else tree
+
+
+def _read_shared(path: Path, comm: Comm) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    def read() -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        with _opened(path / "shared.npz") as file:
+            shared, arrays = json.loads(file["json"].item()), {"series": file["series"], **file}
         check_format(shared.get("format"), path, FORMAT)
-        return shared, series
+        return shared, arrays
 
-    shared, series = on_root(comm, read)
+    shared, found = on_root(comm, read)
     with together(comm):
         for rank in range(comm.rank, len(shared["ranges"]), comm.size):
             with _opened(path / f"rank-{rank}.npz") as arrays:
                 missing = {"cells", "cell_nodes", *shared["shapes"]} - set(arrays)
                 if missing or arrays.zip.testzip():
                     raise ValueError("wrong checksum")
-    return shared, series
+    return shared, found
 
 
 def _read_nodal(path: Path, shared: dict[str, Any], space: Space) -> dict[str, np.ndarray]:

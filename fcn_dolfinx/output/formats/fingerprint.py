@@ -30,7 +30,7 @@ from ...model.memories import orders_of
 from ...model.problem import Problem, Species, equations_of, stated_keywords
 from ...parallel import total
 from ...system.initial import initial_field
-from ...system.system import System
+from ...system.system import MeshSystem
 
 type Part = tuple[str, list[float]]
 type Fingerprint = dict[str, Part]
@@ -48,7 +48,9 @@ _ACCOUNTED_FOR = (
 """Any keyword that is in neither list has its outline as a part."""
 
 
-def fingerprint(problem: Problem, system: System, recorded: Coefficients, t: float) -> Fingerprint:
+def fingerprint(
+    problem: Problem, system: MeshSystem, recorded: Coefficients, t: float
+) -> Fingerprint:
     """Data that varies in time is sampled up to `t`, so a later part of it may change.
 
     `recorded` holds the integrals.
@@ -162,7 +164,7 @@ def _of_place(space: Space, name: Any) -> list[float]:
     return found
 
 
-def earlier_starts(problem: Problem, system: System) -> Iterator[Fingerprint]:
+def earlier_starts(problem: Problem, system: MeshSystem) -> Iterator[Fingerprint]:
     """The initial states of formats 1 and 2. In the storage form a jump was projected without the
     capacity, and unless the scheme was radau, even Dirichlet values that vary overwrote the state.
     """

@@ -1,261 +1,167 @@
-"""Checkpoints of format 2, and how their state becomes one of format 3."""
+"""Checkpoints of format 2, and how their physics becomes the keys of format 3."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from ...memory.modes import Modes
 from ...model.columns import Column
-from ...states import Saved, flatten
-from .saved_run import SavedRun
+from ...parallel import total
+from ...system.system import MeshSystem
+from .format3 import Keys
 
-if TYPE_CHECKING:
-    from ...system.system import System
-
-_MAY_LEAK = 1e-9  # Of the amounts: a smaller share of the velocity is rounding.
+type Conversion = Callable[[np.ndarray], np.ndarray]
 
 
-def describe(stored: dict[str, Any]) -> SavedRun:
+def described(stored: Keys) -> Keys:
     """What the velocity makes or takes out unnamed had a memory that cannot be carried over."""
-    frames = [(t, mesh) for t, mesh in stored["run"]["frames"]]
     held, _, leaked = stored["state"].get("accounts.totals", [None, None, None])
-    is_whole = held is not None and np.abs(leaked).max() <= _MAY_LEAK * np.abs(held).max()
-    return SavedRun(**stored["run"] | {"frames": frames, "keeps_balance": bool(is_whole)})
+    is_whole = held is not None and np.abs(leaked).max() <= 1e-9 * np.abs(held).max()
+    return stored["run"] | {"keeps_balance": bool(is_whole)}
 
 
-def read(stored: dict[str, Any], arrays: dict[str, np.ndarray]) -> Saved:
-    return Saved(stored["state"], arrays)
-
-
-def upgraded(old: Saved, system: "System") -> Saved:
-    """What is left out, such as the Jacobian and the predictor, is found anew."""
-    return _Upgrade(old.shared | old.nodal, system).saved
-
-
-def upgraded_rows(rows: np.ndarray, columns: list[Column], system: "System") -> np.ndarray:
+def upgraded_rows(rows: np.ndarray, columns: list[Column], system: MeshSystem) -> np.ndarray:
     """Where the fluxes are not per time, the amounts lacked the coefficient of an order 1."""
-    rows = rows.reshape(-1, len(columns)).copy()
+    rows, sides = rows.reshape(-1, len(columns)).copy(), system.sides
     for values, (kind, species, _) in zip(rows.T, columns, strict=True):
-        if kind in ("amount", "entered", "rate") and not system.is_per_time[species]:
-            values *= system.terms[0].kernels[species].instant or 1
+        if kind in ("amount", "entered", "rate") and not sides.is_per_time[species]:
+            values *= sides.instants[system.terms.is_store.argmax(), species].item()
     return rows
 
 
-class _Upgrade:
-    def __init__(self, old: dict[str, Any], system: "System"):
-        self._old, self._system, self.saved = old, system, Saved()
-        self._put("", {"step_count": old["step_count"], "now.t": old["t"]})
-        self.saved.nodal["now.fields"] = old["reported"]
-        self._put("loop.progress.", {"reported": old["t"]})
-        self._age = self._steps()
-        if "main.fields" in old and self._age:
-            self._radau()
-        elif self._age:
-            self._multistep()
+def upgraded(old: Keys, system: MeshSystem) -> Keys:
+    return _Upgrade(old, system).new
 
-    def _put(self, path: str, values: dict[str, Any], is_nodal: bool = False) -> None:
-        into = self.saved.nodal if is_nodal else self.saved.shared
-        into.update({path + name: value for name, value in values.items()})
+
+class _Upgrade:
+    def __init__(self, old: Keys, system: MeshSystem):
+        self._old, self._system, self._species = old, system, system.space.species
+        self._sides = max(len(equation.boundaries) for equation in system.equations)
+        self._room = 0, system.constraints.columns - self._sides  # For the velocity's columns.
+        self.new = {
+            "step_count": old["step_count"],
+            "now.t": old["t"],
+            "now.fields": old["reported"],
+        }
+        self._put("loop.progress.", reported=old["t"])
+        if t := self._steps():
+            self._radau(t) if "main.fields" in old else self._multistep()
+            self._uptake(t)
+
+    def _put(self, path: str, **values: Any) -> None:
+        self.new |= {path + name: value for name, value in values.items()}
+
+    def _padded(self, stack: np.ndarray) -> np.ndarray:
+        return np.pad(stack, [(0, 0)] * (stack.ndim - 1) + [self._room])
 
     def _columns(self, by_side: Any) -> np.ndarray:
-        """From shape (species, sides) to a stack with room for the velocity's columns."""
-        system = self._system
-        by_side = np.reshape(by_side, (system.space.species, 1, system.sides))
-        return np.pad(by_side, ((0, 0), (0, 0), (0, system.constraints.columns - system.sides)))
+        return self._padded(np.reshape(by_side, (self._species, 1, self._sides)))
+
+    def _at_held_sides(self, changes: np.ndarray) -> np.ndarray:
+        """The amounts that these changes of the Dirichlet nodes add."""
+        added = changes * self._system.capacities.sum(axis=0)[:, None]
+        return total(self._system.comm, added @ self._system.sides.tests[..., :-1])
 
     def _steps(self) -> float:
         """Returns the time that the integrator has reached."""
         old = self._old
         if "grid.last_step" in old:
-            last = dict(
-                zip(
-                    ("size", "end", "since_start", "age", "start"),
-                    old["grid.last_step"],
-                    strict=True,
-                )
-            )
-            self._put("loop.steps.last.", last)
-            self._put("loop.steps.", {"part": old["grid.part"]})
-            return last["end"]
-        position = dict(
-            zip(("t", "start", "age", "since_start"), old["adaptive.position"], strict=True)
-        )
-        if old["adaptive.scouts"]:  # It was about to start.
-            position["start"] = -np.inf
-        self._put(
-            "loop.steps.", position | {"size": old["adaptive.size"], "jump": old["adaptive.jump"]}
-        )
-        progress = {
-            "bound": old["pass.bound"],
-            "passes": old["pass.number"],
-            "error": old["pass.error"],
-        }
-        self._put("loop.progress.", progress | {"ahead": old["pass.growth"] or 0.0})
-        return position["t"]
-
-    def _sizes(self) -> None:
-        old, path = self._old, "loop.integrator.sizes."
-        largest = np.array(old["sizes.largest"])[:, None]
-        probes = self._system.norms.gauges(self._system.initial).shape[2] - 1
-        padded = np.pad(largest, ((0, 0), (0, probes)))
-        gauges = np.array(old.get("sizes.gauges", [padded, padded, 0 * padded]))[:, :, None]
-        self._put(
-            path + "gauges.", dict(zip(("last", "largest", "since_peak"), gauges, strict=True))
-        )
-        floor = np.maximum(old["sizes.floor"], 1e-290)[:, None, None]
-        self._put(path, {"floor": floor, "foreseen_until": old.get("sizes.foreseen_until", 0.0)})
+            size, t, count, age, start = old["grid.last_step"]
+            self._put("loop.steps.last.", size=size, end=t, since_start=count, age=age, start=start)
+            self._put("loop.steps.", part=old["grid.part"])
+            return t
+        t, start, age, count = old["adaptive.position"]
+        start = -np.inf if old["adaptive.scouts"] else start  # It was about to start.
+        self._put("loop.steps.", t=t, start=start, age=age * bool(t), since_start=count)
+        self._put("loop.steps.", size=old["adaptive.size"])
+        self._put("loop.progress.", bound=min(old["pass.bound"], 1), passes=old["pass.number"])
+        self._put("loop.progress.", error=old["pass.error"], ahead=old["pass.growth"] or 0.0)
+        return t
 
     def _modes(self, path: str, numbers: list[float]) -> Modes:
         first, stop, spacing, slow, *fast = numbers
         modes = Modes(int(first), int(stop), spacing, int(slow), tuple(map(int, fast)))
-        self._put(path + "modes.", flatten(modes).shared)
+        self._put(path + "modes.", **modes._asdict())
+        self._put(path + "modes.fast.", **{str(k): place for k, place in enumerate(modes.fast)})
         return modes
 
-    def _past(
-        self, name: str, path: str, convert: Any, is_nodal: bool = False, jump: Any = 0
-    ) -> None:
-        """`convert` turns the stack of an old memory's values into the new one's. The old one
-        lacked this `jump` at t = 0.
+    def _past(self, name: str, path: str, convert: Conversion, t: float, jump: Any = 0) -> None:
+        """`convert` turns an old memory's values into the new one's. The old one lacked this
+        `jump` at t = 0.
         """
         old = self._old
         if f"{name}.modes" in old:
-            decays = np.exp(-self._modes(path, old[f"{name}.modes"]).rates * self._age)[:, None]
-            self._put(path, {"last_step": old[f"{name}.last_size"]})
-            self._put(
-                path, {"z": convert(np.array(old[f"{name}.values"])) + decays * jump}, is_nodal
-            )
+            decays = np.exp(-self._modes(path, old[f"{name}.modes"]).rates * t)[:, None]
+            z = convert(np.array(old[f"{name}.values"])) + decays * jump
+            self._put(path, z=z, last_step=old[f"{name}.last_size"])
         if f"{name}.rate" in old:
-            self._put(path, {"carried": convert(np.array(old[f"{name}.rate"])[:, None])}, is_nodal)
-            self._past(f"{name}.of_rate", f"{path}inner.0.", convert, is_nodal)
+            self._put(path, carried=convert(np.array(old[f"{name}.rate"])[:, None]))
+            self._past(f"{name}.of_rate", f"{path}inner.0.", convert, t)
 
-    def _rows(self, leading: int) -> Any:
-        """For memories with a row for each of `leading` columns and each side, of each species."""
-        system = self._system
+    def _from_rows(self, values: np.ndarray, stores: int = 0) -> np.ndarray:
+        """From a row for each store and side, to a column for all stores and one for each side."""
+        values = values.reshape(self._species, -1, values.shape[1]).mT
+        held, sides = np.split(values, [values.shape[2] - self._sides], axis=2)
+        return np.dstack([held.sum(axis=2, keepdims=True)] * stores + [self._padded(sides)])
 
-        def convert(values: np.ndarray) -> np.ndarray:
-            values = values.reshape(system.space.species, -1, *values.shape[1:])
-            before = (
-                leading + system.sides - values.shape[1]
-            )  # The first store may be new, and idle.
-            room = (before, system.constraints.columns - system.sides)
-            return np.concatenate(np.pad(values, ((0, 0), room, (0, 0), (0, 0))))
-
-        return convert
-
-    def _uptake(self) -> None:
+    def _uptake(self, t: float) -> None:
         if "accounts.totals" in self._old:
-            convert, path = self._rows(len(self._system.stores)), "loop.integrator.uptake."
-            total = convert(np.reshape(self._old["accounts.totals"][1], (-1, 1, 1)))
-            self._put(path, {"total": total.reshape(self._system.space.species, 1, -1)})
-            self._past("stores.past", path + "past.", convert)
-            held, sides = np.split(
-                self.saved.shared[path + "total"], [len(self._system.stores)], axis=2
-            )
-            self._put(
-                "loop.integrator.", {"rest": np.concatenate([held.sum(2, keepdims=True), sides], 2)}
+            uptake = self._from_rows(np.reshape(self._old["accounts.totals"][1], (-1, 1, 1)), 1)
+            self._put("loop.integrator.", **{"rest": uptake, "uptake.total": uptake})
+            self._past(
+                "stores.past", "loop.integrator.uptake.past.", lambda z: self._from_rows(z, 1), t
             )
 
-    def _radau(self) -> None:
-        old = self._old
-        for name, new in (("main", "main"), ("shadow", "companion")):
-            if f"{name}.fields" in old:
-                self._solution(name, f"loop.integrator.{new}.")
-        self._sizes()
-        self._uptake()
-        flux = self._columns(old["flux"])
-        curves = np.concatenate(
-            [flux, self._system.rates(flux, self._columns(old["rate"]))], axis=2
+    def _radau(self, t: float) -> None:
+        """The first storage's modes followed u, and not Mu. Each *layer* was a further term."""
+        old, system, terms, nodes = (
+            self._old,
+            self._system,
+            self._system.terms,
+            self._system.space.size,
         )
-        self._put("loop.integrator.", {"curves": curves})
-
-    def _solution(self, name: str, path: str) -> None:
-        """The storage's modes followed u, and not Mu. Each *layer* was a further term."""
-        old, system = self._old, self._system
-        state, storage = old[f"{name}.fields"][:, None], system.terms[0]
-        self._put(path, {"fields": state}, is_nodal=True)
-        for k, term in enumerate(system.terms):
-            if term.kind == "plain":
+        operands, overwritten = system.operands, self._at_held_sides(system.initial - system.stated)
+        for name, new in (("main", "main"), ("shadow", "companion")):
+            if f"{name}.fields" not in old:
                 continue
-            jump = -system.offset(term, term.operand) if term.kind == "storage" else 0
-            at = f"{path}terms.{k}."
-            if term is storage:
-                self._past(f"{name}.past", at + "past.", term.operand.linear, True, jump)
-                self._put(at, {"offset": 0 * state}, is_nodal=True)
-                continue
-            self._past(f"{name}.{k - 2}.past", at + "past.", np.asarray, True, jump)
-            offset = old[f"{name}.{k - 2}.operand"][:, None] - term.operand.linear(state)
-            self._put(at, {"offset": offset}, is_nodal=True)
-            if term.fluxes:
-                offset = term.fluxes.loads([self._age]) + term.fluxes.nonlinear([self._age], state)
-                padding = ((0, 0), (0, 0), (0, system.constraints.columns - system.sides))
-                self._put(f"{path}fluxes.{k}.", {"offset": offset})
+            path, state = f"loop.integrator.{new}.", old[f"{name}.fields"][:, None]
+            self._put(path, fields=state, inflow=self._columns(old["inflow"]) + overwritten)
+            self._past("inflow.past", path + "inflow_past.", self._from_rows, t, overwritten)
+            jumps = -terms.before[..., :nodes] * terms.is_store
+            first, *layers = np.flatnonzero(~terms.is_plain)
+            at = f"{path}terms.{first}.past."
+            self._past(
+                f"{name}.past", at, lambda z, k=first: operands.linear(z)[k], t, jumps[first]
+            )
+            stated = operands.loads([t])[..., nodes:] + operands.nonlinear_on_sides([t], state)
+            for layer, k in enumerate(layers):
+                offset = old[f"{name}.{layer}.operand"][:, None] - operands.linear(state)[k]
+                self._put(path, **{f"terms.{k}.offset": offset, f"fluxes.{k}.offset": stated[k]})
                 self._past(
-                    f"carried.{k - 2}.past",
-                    f"{path}fluxes.{k}.past.",
-                    lambda z, room=padding: np.pad(z, room),
+                    f"{name}.{layer}.past", f"{path}terms.{k}.past.", np.asarray, t, jumps[k]
                 )
-        jump = system.overwritten.reshape(-1, 1, 1)
-        self._past("inflow.past", path + "inflow_past.", self._rows(0), jump=jump)
-        self._put(path, {"inflow": self._columns(old["inflow"]) + system.overwritten})
+                self._past(f"carried.{layer}.past", f"{path}fluxes.{k}.past.", self._padded, t)
 
     def _multistep(self) -> None:
         old, system, path = self._old, self._system, "loop.integrator."
-        self._put(path, {"fields": old["fields"][:, None]}, is_nodal=True)
         # Then even Dirichlet values that vary were part of the start.
-        added = system.constraints.impose(0 * system.stated, system.stated, [0.0])
-        overwritten = system.constraints.fluxes(added * system.capacities.sum(axis=2)[:, None])
-        self._put("", {"overwritten": overwritten, path + "jumped": overwritten})
-        for k in range(system.space.species):
+        jumped = self._at_held_sides(system.constrain(0 * system.stated, system.stated, [0.0]))
+        self._put(path, fields=old["fields"][:, None], jumped=jumped)
+        for k in range(self._species):
             at, name = f"{path}histories.{k}.", f"history.{k}."
             if old[name + "modes"]:
                 self._modes(at + "layout.", old[name + "modes"])
-            kept = ("folded_time", "step_sizes", "continues", "most_vectors")
-            self._put(at + "layout.", {part: old[name + part] for part in kept})
-            inflow = np.reshape(old[name + "inflow"], (len(old[name + "rows"]), system.sides))
-            self._put(
-                at,
-                {
-                    "inflow": np.pad(
-                        inflow, ((0, 0), (0, system.constraints.columns - system.sides))
-                    ).tolist()
-                },
-            )
-            self._put(at, {"rows": old[name + "rows"]}, is_nodal=True)
-        steps = old["trend.steps"]
-        self._put(
-            path + "trend.",
-            {
-                "sizes": [s[0] for s in steps],
-                "ages": [s[3] for s in steps],
-                "degree": old["trend.degree"],
-            },
-        )
-        self._put(path + "trend.", {"changes": old["trend.changes"].swapaxes(0, 1)}, is_nodal=True)
+            kept = ("folded_time", "step_sizes", "continues")
+            self._put(at + "layout.", **{part: old[name + part] for part in kept})
+            inflow = np.reshape(old[name + "inflow"], (len(old[name + "rows"]), self._sides))
+            self._put(at, rows=old[name + "rows"], inflow=self._padded(inflow))
         entered, size = old["ledger.last_step"]
-        by_side = {name: old[name] for name in ("flux", "inflow", "rate")} | {
-            "held": old["ledger.through_fixed"],
-            "entered": entered,
-        }
-        self._put(
-            path + "fluxes.", {name: self._columns(values) for name, values in by_side.items()}
-        )
-        self._put(
-            path + "fluxes.", {"lag": np.reshape(old["ledger.lag"], (-1, 1, 1)), "size": size}
-        )
+        by_side = {name: old[name] for name in ("flux", "inflow", "rate")}
+        by_side |= {"held": old["ledger.through_fixed"], "entered": entered}
+        self._put(path + "fluxes.", **{name: self._columns(one) for name, one in by_side.items()})
+        self._put(path + "fluxes.", lag=np.reshape(old["ledger.lag"], (-1, 1, 1)), size=size)
         if "start.residual" in old:
-            self._put(
-                path + "imbalance.", {"residual": old["start.residual"][:, None]}, is_nodal=True
-            )
-            self._put(
-                path + "imbalance.",
-                dict(zip(("stated", "held"), map(self._columns, old["start.fluxes"]), strict=True)),
-            )
-        if "estimate.error" in old:
-            self._put(
-                path + "error.",
-                dict(zip(("fields", "change"), old["estimate.error"][:, :, None], strict=True)),
-                True,
-            )
-            self._put(path + "error.", {"relative": old["estimate.relative"]})
-            self._sizes()
-        self._uptake()
+            stated, held = map(self._columns, old["start.fluxes"])
+            residual = old["start.residual"][:, None]
+            self._put(path + "imbalance.", residual=residual, stated=stated, held=held)

@@ -55,8 +55,10 @@ class Integrator(Protocol):
     """Takes a system from t = 0 through steps that others choose."""
 
     at_start: Snapshots
-    amounts: np.ndarray
-    """Those at the end of the last step."""
+
+    @property
+    def amounts(self) -> np.ndarray:
+        """Those at the end of the last step."""
 
     @property
     def vectors(self) -> int:

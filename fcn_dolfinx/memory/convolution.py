@@ -131,7 +131,9 @@ class Convolution:
                 self._shift = -past.carried.repeat(tableau.stages, 1)
             matrix += inner.matrix[:, 0] @ self._linear
             history = history + inner(self._shift)
-        self.matrix, self.history = self._steady = matrix[:, None], history
+        self.matrix: np.ndarray = matrix[:, None]
+        self.history = history
+        self._steady = self.matrix, history
         self._by_order: tuple[np.ndarray, np.ndarray] | None = None
 
     def __call__(self, changes: np.ndarray) -> np.ndarray:

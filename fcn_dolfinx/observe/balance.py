@@ -11,7 +11,7 @@ _NOTICEABLE = 0.01  # Of the amounts at stake.
 
 
 def balance(system: MeshSystem, start: np.ndarray, now: np.ndarray) -> dict[str, dict[str, float]]:
-    """By species, from the `Snapshots.amounts`. `sources` is what the other parts leave unexplained."""
+    """By species, from `Snapshots.amounts`. `sources` is what the rest leaves unexplained."""
     found, sides = {}, max(len(equation.boundaries) for equation in system.equations)
     for k, equation in enumerate(system.equations):
         if not equation.stores:

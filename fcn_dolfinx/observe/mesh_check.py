@@ -179,8 +179,6 @@ class Comparison:
                 )
         sizes = {kind: self.sizes[name] for name, kind in kinds.items()}
         for name, column in kinds.items():
-            if column.kind == "inflow":
-                continue
             low, high = (sizes[Column(end, column.species)] for end in ("min", "max"))
             size = max(low, high) if column.kind in ("min", "max") else self.sizes[name]
             errors, share = changes[name] / (size or 1), self._share(column, sizes)

@@ -167,7 +167,7 @@ class Cycles:
         """Run it, and keep the fields at enough of its rows to judge them all."""
         t_end, times = self._problem.t_end, self._problem.times
         wanted, starts, last = {*times[:: len(times) // _SAMPLES + 1], t_end}, {0.0}, 0.0
-        fields = {} if simulation.system.is_rough else {0.0: simulation.now.fields.copy()}
+        fields = {} if simulation.system.terms.starts_rough else {0.0: simulation.now.fields.copy()}
         for step in simulation.steps():
             self._attend(simulation)
             self._reached = simulation.now.t

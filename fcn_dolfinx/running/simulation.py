@@ -27,8 +27,8 @@ from ..model.problem import Problem, equations_of
 from ..model.shapes import Interval
 from ..observe.balance import balance, warn_of_leaks
 from ..observe.series import Quantities, Series
-from ..parallel import Comm, total
-from ..step import Step
+from ..parallel import Comm, largest, total
+from ..step import Step, just_after
 from ..stepping.grids import FixedSteps
 from ..stepping.loop import PROMISE, Passes
 from ..stepping.method import DEFAULT_TOL, Method
@@ -37,6 +37,7 @@ from ..stopwatch import Stopwatch
 from ..system.system import discretise
 from .size_check import check_size
 
+_ROUNDING = 1e-12
 _STRAIGHT = 1e-3  # What lines between rows may miss by: less does not show in a picture.
 # Materials that vary are checked after so many steps, or so much of the run: it costs an assembly.
 _CHECK_STEPS, _CHECK_SHARE = 8, 0.05
@@ -153,7 +154,6 @@ class Simulation:
         self.space = system.space
         start = self.loop.at_start
         self.series = Series(problem, system, self.quantities, self.loop.stated)
-        self.mesh_check = None
         self.series.add([0.0], start)
         self.now = self._moment(0.0, start)
         """The state that was last reported."""
@@ -188,10 +188,17 @@ class Simulation:
         stated = self.system.stated.copy()
         # A jump is projected, which keeps the amount but overshoots. So extremes come from nodes.
         at_nodes, nodes = stated.copy(), np.arange(self.space.size)
-        for row, expression in self.stated_start().items() if self.system.is_rough else []:
+        for row, expression in (
+            self.stated_start().items() if self.system.terms.starts_rough else []
+        ):
             at_nodes[row, 0] = AtNodes(self.space, expression, nodes).values()
         # Where a side clashes with the start, the flux is infinite. Like the rates, it shows as 0.
-        start = start._replace(flux=np.where(self.system.overwritten, 0, start.flux))
+        gap = self.system.constrain(0 * stated, stated, [just_after(0.0)])
+        clashes = abs(gap) > _ROUNDING * largest(
+            self.comm, abs(stated).max(initial=0, keepdims=True)
+        )
+        sides = total(self.comm, clashes @ self.system.sides.tests[..., :-1]) > 0
+        start = start._replace(curves=np.where(np.tile(sides, 2), 0, start.curves))
         for fields, kinds in (
             (stated, ("integral", "integrals", "flux")),
             (at_nodes, ("min", "max", "probe")),
@@ -287,7 +294,10 @@ class Simulation:
 
     def restore(self, saved: dict[str, Any], columns: list[str], rows: np.ndarray) -> None:
         self.series.continue_from(columns, rows)
-        self.now, self.step_count = Moment(saved["t"], saved["fields"]["nodes"]), saved["step_count"]
+        self.now, self.step_count = (
+            Moment(saved["t"], saved["fields"]["nodes"]),
+            saved["step_count"],
+        )
         with np.errstate(all="ignore"):
             self.loop.resume(saved)
 

@@ -25,8 +25,8 @@ _FIRST_SHARE = 1 / 30  # Of the time ahead: the longest first step.
 # A run makes no progress if it is set back so often at one age, with so many steps to come.
 _MOST_SETBACKS, _HOPELESS_STEPS = 500, 1e6
 _NO_STEP = (
-    "no step is small enough to meet tol, so the run makes no progress. The solution may blow up, or"
-    " the reaction may switch back and forth without end. Smooth any switch, or raise --tol."
+    "no step is small enough to meet tol, so the run makes no progress. The solution may blow up,"
+    " or the reaction may switch back and forth without end. Smooth any switch, or raise --tol."
 )
 
 

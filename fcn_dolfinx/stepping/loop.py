@@ -143,9 +143,8 @@ class Passes:
             alpha = system.terms.start_order
             self.steps = AdaptiveSteps(timeline, radau, alpha, stages, allowed)
         else:
-            known = method.grid(timeline.t_end, timeline.times, timeline.events)
-            known = known or ListedSteps.stretched(self._replay or [], timeline.events)
-            self.steps = known
+            grid = method.grid(timeline.t_end, timeline.times, timeline.events)
+            self.steps = known = grid or ListedSteps.stretched(self._replay or [], timeline.events)
             self.integrator = method.integrator(system, self._mesh, self._tables, known.upcoming)
 
     def _one_pass(self) -> Iterator[Report]:

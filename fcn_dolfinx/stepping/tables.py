@@ -174,7 +174,7 @@ class StatedFluxes:
         terms, sides, place = system.terms, system.sides, (row, column)
         label = system.equations[row].boundaries[column].label
         tables = [table for name, table in system.inputs.data.tables if name == label]
-        plain = system.operands.each[terms.is_plain.argmax()]
+        plain = system.operands.each[int(terms.is_plain.argmax())]
         kernel = terms.kernels[sides.stores[:, row, 0, column].argmax()][row]
         is_power = len(kernel.powers) == 1 and kernel == Kernel(kernel.powers) and kernel.order < 1
         if not (tables and (is_power or sides.is_per_time[row]) and plain.is_data(place)):

@@ -18,8 +18,8 @@ def timeline_of(problem: Problem, system: MeshSystem, corners: float | None) -> 
     events = set(problem.events).union(system.terms.slugs, *(clock.jumps() for clock in clocks))
     events = {t for t in events if 0 < t <= t_end}
     stops = events.union(*(clock.landmarks() for clock in clocks))
-    for table in _tables(system) if corners else []:
-        stops.update(table._corners(corners))
+    if corners:
+        stops.update(*(table._corners(corners) for table in _tables(system)))
     # The share is irrational, so that the steps do not fall in with a round period of the data.
     may_hide_pulses = any(clock.may_hide_pulses for clock in clocks)
     return Timeline(

@@ -112,8 +112,6 @@ class Equations(Protocol):
     start: np.ndarray
     weights: np.ndarray
     """The γₖ of a Jacobian Σ γₖGₖ′ that suits them, in shape (terms, species, 1 or nodes)."""
-    stages: tuple[Tableau, np.ndarray] | None
-    """With several stages, their tableau and the Bₖ of the exact Jacobian Σ Bₖ ⊗ Gₖ′."""
     noise: float
     """Corrections that no longer shrink may stand up to this part of the solution."""
     is_fixed: bool
@@ -122,6 +120,10 @@ class Equations(Protocol):
     """Whether the step passes `MOST_STIFFNESS`."""
     is_companion: bool
     """Whether they are a second solution of the step just solved, and take its Jacobian."""
+
+    @property
+    def stages(self) -> tuple[Tableau, np.ndarray] | None:
+        """With several stages, their tableau and the Bₖ of the exact Jacobian Σ Bₖ ⊗ Gₖ′."""
 
     def residual(self, changes: np.ndarray) -> np.ndarray: ...
 

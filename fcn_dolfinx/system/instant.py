@@ -1,4 +1,4 @@
-"""What happens in no time: a species without capacity follows the others, and Dirichlet values jump."""
+"""In no time, a species without capacity follows the others, and Dirichlet values jump."""
 
 import numpy as np
 

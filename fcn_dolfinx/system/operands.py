@@ -114,7 +114,7 @@ class Operand:
 
     def cellwise(self, stack: np.ndarray) -> np.ndarray | None:
         """A times a stack, assembled cell by cell, if it has a form."""
-        return self._linear and self._assembled(self._linear, None, stack)
+        return self._assembled(self._linear, None, stack) if self._linear else None
 
     def nonlinear(self, times: Times, states: np.ndarray) -> np.ndarray:
         if self._loop:

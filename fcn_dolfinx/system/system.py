@@ -50,7 +50,7 @@ class MeshSystem:
 
     def __init__(self, problem: Problem, domain: Domain, stack: ExitStack):
         self.comm, self.close = domain.comm, stack.close
-        """`close` frees PETSc's objects at once: under MPI the garbage collector only queues them."""
+        """`close` frees PETSc's objects: under MPI the garbage collector only queues them."""
         keep_petsc_copy(domain.comm)
         species = equations_of(problem)
         conditions = [c for one in species.values() for c in conditions_of(one).values()]
@@ -86,7 +86,9 @@ class MeshSystem:
         self.initial, self._is_rough = self._with_dirichlet_values(starts, algebraic)
         """The same with any steady Dirichlet values, and whether it jumps, inside or at a side."""
 
-        equations = with_sound_laws(equations, space, inputs, self.constraints, self.stated, problem.t_end)
+        equations = with_sound_laws(
+            equations, space, inputs, self.constraints, self.stated, problem.t_end
+        )
         self._materials = [Materials(space, equation) for equation in equations]
         inputs.set(0.0, self.initial[:, 0])
         self.equations = [
@@ -178,6 +180,15 @@ class MeshSystem:
         if materials:
             self.inputs.set(t, state[:, 0])
         return next(filter(None, (m.fault() for m in materials)), None)
+
+    def added_diffusion(self, t: float, fields: np.ndarray) -> float:
+        """The part of all diffusion that `bounded` has added, for the species that has most."""
+        state = np.zeros_like(self.initial)
+        state[: len(fields), 0] = fields
+        self.inputs.set(t, state[:, 0])
+        upwindings = filter(None, (operand.upwinding for operand in self.operands.each))
+        own, added = np.sum([upwinding.dissipation(state) for upwinding in upwindings], axis=0)
+        return float(np.clip(np.nan_to_num(added / (own + added)), 0, 1).max())
 
     def _uniform(self, weights: np.ndarray) -> np.ndarray:
         """Their sizes, and the least where they differ from node to node."""

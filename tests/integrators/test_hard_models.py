@@ -197,7 +197,8 @@ def test_a_logged_flux_costs_few_steps_and_has_its_own_columns(alpha):
     slopes = np.diff(logged) / t[1]
     for name, p in (("u_entered_xmin", alpha), ("u_amount", alpha), ("u_rate_xmin", alpha - 1)):
         truth = [
-            end**p / gamma(p + 1) - slopes @ np.diff(np.maximum(end - t, 0) ** (p + 1)) / gamma(p + 2)
+            end**p / gamma(p + 1)
+            - slopes @ np.diff(np.maximum(end - t, 0) ** (p + 1)) / gamma(p + 2)
             for end in times
         ]
         found = at(result, name, times) - 50 * (name == "u_amount")

@@ -26,7 +26,9 @@ def without_withdrawn(path):
     with np.load(path) as arrays:
         end = dict(arrays)
     kept = np.char.find(end["columns"], "_inflow_") < 0
-    return end | {key: end[key][kept] for key in end.keys() & {"columns", "series", "uninterrupted"}}
+    return end | {
+        key: end[key][kept] for key in end.keys() & {"columns", "series", "uninterrupted"}
+    }
 
 
 def assert_series(series, columns, expected, tolerance):

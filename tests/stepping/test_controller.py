@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 import pytest
+from fcn_dolfinx.states import flatten, unflatten
 
 from fcn_dolfinx.errors import SolveError
 from fcn_dolfinx.integrators.contract import Attempt
-from fcn_dolfinx.states import flatten, unflatten
 from fcn_dolfinx.stepping.controller import AdaptiveSteps
 from fcn_dolfinx.stepping.grids import FixedSteps
 from fcn_dolfinx.system.failures import Failure

@@ -62,15 +62,14 @@ class StepEquations:
 
     def residual(self, change: np.ndarray) -> np.ndarray:
         operands, is_store = self._system.operands, self._system.terms.is_store
-        derivative, residual = self._a0 * change + self._history, None
-        for theta, (at, load) in self._instants.items():
+        derivative, self._change = self._a0 * change + self._history, change.copy()
+        for k, (theta, (at, load)) in enumerate(self._instants.items()):
             averaged = self.start + (1 - theta) * change
             values = operands.linear(np.where(is_store, derivative, averaged), self.is_stiff)
-            values = np.add.reduce(values + operands.nonlinear(at, averaged)) + load
-            residual = (
-                values if residual is None else np.where(self._theta == theta, values, residual)
+            own = np.add.reduce(values + operands.nonlinear(at, averaged)) + load
+            self.last_residual = (
+                np.where(self._theta == theta, own, self.last_residual) if k else own
             )
-        self._change, self.last_residual = change.copy(), residual
         return self.last_residual
 
     def points(self, is_retry: bool) -> LinearisationPoints:

@@ -34,7 +34,7 @@ class Multistep:
         steps: int | None,
         left: float,
     ):
-        """`upcoming(n)` lists the next n steps. Over all, Newton's method may leave the part `left`."""
+        """`upcoming(n)` lists the next n steps. In all, Newton may leave the part `left`."""
         self._system, self._upcoming, self._left = system, upcoming, left
         kernels = system.terms.kernels[system.terms.is_store.argmax()]
         self._schemes = [scheme(kernel.powers) for kernel in kernels]

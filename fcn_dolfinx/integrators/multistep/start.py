@@ -20,7 +20,7 @@ def after_the_jump(system: System) -> np.ndarray:
 
 
 def starts_smoothly(system: System, size: float) -> bool:
-    """Whether `fcn-corrected` can serve with such steps, and its correction is too small to overshoot."""
+    """Whether `fcn-corrected` serves on such steps, with a correction too small to overshoot."""
     terms, state, t = system.terms, system.initial, just_after(0.0)
     kernels = terms.kernels[terms.is_store.argmax()]
     if terms.starts_rough or system.jumps(0.0) or any(len(k.powers) > 1 for k in kernels):

@@ -66,10 +66,9 @@ class Radau:
             return Attempt(failure=unsolved.failure)
 
         def accept() -> Output:
-            least = (
-                np.maximum(self._accuracy.least, DEPTH * stages.sizes) if stages.sizes.size else 0
-            )
-            self._accuracy = self._accuracy._replace(least=least + TINY)
+            if stages.sizes.size:
+                least = np.maximum(self._accuracy.least, DEPTH * stages.sizes)
+                self._accuracy = self._accuracy._replace(least=least)
             return self._accept(stages, step, step.shown or bool(step.since_start))
 
         return Attempt(accept)

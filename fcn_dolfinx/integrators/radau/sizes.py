@@ -85,11 +85,8 @@ class Sizes:
         if units.size:
             units, to_rate, sharpness = self._units(step, count)
             found = np.concatenate([found, abs(of_curves @ stages.curves) * units], axis=2)
-        values, slopes, missed, moved = (
-            found[:, :count],
-            found[:, count:-2],
-            *found[:, -2:, None].swapaxes(0, 1),
-        )
+        values, slopes = found[:, :count], found[:, count:-2]
+        missed, moved = found[:, -2:-1], found[:, -1:]
         end = values[:, -1:, :1]
 
         peaks = np.maximum(self.peaks, np.maximum.reduce(values, 1, keepdims=True))
@@ -127,7 +124,7 @@ class Sizes:
         return Weighed(values, sizes, limits, missed, units, motion)
 
     def for_data(self, weighed: Weighed) -> np.ndarray:
-        """What a table's noise may do to the norms, the probes and the curves, in their own units."""
+        """What a table's noise may do to the norms, probes and curves, in their own units."""
         limits = weighed.limits.copy()
         limits[..., 0] = np.maximum(limits[..., 0], self._allowed * weighed.sizes[:, -1:, 0])
         limits[..., self.fields :] /= weighed.units

@@ -168,7 +168,7 @@ class Stages:
         solved, last = self.solved, slice(-1, None)
         offsets = self._loads[..., last, : self._nodes] + 0 * self._base[..., last, :]
         if not self._system.operands.is_linear:
-            offsets += (self._nonlinear + solved.nonlinear)[..., last, :]
+            offsets += np.add(self._nonlinear, solved.nonlinear)[..., last, :]
         operands = self._operands
         if self._on_sides.size:
             offsets = np.concatenate([offsets, self._rest[..., last, :]], axis=3)

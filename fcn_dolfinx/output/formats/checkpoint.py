@@ -6,8 +6,8 @@ number in the input, as in io4dolfinx; that library stores one function at a tim
 is a hundred. The folder gets its name only once it is whole. Each earlier format has a module that
 turns it into the next.
 
-The state of format 4 is this tree. An array named `nodes` has the rank's own nodes as its last axis,
-and one named `sides` beside it continues that axis with the columns of the boundary fluxes.
+The state of format 4 is this tree. An array named `nodes` has the rank's own nodes as its last
+axis, and one named `sides` beside it continues that axis with the columns of the boundary fluxes.
 
     t, fields, step_count       what was last reported
     progress                    on_basis, bound, passes, reported, error, ahead
@@ -15,14 +15,16 @@ and one named `sides` beside it continues that axis with the columns of the boun
       last_step, next_size      [size, end, since_start, age, start], and the next one's size
       Radau:
         solution, companion     fields, offsets, amounts, and for each term's number a past
-          past                  modes [first, stop, spacing, slow, fast], resolution, z, carried, inner
+          past                  modes [first, stop, spacing, slow, fast], resolution, z, carried,
+                                inner
         sizes, foreseen         what errors are relative to: [peak, last value, time since a peak]
         trend, control,         what the next step would have started from. Each may be None
           predictor, curves
       The paper's family:
         fields, imbalance       the latter is R⁰ at the latest start: nodes, stated, held
         histories               for each species: modes, folded_time, step_sizes, continues, rows
-        ledger                  t, flux, inflow, rate, held, lag, entered, size, jumped, uptake, past
+        ledger                  t, flux, inflow, rate, held, lag, entered, size, jumped, uptake,
+                                past
 
 No Jacobian is stored, so a resumed run agrees with an unbroken one as far as Newton's method goes.
 """

@@ -122,6 +122,7 @@ class _Upgrade:
             self._system.space.size,
         )
         operands, overwritten = system.operands, self._at_held_sides(system.initial - system.stated)
+        first, *layers = np.flatnonzero(~terms.is_plain)
         for name, new in (("main", "main"), ("shadow", "companion")):
             if f"{name}.fields" not in old:
                 continue
@@ -129,11 +130,8 @@ class _Upgrade:
             self._put(path, fields=state, inflow=self._columns(old["inflow"]) + overwritten)
             self._past("inflow.past", path + "inflow_past.", self._from_rows, t, overwritten)
             jumps = -terms.before[..., :nodes] * terms.is_store
-            first, *layers = np.flatnonzero(~terms.is_plain)
             at = f"{path}terms.{first}.past."
-            self._past(
-                f"{name}.past", at, lambda z, k=first: operands.linear(z)[k], t, jumps[first]
-            )
+            self._past(f"{name}.past", at, lambda z: operands.linear(z)[first], t, jumps[first])
             stated = operands.loads([t])[..., nodes:] + operands.nonlinear_on_sides([t], state)
             for layer, k in enumerate(layers):
                 offset = old[f"{name}.{layer}.operand"][:, None] - operands.linear(state)[k]

@@ -1,6 +1,6 @@
 """Checkpoints of format 3, and how their state becomes one of format 4.
 
-Their keys are paths such as `loop.integrator.main.terms.0.past.z`. Only the physics is carried over.
+Their keys are paths such as `loop.integrator.main.terms.0.past.z`. Only the physics carries over.
 """
 
 from typing import Any
@@ -129,7 +129,7 @@ def _multistep(old: Keys, system: MeshSystem, t: float) -> dict[str, Any]:
             "rows": {"nodes": rows, "sides": np.reshape(own["inflow"], (len(rows), columns))},
         }
     by_side = ("flux", "inflow", "rate", "held", "entered")
-    ledger = {name: _array(old[f"fluxes.{name}"], shape) for name in by_side}
+    ledger: dict[str, Any] = {name: _array(old[f"fluxes.{name}"], shape) for name in by_side}
     ledger |= {"lag": np.array(old["fluxes.lag"]), "size": old["fluxes.size"], "t": t}
     past = _past(Kernels([], 0.0), {}, _under(old, "uptake.past."), (species, 0, 1 + columns))
     ledger |= {

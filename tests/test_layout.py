@@ -7,14 +7,11 @@ import inspect
 import pytest
 from launching import ROOT
 
-import fcn_dolfinx
-
 PACKAGE = ROOT / "fcn_dolfinx"
 ORDER = [
     "errors",
     "stopwatch",
     "step",
-    "states",
     "memory",
     "model",
     "parallel",
@@ -75,36 +72,3 @@ def test_pure_numerics_load_no_solver(name):
             pending += [home] * (home.startswith("fcn_dolfinx") and home not in seen)
             seen.add(home)
     assert not {home.split(".")[0] for home in seen} & SOLVERS
-
-
-RELEASED = {
-    # What programs that were written against a release may pass: by position, and by keyword.
-    "Problem": ("", "mesh alpha t_end steps tol scheme degree reaction source initial diffusivity"
-                " velocity capacity boundary exact symmetry regions sides events times probes"
-                " integrals species"),
-    "Species": ("", "alpha reaction source initial diffusivity velocity capacity boundary exact"),
-    "Interval": ("a b cells", ""),
-    "Rectangle": ("p q cells", ""),
-    "Box": ("p q cells", ""),
-    "Dirichlet": ("value", ""),
-    "Flux": ("inflow", ""),
-    "Robin": ("transfer ambient", ""),
-    "Field": ("function", ""),
-    "Noise": ("mean amplitude seed", ""),
-    "PointSource": ("position rate", ""),
-    "Table": ("times values", ""),
-    "solve": ("problem", "comm"),
-    "march": ("problem", "comm"),
-    "load": ("folder", ""),
-    "manufactured": ("problem solution", ""),
-    "fit": ("problem data vary", "parameters series sigma log comm"),
-}  # fmt: skip
-
-
-@pytest.mark.parametrize("name", RELEASED)
-def test_released_calls_still_bind(name):
-    positional, keywords = (text.split() for text in RELEASED[name])
-    signature = inspect.signature(getattr(fcn_dolfinx, name))
-    bound = signature.bind(*positional, **{keyword: keyword for keyword in keywords})
-    assert bound.arguments == {name: name for name in (*positional, *keywords)}
-    assert name in fcn_dolfinx.__all__

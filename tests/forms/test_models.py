@@ -141,7 +141,7 @@ def test_release_from_a_sphere_through_robin():
     )
     result = solve(problem, tol=1e-5)
     assert result.series["u_integral"][0] == pytest.approx(4 / 3 * np.pi)
-    assert -final(result, "u_inflow_boundary") == pytest.approx(
+    assert -final(result, "u_entered_boundary") == pytest.approx(
         invert_laplace(released, 0.2), rel=5e-5
     )
 
@@ -225,7 +225,7 @@ def test_mass_balance_closes(method):
         integrals={"mass": {"left": lambda u: u, "right": lambda u: 2 * u}},
     )
     series = solve(problem, **method).series
-    entered = sum(values for name, values in series.items() if "_inflow_" in name)
+    entered = sum(values for name, values in series.items() if "_entered_" in name)
     assert abs(entered[-1]) > 0.1
     np.testing.assert_allclose(
         series["mass"] - series["mass"][0], entered, atol=2e-6 if "tol" in method else 1e-7
@@ -368,7 +368,7 @@ def test_strong_advection_warns_and_still_converges(diffusivity, steps):
     # Implicit Euler delays the front by a gamma-distributed distance.
     filled = quad(lambda x: gammaincc(steps, 3 * x), 0, 1)[0]
     assert series["u_integral"][-1] == pytest.approx(filled, abs=0.02)
-    entered = sum(values[-1] for name, values in series.items() if "_inflow_" in name)
+    entered = sum(values[-1] for name, values in series.items() if "_entered_" in name)
     assert series["u_integral"][-1] - series["u_integral"][0] == pytest.approx(entered, abs=1e-6)
 
 

@@ -45,7 +45,7 @@ def amplitude(result, species):
 
 
 def imbalance(series, species="u"):
-    entered = sum(v for name, v in series.items() if name.startswith(f"{species}_inflow_"))
+    entered = sum(v for name, v in series.items() if name.startswith(f"{species}_entered_"))
     amount = series[f"{species}_integral"]
     return abs(amount - amount[0] - entered).max() / abs(amount).max()
 
@@ -146,7 +146,7 @@ def test_a_species_without_capacity_follows_a_jump_at_once(method):
     levels = np.array([level(t) for t in series["t"]])
     assert series["h_integral"] == pytest.approx(levels / 2, abs=1e-7)
     assert series["h_flux_xmin"] == pytest.approx(levels, abs=1e-6 if method else 3e-4)
-    assert series["h_inflow_xmin"][-1] == pytest.approx(0.5, abs=5e-4)
+    assert series["h_entered_xmin"][-1] == pytest.approx(0.5, abs=5e-4)
     assert series["u_integral"][-1] == pytest.approx(0.25, abs=3e-4)
 
 
@@ -243,8 +243,7 @@ def test_layers_in_series_pass_the_harmonic_mean(tmp_path):
 
     from fcn_dolfinx.mesh.domain import Domain
     from fcn_dolfinx.output.flow import write_flow
-    from fcn_dolfinx.stopwatch import Stopwatch
-    from fcn_dolfinx.system.system import System
+    from fcn_dolfinx.system.system import discretise
 
     layers = aquifer(
         cells=8,
@@ -258,7 +257,7 @@ def test_layers_in_series_pass_the_harmonic_mean(tmp_path):
     assert series["u_flux_xmin"] == pytest.approx(2 * speed) == -series["u_flux_xmax"]
     assert not series["u_flux_ymin"].any()
 
-    system = System(layers, Domain(layers, MPI.COMM_WORLD), Stopwatch())
+    system = discretise(layers, Domain(layers, MPI.COMM_WORLD))
     write_flow(tmp_path, system)
     system.close()
     with h5py.File(tmp_path / "flow.h5") as file:

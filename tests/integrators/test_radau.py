@@ -32,7 +32,7 @@ from fcn_dolfinx import (
     march,
     solve,
 )
-from fcn_dolfinx.integrators.radau.integrator import Radau
+from fcn_dolfinx.integrators.radau.adaptive import AdaptiveRadau
 from fcn_dolfinx.memory.modes import Modes
 
 POINT = Interval(0, 1, 1)
@@ -403,7 +403,7 @@ def test_a_step_frees_its_arrays_without_the_garbage_collector(scheme):
 
 
 def test_no_attempt_is_kept_during_the_next_even_if_it_was_rejected(monkeypatch):
-    attempt, held = Radau.attempt, weakref.WeakSet()
+    attempt, held = AdaptiveRadau.attempt, weakref.WeakSet()
 
     def watched(*arguments):
         assert not held
@@ -411,7 +411,7 @@ def test_no_attempt_is_kept_during_the_next_even_if_it_was_rejected(monkeypatch)
         held.update([made.accept] if made.accept else [])  # It holds all the stages.
         return made
 
-    monkeypatch.setattr(Radau, "attempt", watched)
+    monkeypatch.setattr(AdaptiveRadau, "attempt", watched)
     assert solve(brusselator(0.8, 0.7, 20.0), tol=1e-3).summary["stats"]["rejected_steps"] > 0
 
 

@@ -107,18 +107,20 @@ def test_an_event_on_the_grid_keeps_second_order():
 )
 def test_a_pulse_between_fixed_steps_gets_a_warning(fields):
     with pytest.warns(AccuracyWarning, match="not on the time grid|too long to follow a Table"):
-        solve(uniform(**fields), steps=10)
+        solve(uniform(**fields), steps=10, scheme="fcn-corrected")
 
 
 def test_a_source_that_is_singular_at_the_start_is_not_corrected():
     with pytest.warns(AccuracyWarning, match="infinite or undefined at t = 0"):
-        result = solve(uniform(alpha=1, source=lambda t: t**-0.5), steps=400)
+        result = solve(
+            uniform(alpha=1, source=lambda t: t**-0.5), steps=400, scheme="fcn-corrected"
+        )
     assert result.series["u_max"][-1] == pytest.approx(2, rel=0.02)
 
 
 def test_a_step_too_long_for_the_reaction_gets_a_warning():
     with pytest.warns(AccuracyWarning, match="too long for the reaction"):
-        solve(uniform(initial=1, reaction=lambda u: 10 * u), steps=4)
+        solve(uniform(initial=1, reaction=lambda u: 10 * u), steps=4, scheme="fcn-corrected")
 
 
 def test_a_failed_newton_step_carries_the_result_so_far():
@@ -166,4 +168,4 @@ def test_a_jump_at_a_dirichlet_side_is_rough_too():
 )
 def test_a_table_that_slips_between_fixed_steps_gets_a_warning(source):
     with pytest.warns(AccuracyWarning, match="Use --tol"):
-        solve(uniform(source=source), steps=10)
+        solve(uniform(source=source), steps=10, scheme="alikhanov")

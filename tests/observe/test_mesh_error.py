@@ -192,7 +192,7 @@ def test_a_start_that_clashes_is_right_at_every_time():
     assert abs(near[shown] - 1 + erf(5e-4 / np.sqrt(t[shown]))).max() < 3 * tol
     assert abs(amount - 2 * np.sqrt(t / pi))[shown].max() < 3 * tol * amount.max()
     assert result.summary["column_errors"]["u_near"] < 3 * tol
-    assert result.summary["column_errors"].keys() == result.series.keys() - {"t", "u_inflow_xmin"}
+    assert result.summary["column_errors"].keys() == result.series.keys() - {"t"}
 
 
 @pytest.mark.parametrize("mesh", [LINE, SQUARE, Box((0, 0, 0), (1, 1, 1), 2)])

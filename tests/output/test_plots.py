@@ -118,7 +118,7 @@ def assert_plots_show_the_run(folder):
     }
     run = load(folder)
     t = run.series["t"]
-    replaced = "_integral|_flux_|_inflow_|discharge_" if "u_amount" in run.series else "^$"
+    replaced = "_integral|_flux_|discharge_" if "u_amount" in run.series else "^$"
     columns = [v for name, v in list(run.series.items())[1:] if not re.search(replaced, name)]
     assert_shows_curves(*pictures["plot-series"], t, columns)
     assert_shows_curves(*pictures["plot-steps"], t, [np.diff(t)])

@@ -176,8 +176,8 @@ def test_a_finished_run_is_carried_further(tmp_path, first, whole, tolerance):
     longer = solve(growth(), out=tmp_path, resume=True, t_end=3)
     reference = solve(growth(), **first | whole | {"t_end": 3})
     np.testing.assert_allclose(longer.u.x.array, reference.u.x.array, atol=tolerance)
-    assert longer.series["u_inflow_xmin"][-1] == pytest.approx(
-        reference.series["u_inflow_xmin"][-1], abs=10 * tolerance
+    assert longer.series["u_entered_xmin"][-1] == pytest.approx(
+        reference.series["u_entered_xmin"][-1], abs=10 * tolerance
     )
     t = load(tmp_path).series["t"]
     assert (len(t) == longer.steps + 1 or "tol" in first) and np.all(np.diff(t) > 0) and t[-1] == 3

@@ -1,32 +1,34 @@
 """The step controller and the fixed grid alone, on errors that are given by a formula."""
 
 import math
+from copy import deepcopy
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from fcn_dolfinx.states import flatten, unflatten
 
 from fcn_dolfinx.errors import SolveError
 from fcn_dolfinx.integrators.contract import Attempt
+from fcn_dolfinx.step import Timeline
 from fcn_dolfinx.stepping.controller import AdaptiveSteps
 from fcn_dolfinx.stepping.grids import FixedSteps
 from fcn_dolfinx.system.failures import Failure
 
 
 def controller(t_end, stops, events, alpha, order, longest=math.inf):
-    return AdaptiveSteps(t_end, stops, events, [], alpha, order, 1e-3, longest, pytest.fail)
+    timeline = Timeline(t_end, events, (), sorted({*stops, *events, t_end}), longest)
+    solution = SimpleNamespace(peaks=[], foresee=lambda step: 1.0)
+    return AdaptiveSteps(timeline, solution, alpha, order, 1e-3)
 
 
-def drive(steps, excess_of, jump=False, most=10_000):
+def drive(steps, excess_of, most=10_000):
     """The accepted steps, and the number of attempts."""
     taken = []
     for attempts in range(most):
-        if steps.must_start:
-            steps.start(jump)
         if not (step := steps.propose()):
             return taken, attempts
         if steps.judge(step, Attempt(excess=excess_of(step))):
-            steps.accept(step, [])
+            steps.accept(step)
             taken.append(step)
     return taken, most
 
@@ -63,12 +65,6 @@ def test_the_steps_are_nearly_the_fewest_that_meet_the_bound(order):
     assert 1000 <= len(taken) < 1200
 
 
-def test_a_vanishing_step_comes_first_where_values_jump():
-    taken, _ = drive(controller(2, [], [1], 0.5, 2), like_a_power(0.5, 2, 1e-2), jump=True)
-    jump, first = (step for step in taken if step.start == 1 and step.since_start == 0)
-    assert not jump.shown and jump.end == 1 and jump.size < 1e-20 * first.size
-
-
 def test_steps_that_always_fail_stall():
     with pytest.raises(SolveError, match="no step is small enough"):
         drive(controller(1, [], [], 0.5, 2), lambda step: math.inf, most=200)
@@ -79,7 +75,7 @@ def test_a_controller_that_is_saved_after_any_attempt_goes_on_alike(attempts):
     first, second = (controller(1, [0.3], [0.5], 0.6, 4) for _ in range(2))
     excess_of = like_a_power(0.6, 2, 1e-3)
     drive(first, excess_of, most=attempts)
-    second.state = unflatten(second.state, flatten(first.state))
+    second.resume(deepcopy(first.record()))
     assert drive(second, excess_of) == drive(first, excess_of)
 
 

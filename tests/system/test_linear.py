@@ -26,7 +26,7 @@ from fcn_dolfinx import (
 from fcn_dolfinx.model.options import Options
 from fcn_dolfinx.running.simulation import Simulation
 from fcn_dolfinx.stepping.method import combine
-from fcn_dolfinx.system import fallbacks, matrices, stage_matrices
+from fcn_dolfinx.system import fallbacks, jacobian, matrices
 
 NAMES = "abcd"
 
@@ -86,7 +86,7 @@ def test_storing_only_the_coupled_blocks_changes_nothing(memory_in, monkeypatch)
     lean = solve(problem, steps=2, scheme="radau")
     monkeypatch.setattr(matrices, "MANY_SPECIES", 5)
     full = solve(problem, steps=2, scheme="radau")
-    for name in ("a_min", "d_max", "b_inflow_xmax"):
+    for name in ("a_min", "d_max", "b_entered_xmax"):
         assert lean.series[name] == pytest.approx(full.series[name], rel=1e-10)
 
 
@@ -128,7 +128,7 @@ def test_rough_krylov_solves_keep_the_tolerance_and_the_mass(t_end, precondition
     assert result.summary["stats"]["linear_solver"] == f"fcg + {preconditioner}"
     assert np.linalg.norm(result.u.x.array - truth) < 1e-4 * np.linalg.norm(truth)
     gained = result.series["u_integral"] - result.series["u_integral"][0]
-    assert gained == pytest.approx(result.series["u_inflow_xmin"], abs=2e-7)
+    assert gained == pytest.approx(result.series["u_entered_xmin"], abs=2e-7)
 
 
 @pytest.mark.parametrize("dim", [1, 2, 3])
@@ -148,7 +148,9 @@ def test_cholmod_serves_radau_in_2d_even_where_a_trial_step_is_indefinite(capfd)
     with Simulation(*combine(problem, Options()), MPI.COMM_SELF) as simulation:
         list(simulation.moments())
         assert simulation.now.fields == pytest.approx(np.exp(9), rel=3e-4)
-        assert simulation.system.jacobian.linear.ksp.getPC().getFactorSolverType() == "cholmod"
+        assert (
+            simulation.system.newton.jacobian.linear.ksp.getPC().getFactorSolverType() == "cholmod"
+        )
     assert not capfd.readouterr().err
 
 
@@ -171,7 +173,7 @@ def test_factorising_all_stages_together_gives_the_sweeps_answer_sooner(case, mo
     given = {"alpha": 0.6, "initial": lambda x: ufl.sin(ufl.pi * x[0]) ** 2} | ON_A_LINE[case]
     problem = Problem(mesh=Interval(0, 1, 8), t_end=0.2, tol=1e-6, **given)
     together = solve(problem)
-    monkeypatch.setattr(stage_matrices, "_MOST_ENTRIES", {False: 0, True: 0})
+    monkeypatch.setattr(jacobian.Decoupled, "serves", lambda *_: False)
     swept = solve(problem)
     for name, column in swept.series.items():
         assert together.series[name][-1] == pytest.approx(column[-1], rel=1e-5, abs=1e-6), name

@@ -246,6 +246,7 @@ class Coefficients:
 
     def _table(self, label: str, table: Table) -> Expr:
         try:
+            table = table.in_unit(self._space.time_unit)
             table(0.0), table(self._t_end)
         except ProblemError as error:
             raise ProblemError(f"{label}: {error}") from None

@@ -16,6 +16,9 @@ class Space:
     stages, in shape (species, count, own nodes).
     """
 
+    time_unit: str | None = None
+    """The problem's, into which the times of tables are converted."""
+
     def __init__(
         self, domain: Domain, degree: int, names: list[str], tanks: int = 0, has_x: bool = True
     ):

@@ -135,7 +135,8 @@ class Problem(_Keywords):
         probes: {name: point}, at which each species is recorded.
         integrals: {name: data}, which is integrated over the mesh and recorded.
         species: {name: Species}, for a system. By default there is one, named u.
-        units: Labels for pictures, by "t", "x", species or column. Nothing is converted.
+        units: Labels for pictures, by "t", "x", species or column. Times and positions in data
+            that states other units are converted to these.
         curves: {name: NumPy function of `t` and other columns}, for further columns.
 
     Example:

@@ -58,6 +58,7 @@ class MeshSystem:
         self.space = space = Space(
             domain, problem.degree or 1, list(species), len(tanks), problem.mesh is not None
         )
+        space.time_unit = (problem.units or {}).get("t")
         self.inputs = inputs = Inputs(space, problem.t_end)
         self.equations = equations = build_equations(problem, space, inputs)
         self._orders = VaryingOrders(space, equations, inputs)

@@ -11,7 +11,7 @@ import pytest
 import xarray as xr
 from launching import ROOT
 
-from fcn_dolfinx import Interval, Problem, ProblemError, Table, fit
+from fcn_dolfinx import Interval, Problem, ProblemError, Table, fit, solve
 from fcn_dolfinx.model.datafiles.records import Layout
 from fcn_dolfinx.studies.reading import Reading, read_experiment
 
@@ -48,6 +48,14 @@ def test_a_file_in_minutes_gives_the_rate_per_hour(saved):
 
     found = fit(decay, saved(lines("time (min),u", 60 * T, U)), "k")
     assert found.parameters["k"] == pytest.approx(0.5, rel=1e-3)
+
+
+@pytest.mark.parametrize("header", ["time (min),rain", "time,rain\nmin,mm/h"])
+def test_a_table_in_minutes_drives_a_model_in_hours(saved, header):
+    rain = Table.read(saved(lines(header, [0, 60, 60, 120], [1, 1, 3, 3])))
+    for source in (rain, lambda t: rain(t)):
+        problem = Problem(alpha=1, t_end=2, source=source, units={"t": "h"})
+        assert solve(problem).series["u"][-1] == pytest.approx(4, rel=1e-4)
 
 
 @pytest.mark.parametrize(

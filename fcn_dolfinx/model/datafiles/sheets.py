@@ -22,8 +22,10 @@ from .numerals import MISSING, marks_of, read_numbers, value_of
 
 
 def place_of(label: str, line: int, shape: tuple[int, ...] | None) -> str:
-    """A file's line, or the row of flattened arrays."""
-    return f"{label}, line {line + (shape is not None)}"
+    """A file's line, or else the index in arrays of this shape."""
+    if shape is None:
+        return f"{label}, line {line}"
+    return f"{label}, index {[*map(int, np.unravel_index(line, shape))]}"
 
 
 @dataclass(frozen=True)

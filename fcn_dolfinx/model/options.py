@@ -89,7 +89,9 @@ class Options:
         if mesh_tol in (None, "none") and not (has_cells or is_study):
             raise ProblemError("Without a mesh_tol, the mesh needs `cells=`. Give one of the two.")
         if mesh_tol in ("auto", "none"):
-            is_refined = mesh_tol == "auto" and not has_cells
+            has_fixed_steps = changes.get("steps", problem.steps) is not None
+            is_refined = mesh_tol == "auto" and mesh is not None
+            is_refined &= not (has_fixed_steps and has_cells)
             default = max(DEFAULT_MESH_TOL, changes.get("tol", problem.tol) or 0)
             changes["mesh_tol"] = mesh_tol = default if is_refined else None
         if mesh_tol is None:

@@ -13,12 +13,13 @@ import numpy as np
 from cases import table
 from matplotlib.figure import Figure
 
-from fcn_dolfinx import AccuracyWarning, Inlet, Interval, Problem, march, solve
+from fcn_dolfinx import AccuracyWarning, Inlet, Interval, Problem
 
 ROOT = Path(__file__).parents[1]
 sys.path.append(str(ROOT / "tests"))  # The problems and their truths are the tests' own.
 
 import time_errors as errors  # noqa: E402
+from given_mesh import march, solve  # noqa: E402
 from launching import example  # noqa: E402
 
 TOLS = (1e-2, 1e-3, 1e-4, 1e-5)

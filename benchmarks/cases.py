@@ -79,10 +79,10 @@ def compile_forms(problem):
 
 
 def timed(problem, **options):
-    """The result, and the CPU seconds of its stepping, with all its restarts."""
+    """The result, and the CPU seconds of its stepping on the given mesh, with all its restarts."""
     cpu, wall = time.process_time(), time.perf_counter()
     with warnings.catch_warnings(action="ignore"):
-        result = solve(problem, **options)
+        result = solve(problem, mesh_tol=None, **options)
     share = (time.process_time() - cpu) / (time.perf_counter() - wall)
     return result, share * result.summary["stats"]["seconds"]["stepping"]
 

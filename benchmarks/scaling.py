@@ -35,7 +35,7 @@ def measure(path, *options, ranks=1):
     launcher = ["mpirun", "-n", ranks] if ranks > 1 else []
     with tempfile.TemporaryDirectory() as folder:
         words = [*launcher, sys.executable, "-c", COMMAND, path, *options]
-        words += ["--quiet", "--out", folder]
+        words += ["--mesh-tol", "none", "--quiet", "--out", folder]
         started = time.perf_counter()
         run = subprocess.run(
             map(str, words), env=ENVIRONMENT, capture_output=True, text=True, check=True

@@ -25,6 +25,7 @@ def problem(alpha=0.7, left=0.15, right=0.02, transfer=1.0, dim=2, cells=100, sp
     """The defaults are the fit's first guess."""
     return Problem(
         mesh={2: Rectangle, 3: Box}[dim]([0] * dim, [1] * dim, cells=cells),
+        mesh_tol=None,
         regions={"left": lambda x: x[0] <= 0.5, "right": lambda x: x[0] >= 0.5},
         alpha=alpha,
         t_end=TIMES[-1],

@@ -9,6 +9,7 @@ import h5py
 import numpy as np
 import pytest
 import ufl
+from given_mesh import march, solve
 from launching import finish, start_python
 from mpi4py import MPI
 from truth import relaxation
@@ -25,8 +26,6 @@ from fcn_dolfinx import (
     SolveError,
     Species,
     load,
-    march,
-    solve,
 )
 
 ONCE = {"steps": 1, "scheme": "l1"}

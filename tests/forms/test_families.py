@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import ufl
 from families import FAMILIES
+from given_mesh import march, solve
 from launching import call, problem_file
 from scipy.optimize import brentq
 from scipy.special import gamma
@@ -32,9 +33,7 @@ from fcn_dolfinx import (
     Tank,
     caputo,
     fit,
-    march,
     riemann_liouville,
-    solve,
 )
 
 TIMES = [1e-3, 0.03, 0.3, 1.0]

@@ -3,10 +3,11 @@
 import numpy as np
 import pytest
 import ufl
+from given_mesh import solve
 from mpi4py import MPI
 from truth import relaxation
 
-from fcn_dolfinx import Field, Interval, Problem, Rectangle, solve
+from fcn_dolfinx import Field, Interval, Problem, Rectangle
 from fcn_dolfinx.forms.coefficients import Coefficients
 from fcn_dolfinx.forms.space import Space
 from fcn_dolfinx.mesh.domain import Domain

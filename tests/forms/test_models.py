@@ -7,6 +7,7 @@ import mpmath as mp
 import numpy as np
 import pytest
 import ufl
+from given_mesh import march, solve
 from mpi4py import MPI
 from scipy.integrate import quad
 from scipy.special import gamma, gammaincc, j0, jn_zeros
@@ -28,8 +29,6 @@ from fcn_dolfinx import (
     Species,
     Table,
     manufactured,
-    march,
-    solve,
 )
 
 LINE, SQUARE = Interval(0, 1, 200), Rectangle((0, 0), (1, 1), 8)

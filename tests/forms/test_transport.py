@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import ufl
+from given_mesh import march, solve
 from launching import finish, start_python
 from mpi4py import MPI
 from scipy.integrate import solve_bvp
@@ -30,8 +31,6 @@ from fcn_dolfinx import (
     Species,
     Table,
     manufactured,
-    march,
-    solve,
 )
 
 LINE = Interval(0, 1, 20)

@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import mesh as meshes
+from given_mesh import solve
 from launching import finish, start_python
 from meshing import domain_of, group, meshed
 from mpi4py import MPI
@@ -33,7 +34,6 @@ from fcn_dolfinx import (
     Rectangle,
     Species,
     load,
-    solve,
 )
 from fcn_dolfinx.forms.space import Space
 

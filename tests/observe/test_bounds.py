@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import ufl
+from given_mesh import solve
 from launching import finish, start_python
 from mpi4py import MPI
 from truth import relaxation
@@ -29,7 +30,6 @@ from fcn_dolfinx import (
     Species,
     Table,
     riemann_liouville,
-    solve,
 )
 
 TOL = 3e-4

@@ -15,6 +15,7 @@ from unittest.mock import patch
 import h5py
 import numpy as np
 import pytest
+from given_mesh import solve
 from launching import call, command, example, problem_file
 from matplotlib import colormaps
 from matplotlib.figure import Figure
@@ -31,7 +32,6 @@ from fcn_dolfinx import (
     Slug,
     load,
     plot,
-    solve,
 )
 from fcn_dolfinx.output.fits import Fit
 from fcn_dolfinx.output.plots.command import save_pictures

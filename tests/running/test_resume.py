@@ -32,7 +32,8 @@ MODEL = """
     mesh=Rectangle((0, 0), (1, 1), 12), degree=3, alpha=0.6, t_end=1, diffusivity=0.05,
     reaction=lambda u: rate * u * (1 - u), initial=lambda x: x[0] * (1 - x[0]) * x[1],
     source=Field(lambda t: __import__("time").sleep(float(__import__("os").getenv("NAP", 0))) or t),
-    boundary={"xmin": Dirichlet(0), "xmax": Robin(1, 0)}, probes={"p": (0.3, 0.4)}"""
+    boundary={"xmin": Dirichlet(0), "xmax": Robin(1, 0)}, probes={"p": (0.3, 0.4)},
+    mesh_tol=None"""
 SLOWLY = {"NAP": "0.02"}
 
 
@@ -150,6 +151,7 @@ def growth(**fields):
     return Problem(
         **{
             "mesh": Interval(0, 1, 10),
+            "mesh_tol": None,
             "alpha": 0.6,
             "t_end": 1,
             "reaction": lambda u: 2 * u * (1 - u),
@@ -292,7 +294,7 @@ def test_folders_of_format_1_still_open_and_resume(tmp_path, name):
     resumed = solve(problem, out=folder, resume=True, t_end=2 * problem.t_end)
     # Against a far more accurate run: each column, in the new part.
     fine = replace(problem, times=resumed.series["t"].tolist(), steps=None, stabilise=False)
-    truth = solve(fine, t_end=2 * problem.t_end, tol=1e-6).series
+    truth = solve(fine, t_end=2 * problem.t_end, tol=1e-6, mesh_tol=None).series
     rows, new = np.isin(truth["t"], fine.times), resumed.series["t"] > problem.t_end
     for column in [name for name in resumed.series if "_flux_" not in name]:
         expected = truth[column][rows][new]
@@ -306,7 +308,7 @@ def test_folders_of_format_1_still_open_and_resume(tmp_path, name):
 def test_a_run_on_a_submesh_is_stored_and_resumed(tmp_path):
     whole = meshes.create_unit_interval(MPI.COMM_SELF, 20)
     half = meshes.create_submesh(whole, 1, np.arange(10, dtype=np.int32))[0]
-    problem = Problem(mesh=half, alpha=0.7, t_end=0.1, boundary=Dirichlet(1))
+    problem = Problem(mesh=half, alpha=0.7, t_end=0.1, boundary=Dirichlet(1), mesh_tol=None)
     solve(problem, t_end=0.05, out=tmp_path)
     resumed = solve(problem, t_end=0.1, out=tmp_path, resume=True)
     reference = solve(replace(problem, mesh=Interval(0, 0.5, 10)))

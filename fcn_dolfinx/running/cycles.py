@@ -127,6 +127,9 @@ class Cycles:
             if self.meshes.find_layers(simulation):
                 stack.close()
                 return self._cycle(stack)
+            if caught and self.degree > (self._problem.degree or 1):  # Degree 1 may refuse it.
+                linear = tried._replace(problem=replace(tried.problem, degree=1))
+                self._simulation(linear, self._method, False).close()
             if self._keeps_steps:
                 simulation.keep_steps()
             run = self._sample(simulation)
@@ -304,7 +307,9 @@ class Cycles:
         may_lower = not (meshes.halves or self._problem.degree)
         meshes.restart()
         self.degree, self._failed_at = self._problem.degree or 1, []
-        self.chosen = meshes.current(self.degree)
+        self.chosen = Discretisation(replace(self._problem, degree=self.degree), meshes.given)
+        with suppress(ProblemError):
+            self.chosen = meshes.current(self.degree)
         meshes.halves = True
         return may_lower
 

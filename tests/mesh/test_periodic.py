@@ -258,7 +258,7 @@ def test_a_field_may_jump_across_the_seam():
 
 def test_the_seam_is_not_taken_for_an_error_of_the_mesh(tmp_path):
     squares = meshes.create_unit_square(MPI.COMM_WORLD, 6, 6, meshes.CellType.quadrilateral)
-    solve(fading(squares, 2, degree=3), out=tmp_path)
+    solve(fading(squares, 2, degree=3), out=tmp_path, mesh_tol="auto")
     assert load(tmp_path).summary["mesh_error"] < 5e-3
 
 

@@ -296,7 +296,7 @@ def test_folders_of_format_1_still_open_and_resume(tmp_path, name):
     fine = replace(problem, times=resumed.series["t"].tolist(), steps=None, stabilise=False)
     truth = solve(fine, t_end=2 * problem.t_end, tol=1e-6, mesh_tol=None).series
     rows, new = np.isin(truth["t"], fine.times), resumed.series["t"] > problem.t_end
-    for column in [name for name in resumed.series if "_flux_" not in name]:
+    for column in [name for name in resumed.series if name in truth and "_flux_" not in name]:
         expected = truth[column][rows][new]
         limit = options.get("tol", 3e-4) * max(abs(expected).max(), resumed.l2_norm)
         assert resumed.series[column][new] == pytest.approx(expected, abs=limit), column

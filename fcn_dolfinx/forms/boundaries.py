@@ -1,21 +1,30 @@
 """The boundary conditions, with what flows in through each side as UFL."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import basix
 import numpy as np
 import ufl
+from dolfinx import fem
 from ufl.classes import Expr, Zero
 
 from ..errors import ProblemError
 from ..mesh.domain import Side
 from ..model.conditions import Condition, Dirichlet, Flux, Inlet, Robin, Tank
+from ..model.data import Noise
+from ..model.problem import Confined, Species, conditions_of
 from .algebra import MEMORY, SPACE, STATE, TIME
 from .coefficients import Coefficients
+from .integrals import Integrals
+from .points import AtNodes
 from .quadrature import even_rule, switches
 from .space import Space
-from .transport import DarcyFlow, crossing, has_inner_faces
+from .transport import DarcyFlow, has_inner_faces
+
+_NEGLIGIBLE = 1e-3  # Of the speed, for a flow that grazes a wall; and of the largest initial value.
+_TIMES = 65  # At which a flow that varies is tried.
 
 
 class SideIntegral(NamedTuple):
@@ -45,34 +54,121 @@ class Boundary(NamedTuple):
     tank: TankData | None = None
 
 
+class OpenSides:
+    """The part of the boundary without a condition. Water that enters there is clean."""
+
+    def __init__(
+        self,
+        prefix: str,
+        species: Species,
+        velocity: Expr,
+        flow: DarcyFlow | None,
+        facets: np.ndarray,
+        data: Coefficients,
+        space: Space,
+        t_end: float,
+    ):
+        self.outflow = outward, ds = crossing(space, velocity, flow, facets)
+        self._prefix, self._initial, self._data, self._space = prefix, species.initial, data, space
+        self._times = np.linspace(0, t_end, _TIMES if space.algebra.depends(outward) & TIME else 1)
+        self._exists = space.comm.allreduce(len(ds.subdomain_data()[-1][1]))
+        # Flow along a curved wall crosses each flat face both ways, but not at its middle.
+        self._ds = ds(metadata=(flow and flow.rule) or {"quadrature_degree": 1})
+        speed = ufl.sqrt(ufl.dot(velocity, velocity))
+        self._inward = ufl.max_value(-outward - _NEGLIGIBLE * speed, 0)
+
+    @cached_property
+    def entering(self) -> Expr:
+        """−b·n where water enters. Any Darcy flow must be known by now, and the initial state."""
+        space, (outward, _) = self._space, self.outflow
+        if not self._exists:
+            return ufl.zero()
+        by_cell = fem.functionspace(space.mesh, ("DG", 0))
+        enters = fem.Function(by_cell, name="enters")
+        self._add_over_time(self._inward * ufl.TestFunction(by_cell), enters.x.array)
+        if total := space.comm.allreduce(enters.x.array.sum()):
+            self._check_start(total)
+        if space.algebra.depends(outward) & STATE:  # It may come to enter anywhere.
+            return ufl.max_value(-outward, 0)
+        enters.x.array[:] = enters.x.array > 0
+        return enters * ufl.max_value(-outward, 0) if total else ufl.zero()
+
+    def _add_over_time(self, density: Expr, by_cell: np.ndarray) -> None:
+        form = Integrals.of(self._space, density * self._ds)
+        for t in self._times[::-1] if not form.ufl.empty() else ():
+            self._data.set_time(t)
+            form.refresh()
+            fem.assemble_vector(by_cell, form.compile())
+
+    def _check_start(self, entered: float) -> None:
+        space, label = self._space, f"{self._prefix}initial"
+        stated = self._initial.data if isinstance(self._initial, Confined) else self._initial
+        if isinstance(stated, Noise):
+            stated = abs(stated.mean) + abs(stated.amplitude)
+        at_start = Coefficients(space, t_end=0.0)
+        size = abs(at_start.convert(label, stated, SPACE | TIME))
+        at_start.set_time(0.0)
+        by_cell = fem.functionspace(space.mesh, ("DG", 0))
+        carried = fem.Function(by_cell).x.array.copy()
+        self._add_over_time(size * self._inward * ufl.TestFunction(by_cell), carried)
+        values = AtNodes(space, size, np.arange(space.size)).values()
+        most = space.comm.allreduce(np.nanmax(values, initial=0), max)
+        if space.comm.allreduce(carried.sum()) > _NEGLIGIBLE * most * entered:
+            raise ProblemError(
+                f"The flow enters by a side that has no condition, and {label} is not 0 there. Say"
+                " what the water brings: Inlet(0) for none, Inlet(value), or Flux(0) for whatever"
+                " is at that side."
+            )
+
+
+def crossing(
+    space: Space, velocity: Expr, flow: DarcyFlow | None, facets: np.ndarray
+) -> SideIntegral:
+    """b·n, on those of `facets` through which it carries anything in or out."""
+    outer = np.intersect1d(facets, flow.facets if flow else space.domain.exterior_facets())
+    outward = flow.outflow if flow else ufl.dot(velocity, ufl.FacetNormal(space.mesh))
+    return side_integral(space, outward, outer, flow and flow.rule)
+
+
+def side_integral(
+    space: Space, density: Expr, facets: np.ndarray, rule: Any = None
+) -> SideIntegral:
+    rule = rule or side_rule(space, density)
+    return SideIntegral(density, space.measure("ds", space.domain.faces(facets), rule))
+
+
 class Boundaries:
-    """Makes the boundaries of all species. The side integrals of one form share a list of faces."""
+    """Makes the boundaries of all species, and hands out the tanks' rows."""
 
     def __init__(self, space: Space, data: Coefficients, state: Expr):
         self._space, self._data = space, data
-        self._faces: list[tuple[int, np.ndarray]] = []
         self._tanks = list(enumerate(space.components(state)))[len(space.names) :]
-
-    def integral(self, density: Expr, facets: np.ndarray) -> SideIntegral:
-        space, faces = self._space, self._faces
-        faces.append((len(faces) + 1, space.domain.faces(facets).ravel()))
-        rule = side_rule(space, density)
-        ds = ufl.Measure("ds", space.mesh, len(faces), metadata=rule, subdomain_data=faces)
-        return SideIntegral(density, ds)
 
     def of_species(
         self,
         name: str,
         prefix: str,
-        conditions: Mapping[Any, Condition],
+        species: Species,
         u: Expr,
         velocity: Expr | None,
         flow: DarcyFlow | None,
+        is_inherited: bool,
     ) -> list[Boundary]:
-        space, found = self._space, list[Boundary]()
-        for key, condition in conditions.items():
+        space, domain, found = self._space, self._space.domain, list[Boundary]()
+        for key, condition in conditions_of(species).items():
             label = prefix + ("boundary" if key is None else f"boundary[{key!r}]")
-            side = space.domain.side(key)
+            side = domain.side(key)
+            if domain.is_on_border(side):
+                raise ProblemError(
+                    f"{label} lies on a border with a value on either side, so it is not clear"
+                    " which it is for. Move it off the border, or give that a thin region."
+                )
+            if species.region is not None:
+                side = domain.within(side, domain.cells[domain.region(species.region)])
+                if not space.comm.allreduce(len(side.entities)):
+                    if isinstance(condition, Tank) or not is_inherited:
+                        raise ProblemError(f"{label} does not touch its region. Leave it out.")
+                    condition = Flux(0)
             for earlier in found:
                 shared = earlier.side.dim == side.dim and np.isin(
                     side.entities, earlier.side.entities
@@ -83,9 +179,8 @@ class Boundaries:
                         " sides that do not; `sides=` can name new ones."
                     )
             boundary = Boundary(label, side, condition)
-            if velocity is not None and side.dim == space.domain.dim - 1:
-                outflow = self.integral(*crossing(space, velocity, flow, side.entities))
-                boundary = boundary._replace(outflow=outflow)
+            if velocity is not None and side.dim == domain.dim - 1:
+                boundary = boundary._replace(outflow=crossing(space, velocity, flow, side.entities))
             if not isinstance(condition, Dirichlet):
                 boundary = self._with_inflow(boundary, name, u)
             found.append(boundary)
@@ -113,7 +208,7 @@ class Boundaries:
             density = (convert(label, condition.value, nodes=nodes) - u) * ufl.max_value(
                 -outward, 0
             )
-            if switches(space, [density]):
+            if switches(space, [density]) and "quadrature_degree" in ds.metadata():
                 ds = ds(metadata=side_rule(space, density))
             return boundary._replace(inflow=SideIntegral(density, ds))
         inflow = None
@@ -126,7 +221,7 @@ class Boundaries:
             row, value = self._tanks.pop(0)
             own = dict.fromkeys(("u", name), value)
             source = convert(f"{label}'s source", condition.source, TIME | STATE, state=own)
-            tank = TankData(row, value, source, self.integral(source, side.entities).ds)
+            tank = TankData(row, value, source, side_integral(space, source, side.entities).ds)
             boundary = boundary._replace(tank=tank)
             if condition.transfer is not None:
                 inflow = self._transfer(label, condition, nodes) * (value - u)
@@ -137,7 +232,7 @@ class Boundaries:
             )
         if inflow is None:
             return boundary
-        return boundary._replace(inflow=self.integral(inflow, side.entities))
+        return boundary._replace(inflow=side_integral(space, inflow, side.entities))
 
     def _transfer(self, label: str, condition: Robin | Tank, nodes: np.ndarray) -> Expr:
         transfer = self._data.convert(f"{label}'s transfer", condition.transfer, nodes=nodes)

@@ -1,7 +1,8 @@
 """Each species' equation, with its data as UFL."""
 
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
@@ -10,18 +11,22 @@ from ufl.classes import Expr, Zero
 
 from ..errors import ProblemError
 from ..memory.kernels import FIRST_ORDER, Kernel
+from ..mesh.domain import Side
 from ..model.checks import is_zero
-from ..model.data import Darcy, PointSource, Slug
+from ..model.data import Darcy, Fracture, PointSource, Slug
 from ..model.memories import kernels_of
-from ..model.problem import Problem, Species, conditions_of, equations_of
+from ..model.problem import Problem, Species, Unstated, equations_of
+from ..model.symbolic import simplify
 from .algebra import MEMORY, SPACE, STATE, TIME
-from .boundaries import Boundaries, Boundary, SideIntegral
-from .coefficients import Coefficients
+from .boundaries import Boundaries, Boundary, OpenSides
+from .coefficients import Coefficients, region_numbers
+from .interfaces import Interfaces, Walls, along, interfaces_of, least, walls_of
 from .points import PointWeights, basis_at_named
 from .space import Space
-from .transport import DarcyFlow, crossing, dispersed, drift_of, has_gradients, slope
+from .transport import DarcyFlow, dispersed, drift_of, has_gradients, kept_positive, slope
 
 _EVERYWHERE = ufl.as_ufl(1)
+_SAME_ORDER = 1e-3
 
 
 class Inputs:
@@ -64,8 +69,7 @@ class Equation:
     point_sources: list[tuple[PointWeights, Expr]]
     slugs: list[tuple[float, PointWeights | None, Expr]]
     boundaries: list[Boundary]
-    open_sides: SideIntegral | None
-    """b·n on the part of the boundary that has no condition."""
+    open_sides: OpenSides | None
     in_flux: bool
     memories: list[tuple[Kernel, Expr]]
     """The distinct ones that `alpha` gives, each with 1 where it holds and 0 elsewhere."""
@@ -74,6 +78,8 @@ class Equation:
     is_bounded: bool
     is_lumped: bool
     """Whether the storage is taken at the nodes."""
+    interfaces: Interfaces | None = None
+    fractures: tuple["Sheet", ...] = ()
     upwind: Expr | None = None
     """SUPG's w, if any cell needs it."""
 
@@ -85,6 +91,11 @@ class Equation:
     def is_algebraic(self) -> bool:
         """Whether it ties the species to the others at every instant."""
         return not (self.stores or self.remembers)
+
+    @property
+    def is_conservative(self) -> bool:
+        """Whether the velocity's term is ∇·(bu): what leaves one part must enter the next."""
+        return self.in_flux or bool(self.interfaces or self.fractures)
 
     @property
     def has_inertia(self) -> bool:
@@ -115,10 +126,27 @@ class Equation:
         return not self.stores or all(k.instant > 0 and not k.of_rate for k in kernels)
 
 
+class Sheet(NamedTuple):
+    """A fracture, for one species."""
+
+    equation: Equation
+    """The species' own, with the fracture's diffusivity, velocity and memory."""
+    stored: Expr
+    walls: Walls
+    share: Expr | None
+    """If it has both a flow and a memory of its own: its part of the water at the boundary."""
+
+
 def build_equations(problem: Problem, space: Space, inputs: Inputs) -> list[Equation]:
     boundaries = Boundaries(space, inputs.data, inputs.state)
-    flows: dict[Darcy, DarcyFlow] = {}  # Species may share one.
+    flows: dict[tuple, DarcyFlow] = {}  # Species may share one.
     species = equations_of(problem)
+    fractures = [f for one in species.values() for f in (one.fractures or {}).values()]
+    has_flow = any(isinstance(one.velocity, Darcy) for one in species.values())
+    if not has_flow and any(fracture.conductivity is not None for fracture in fractures):
+        raise ProblemError(
+            "A Fracture's conductivity needs velocity=Darcy(...). Give one, or none."
+        )
     return [_equation(problem, *one, inputs, space, boundaries, flows) for one in species.items()]
 
 
@@ -129,38 +157,65 @@ def _equation(
     inputs: Inputs,
     space: Space,
     boundaries: Boundaries,
-    flows: dict[Darcy, DarcyFlow],
+    flows: dict[tuple, DarcyFlow],
 ) -> Equation:
-    convert, d, u = inputs.data.convert, space.domain.gdim, inputs.u[name]
+    data, domain, u, t_end = inputs.data, space.domain, inputs.u[name], problem.t_end
+    convert, d = data.convert, domain.gdim
     prefix, anything = f"{name}'s " if len(space.names) > 1 else "", SPACE | TIME | STATE
+    here = _EVERYWHERE
+    if species.region is not None:
+        here = convert(prefix + "region", {species.region: 1})
 
     def vector(label: str, data: Any, may_use: int) -> Expr | None:
         absent = data is None or is_zero(data)
         return None if absent else convert(prefix + label, data, may_use, shapes=((d,),))
 
+    def material(label: str, given: Any, elsewhere: Any, *how: Any) -> Expr:
+        """It must cover the species' region. Outside, u is held at 0 and any material will do."""
+        value = convert(prefix + label, given, *how, complete=species.region is None)
+        if species.region is None or isinstance(value, Zero):
+            return kept_positive(value, space)
+        if isinstance(given, Mapping):
+            is_left = domain.region(species.region) & (region_numbers(label, given, domain) < 0)
+            if space.comm.allreduce(int(is_left.sum())):
+                raise ProblemError(f"{prefix}{label} must be given in all of {species.region!r}.")
+        outside = elsewhere or ufl.zero(*value.ufl_shape)
+        return simplify(ufl.conditional(here > 0.5, kept_positive(value, space), outside))
+
+    walls = walls_of(prefix, species.fractures or {}, data, space)
     flow = None
     if isinstance(darcy := species.velocity, Darcy):
-        flow = flows[darcy] = flows.get(darcy) or DarcyFlow(
-            prefix + "Darcy", darcy, inputs.data, space
-        )
+        key = darcy, *(species.fractures or {}).items()
+        flow = flows[key] = flows.get(key) or DarcyFlow(prefix + "Darcy", darcy, walls, data, space)
     velocity = vector("velocity", flow.velocity if flow else species.velocity, anything)
     flux = vector("flux", species.flux, anything | MEMORY)
-    source, point_sources, slugs = _sources(prefix, species.source, inputs.data, space)
+    source, point_sources, slugs = _sources(prefix, species.source, data, space)
     if species.storage is None:
-        capacity = convert(prefix + "capacity", species.capacity, SPACE, complete=True)
+        capacity = material("capacity", species.capacity, 1, SPACE)
         stored = capacity * u
+        if walls or space.borders:  # So that the storage is not taken for the plain mass matrix.
+            stored *= fem.Constant(space.mesh, 1.0)
     else:
-        stored = convert(prefix + "storage", species.storage, SPACE | STATE, complete=True)
+        stored = material("storage", species.storage, 0, SPACE | STATE)
+        stored += (1 - here) * u
         if isinstance(capacity := slope(stored, u), Zero):
             raise ProblemError(f"{prefix}storage must be a function of {name} that rises with it.")
-    diffusivity = dispersed(prefix + "diffusivity", species.diffusivity, velocity, inputs.data)
-    diffusivity = convert(prefix + "diffusivity", diffusivity, shapes=((), (d, d)), complete=True)
-    named = boundaries.of_species(name, prefix, conditions_of(species), u, velocity, flow)
+    diffusivity = dispersed(prefix + "diffusivity", species.diffusivity, velocity, data)
+    diffusivity = material("diffusivity", diffusivity, 0, anything, ((), (d, d)))
+    if space.borders and isinstance(diffusivity, Zero) and has_gradients(space, flux):
+        raise ProblemError(
+            f"Across borders at which any species jumps or ends, {name} needs a diffusivity that"
+            " ties its two sides. State its own diffusion as `diffusivity`, not inside `flux`."
+        )
+    is_inherited = species.boundary is problem.boundary
+    named = boundaries.of_species(name, prefix, species, u, velocity, flow, is_inherited)
     open_sides = None
     if velocity is not None:
         taken = np.hstack([-1, *(one.side.entities for one in named if one.outflow)])
-        rest = np.setdiff1d(space.domain.exterior_facets(), taken)
-        open_sides = boundaries.integral(*crossing(space, velocity, flow, rest))
+        rest = Side(domain.dim - 1, np.setdiff1d(domain.exterior_facets(), taken))
+        if species.region is not None:
+            rest = domain.within(rest, domain.cells[domain.region(species.region)])
+        open_sides = OpenSides(prefix, species, velocity, flow, rest.entities, data, space, t_end)
     reaction = convert(prefix + "reaction", species.reaction, anything | MEMORY)
     parts = [reaction, flux, *(one.inflow.density for one in named if one.inflow)]
     remembers = any(space.algebra.depends(part) & MEMORY for part in parts if part is not None)
@@ -182,14 +237,65 @@ def _equation(
         boundaries=named,
         open_sides=open_sides,
         in_flux=problem.memory_in == "flux",
-        memories=_memories(prefix + "alpha", kernels_of(species.alpha, problem.t_end), inputs.data),
+        memories=_memories(
+            prefix + "alpha", kernels_of(species.alpha, t_end), data, species.region
+        ),
         remembers=remembers,
         is_bounded=problem.bounded,
         is_lumped=problem.bounded,
+        interfaces=interfaces_of(prefix, species, data, space),
     )
+    equation = _with_fractures(equation, walls, data, space, t_end)
     if problem.bounded and (cause := _without_maximum_principle(equation, space)):
         raise ProblemError(f"{name} has no maximum principle with {cause}. Leave out bounded.")
+    if isinstance(problem.memory_in, Unstated) and _forms_differ(equation):
+        raise ProblemError(
+            f"{name} has different orders in different places, so memory_in must be stated. With"
+            ' memory_in="flux" the amount is conserved, and sources and fluxes are per time. With'
+            ' memory_in="storage" each place has c ∂ₜᵅu on the left with its own α, which makes or'
+            " loses some of the amount where they meet."
+        )
     return equation
+
+
+def _forms_differ(equation: Equation) -> bool:
+    """Whether only the flux form would conserve the amount, and could serve."""
+    kernels = [kernel for kernel, _ in equation.memories]
+    moves = equation.diffusivity != 0 or equation.velocity is not None or equation.flux is not None
+    could_serve = not any(kernel.of_rate or kernel.varying for kernel in kernels)
+    # The order of a general symbol is measured, and so is not exact.
+    differ = np.ptp([kernel.order for kernel in kernels]) > _SAME_ORDER
+    return bool(equation.stores and (moves or equation.fractures) and could_serve and differ)
+
+
+def _with_fractures(
+    equation: Equation,
+    fractures: Mapping[str | int, tuple[Fracture, Walls]],
+    data: Coefficients,
+    space: Space,
+    t_end: float,
+) -> Equation:
+    sheets, memories, d = [], dict(equation.memories), space.domain.gdim
+    for key, (fracture, walls) in fractures.items():
+        label, velocity, share = f"{equation.prefix}fractures[{key!r}]'s ", None, None
+        if equation.flow and key in equation.flow.fractures:
+            conductivity, _, share = equation.flow.fractures[key]
+            velocity = -conductivity * along(equation.flow.head, space)
+        capacity = data.convert(label + "capacity", fracture.capacity, SPACE)
+        diffusivity = dispersed(label + "diffusivity", fracture.diffusivity, velocity, data)
+        diffusivity = data.convert(label + "diffusivity", diffusivity, shapes=((), (d, d)))
+        if not least(space, data, capacity, walls.faces) >= 0:
+            raise ProblemError(f"{label}capacity cannot be negative or NaN. Check its formula.")
+        stored = capacity * equation.u if equation.stores else ufl.zero()
+        sheet = replace(equation, diffusivity=diffusivity, velocity=velocity)
+        if fracture.alpha is not None:
+            own = _memories(label + "alpha", kernels_of(fracture.alpha, t_end), data, None)
+            # For a resumed run to compare.
+            data.convert(label + "symbol", sum(float(kernel(1.5)) for kernel, _ in own))
+            sheet = replace(sheet, memories=own)
+            memories |= {kernel: memories.get(kernel, ufl.zero()) for kernel, _ in own}
+        sheets.append(Sheet(sheet, stored, walls, None if fracture.alpha is None else share))
+    return replace(equation, fractures=tuple(sheets), memories=list(memories.items()))
 
 
 def _without_maximum_principle(equation: Equation, space: Space) -> str | None:
@@ -229,8 +335,10 @@ def _sources(prefix: str, given: Any, data: Coefficients, space: Space) -> tuple
 
 
 def _memories(
-    label: str, by_region: dict[Any, Kernel], data: Coefficients
+    label: str, by_region: dict[Any, Kernel], data: Coefficients, region: str | int | None
 ) -> list[tuple[Kernel, Expr]]:
+    if region in by_region:  # All that a species in one region needs.
+        by_region = {None: by_region[region]}
     distinct = list(dict.fromkeys(by_region.values()))
     for kernel in distinct:
         kernel.check()

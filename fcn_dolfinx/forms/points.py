@@ -26,7 +26,8 @@ class PointWeights(NamedTuple):
 def basis_at(space: Space, points: np.ndarray) -> PointWeights:
     """The basis functions at `points`, of shape (n, d), which all ranks must give alike."""
     element, domain = space.scalar.element.basix_element, space.domain
-    at = locate(space.mesh, points, EXACTLY if domain.is_box or domain.dim == 1 else NEAR_CURVES)
+    slack = EXACTLY if domain.is_box or domain.dim == 1 else NEAR_CURVES
+    at = locate(space.mesh, points, slack, domain.borders and domain.borders.parts)
     nodes = np.zeros((len(points), element.dim), dtype=np.int32)
     nodes[at.own] = space.scalar.dofmap.list[at.cells[at.own]]
     return PointWeights(
@@ -56,7 +57,7 @@ def sample(basis: PointWeights, values: np.ndarray) -> np.ndarray:
     """This rank's share of a field at the points. `values` includes the ghosts."""
     if not len(values):
         return np.zeros(len(basis.nodes))
-    return (values[basis.nodes] * basis.weights).sum(axis=1)
+    return (values[basis.nodes] * basis.weights).sum(axis=1, where=basis.weights != 0)
 
 
 def own_share(space: Space, basis: PointWeights) -> np.ndarray:

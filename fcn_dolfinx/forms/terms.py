@@ -79,7 +79,10 @@ def memory_at(space: Space, equation: Equation, boundary: Boundary) -> Kernel:
     if len(kernels) == 1:
         return kernels[0]
     nodes, v = space.nodes_on(*boundary.side), ufl.TestFunction(space.scalar)
-    volumes = [Integrals.of(space, inside * v * space.dx).vector() for inside in regions]
+    volumes = [
+        Integrals.of(space, inside * v * space.dx).vector() if inside != 0 else np.zeros(space.size)
+        for inside in regions  # A fracture's own memory has none.
+    ]
     return kernels[
         total(space.comm, abs(np.array(volumes))[:, nodes[nodes < space.size]].sum(1)).argmax()
     ]

@@ -2,38 +2,52 @@
 
 from collections.abc import Mapping
 
+import basix
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.algorithms import extract_coefficients
 from ufl.classes import Expr, Grad, Zero
 from ufl.corealg.traversal import unique_pre_traversal
 
 from ..errors import ProblemError
-from ..model.data import Darcy, Data, Dispersion
+from ..mesh.domain import Side
+from ..model.data import Darcy, Data, Dispersion, Fracture
 from ..model.symbolic import simplify
 from .algebra import MEMORY, SPACE, UNKNOWN
 from .coefficients import Coefficients
+from .interfaces import Walls, along, least
 from .space import Space
 
 HEAD = "head"
 _STILL = 1e-200  # A squared speed that keeps 0/0 from water at rest.
+_ROUGH = 2  # Positive nodal values within this factor of each other cannot dip to 0 between them.
+_OFF_NODE = 1e-9  # Of a face: on the axis of a symmetry, a node itself has no weight.
 
 
 class DarcyFlow:
     """A `Darcy` flow, whose `head` and `defect` are left for `system/darcy.py` to find.
 
-    The head lies in the species' own space, and `dx` serves both its equation and their advection.
-    So ∫ b·∇u equals ∮ outflow · u exactly, and the flow neither makes nor loses any of u.
+    The head has the species' own elements, and one quadrature serves both its equation and their
+    advection. So the flow neither makes nor loses any of u.
     """
 
-    def __init__(self, label: str, darcy: Darcy, data: Coefficients, space: Space):
+    def __init__(
+        self,
+        label: str,
+        darcy: Darcy,
+        fractures: Mapping[str | int, tuple[Fracture, Walls]],
+        data: Coefficients,
+        space: Space,
+    ):
         self.label, domain, d = label, space.domain, space.domain.gdim
-        self.conductivity = data.convert(
+        conductivity = data.convert(
             f"{label}'s conductivity", darcy.conductivity, SPACE, ((), (d, d)), complete=True
         )
+        self.conductivity = kept_positive(conductivity, space)
         self.heads: list[tuple[np.ndarray, Expr]] = []
         """The own nodes of each side, and their head."""
-        self.facets = np.empty(0, dtype=np.int32)
+        self.sides: list[Side] = []
         for key, value in darcy.heads.items():
             name, side = f"{label}'s heads[{key!r}]", domain.side(key)
             nodes = space.nodes_on(*side)
@@ -48,28 +62,72 @@ class DarcyFlow:
                 )
             head = data.convert(name, value, SPACE, nodes=nodes)
             self.heads.append((nodes[nodes < space.size], head))
-            self.facets = np.union1d(self.facets, side.entities)
-        self.head = fem.Function(space.scalar, name=HEAD)
+            self.sides.append(side)
+        self.facets = np.unique(np.hstack([side.entities for side in self.sides]))
+        self.space = space
+        """That of the head, which does not jump."""
+        if space.borders:
+            self.space = Space(domain, space.degree, [HEAD], may_jump=False)
+        self.head = fem.Function(self.space.scalar, name=HEAD)
         self.velocity = -self.conductivity * ufl.grad(self.head)
-        self.defect = fem.Function(space.scalar, name="defect")
+        self.defect = fem.Function(self.space.scalar, name="defect")
         """What b·n lacks on `facets` to balance the equations of their nodes."""
         self.outflow = ufl.dot(self.velocity, ufl.FacetNormal(space.mesh)) + self.defect
         self.dx = space.dx(degree=2 * space.degree)
+
+        self.fractures: dict[str | int, tuple[Expr, Walls, fem.Function]] = {}
+        """Those that conduct: their conductivity, walls, and share of the outflow at each node."""
+        for key, (fracture, walls) in fractures.items():
+            if fracture.conductivity is not None:
+                name = f"{label}'s conductivity in fractures[{key!r}]"
+                own = kept_positive(data.convert(name, fracture.conductivity, SPACE), space)
+                if not least(space, data, own, walls.faces) >= 0:
+                    raise ProblemError(f"{name} cannot be negative or NaN. Check its formula.")
+                self.fractures[key] = own, walls, fem.Function(self.space.scalar, name="share")
+        self.rule = None
+        """For `outflow`. A fracture ends in a point or a line, so water then crosses at nodes."""
+        if self.fractures:
+            self.outflow, self.rule = self.defect / domain.weight, _at_nodes_of_faces(space)
+
+    def conduction(self, h: Expr, v: Expr) -> list[ufl.Form]:
+        """The head's equation: the rock's part, and then each fracture's."""
+        weight = self.space.domain.weight
+        forms = [ufl.dot(self.conductivity * ufl.grad(h), ufl.grad(v)) * weight * self.dx]
+        for conductivity, (half, _, ds), _ in self.fractures.values():
+            density = conductivity * ufl.dot(along(h, self.space), ufl.grad(v))
+            forms.append(half * density * weight * ds)
+        return forms
+
+
+def _at_nodes_of_faces(space: Space) -> dict[str, object]:
+    face = basix.cell.subentity_types(space.mesh.basix_cell())[-2][0]
+    variant = space.scalar.element.basix_element.lagrange_variant
+    points = basix.create_element(basix.ElementFamily.P, face, space.degree, variant).points
+    return {
+        "quadrature_rule": "custom",
+        "quadrature_points": points + _OFF_NODE * (points.mean(axis=0) - points),
+        "quadrature_weights": np.full(len(points), basix.cell.volume(face) / len(points)),
+    }
+
+
+def kept_positive(material: Expr, space: Space) -> Expr:
+    """Above degree 1, a rough positive `Field` can dip below 0. Its logarithm's exp cannot."""
+    for field in extract_coefficients(material) if space.degree > 1 else ():
+        if field.name == "field" and not field.ufl_shape and space.algebra.depends(field) == SPACE:
+            values = field.x.array[field.function_space.dofmap.list]
+            is_rough = (values.max(axis=1, initial=0) > _ROUGH * values.T).any()
+            if space.comm.allreduce(int(is_rough)) and not space.comm.allreduce(
+                np.sum(values <= 0)
+            ):
+                logarithm = fem.Function(field.function_space, name="logarithm")
+                logarithm.x.array[:] = np.log(field.x.array)
+                material = ufl.replace(material, {field: ufl.exp(logarithm)})
+    return material
 
 
 def has_inner_faces(space: Space, facets: np.ndarray) -> bool:
     inner = np.setdiff1d(facets, space.domain.exterior_facets())
     return bool(space.comm.allreduce(len(space.domain.faces(inner))))
-
-
-def crossing(
-    space: Space, velocity: Expr, flow: DarcyFlow | None, facets: np.ndarray
-) -> tuple[Expr, np.ndarray]:
-    """b·n, and those of `facets` through which it carries anything in or out."""
-    outer = np.intersect1d(facets, space.domain.exterior_facets())
-    if flow:
-        return flow.outflow, np.intersect1d(outer, flow.facets)
-    return ufl.dot(velocity, ufl.FacetNormal(space.mesh)), outer
 
 
 def dispersed(label: str, diffusivity: Data, velocity: Expr | None, data: Coefficients) -> Data:
@@ -80,7 +138,7 @@ def dispersed(label: str, diffusivity: Data, velocity: Expr | None, data: Coeffi
         return diffusivity
     if velocity is None:
         raise ProblemError(f"{label} is a Dispersion, which needs a velocity. Give it a number.")
-    along, across, molecular, *vertical = (
+    lengthwise, across, molecular, *vertical = (
         data.convert(f"{label}'s {name}", part, complete=True)
         for name, part in vars(diffusivity).items()
         if name != "vertical" or part is not None
@@ -96,7 +154,7 @@ def dispersed(label: str, diffusivity: Data, velocity: Expr | None, data: Coeffi
         level = ufl.as_vector([-velocity[1], velocity[0], 0])  # Across the flow.
         horizontal, across = (across - vertical[0]) / speed * ufl.outer(level, level), vertical[0]
     isotropic = (across * speed + molecular) * ufl.Identity(len(velocity))
-    return isotropic + (along - across) / speed * ufl.outer(velocity, velocity) + horizontal
+    return isotropic + (lengthwise - across) / speed * ufl.outer(velocity, velocity) + horizontal
 
 
 def slope(expression: Expr, u: Expr) -> Expr:

@@ -7,6 +7,9 @@ stabilising v + w·∇v (SUPG), with w constant in each cell and in time.
 
 With the memory in the flux, ∂ₜ acts on the storage and ∂ₜ/φ(∂ₜ) on the transport, in which b·∇u
 becomes ∇·(bu). The form knows no scheme. The paper's is in `integrators/multistep/fcn.py`.
+
+A fracture adds the same terms on its faces, times its aperture. A border at which u may jump adds
+∫ (the flux across it) × (the jump of v).
 """
 
 from collections.abc import Iterator
@@ -14,16 +17,21 @@ from typing import NamedTuple
 
 import ufl
 from ufl import dot, grad
-from ufl.classes import Expr
+from ufl.classes import Expr, Zero
+from ufl.corealg.map_dag import map_expr_dag
 
 from ..memory.kernels import Kernel
 from ..model.conditions import Inlet, Tank
 from ..model.symbolic import simplify
+from .algebra import SPACE
 from .boundaries import Boundary
-from .equations import Equation
+from .equations import Equation, Sheet
+from .interfaces import along
 from .quadrature import along_edges, at_nodes
 from .space import Space
 from .transport import slope
+
+_PENALTY = 20  # Times degree² D/h. Nitsche's method is stable on any cell above about 15.
 
 
 class Term(NamedTuple):
@@ -50,6 +58,12 @@ def weak_form(equation: Equation, v: Expr, space: Space) -> Iterator[Term]:
         yield Term(integral(-(f + g), False))
     for boundary in equation.boundaries:
         yield from _inflow(equation, boundary, -v * weight)
+    if equation.open_sides:
+        yield from _with_water(equation, _carried_out(equation, equation.u * v, space))
+    if equation.interfaces:
+        yield from _across_borders(equation, v, space)
+    for sheet in equation.fractures:
+        yield from _in_fracture(sheet, v, space)
 
 
 def boundary_flux(equation: Equation, boundary: Boundary, v: Expr, space: Space) -> Iterator[Term]:
@@ -60,20 +74,19 @@ def boundary_flux(equation: Equation, boundary: Boundary, v: Expr, space: Space)
     yield from _inflow(equation, boundary, v * weight)
     if boundary.outflow:
         outward, ds = boundary.outflow
-        yield from _in_transport(equation, -outward * equation.u * v * weight * ds)
+        yield from _with_water(equation, -outward * equation.u * v * weight * ds)
 
 
 def unaccounted(equation: Equation, space: Space) -> tuple[Iterator[Term], Iterator[Term]]:
     """What else the velocity does to the amount: what it makes, and brings in by open outlets."""
     assert equation.open_sides
-    u, weight, (outward, ds) = equation.u, space.domain.weight, equation.open_sides
-    made = ufl.max_value(-outward, 0) * u * weight * ds
-    if not equation.in_flux:  # b·∇u differs from ∇·(bu) by a source.
-        made += _outflow(equation, u, space) - dot(equation.velocity, grad(u)) * weight * _dx(
-            equation, space
-        )
+    u, weight, (outward, ds) = equation.u, space.domain.weight, equation.open_sides.outflow
+    made = (ufl.max_value(-outward, 0) - equation.open_sides.entering) * u * weight * ds
+    if not equation.is_conservative:  # b·∇u differs from ∇·(bu) by a source.
+        carried = dot(equation.velocity, grad(u)) * weight * _dx(equation, space)
+        made += _outflow(equation, u, space) - carried
     by_outlets = -ufl.max_value(outward, 0) * u * weight * ds
-    return _in_transport(equation, made), _in_transport(equation, by_outlets)
+    return _with_water(equation, made), _with_water(equation, by_outlets)
 
 
 def tank_form(
@@ -95,8 +108,8 @@ def frozen_transport(
     """
     weight, drift = space.domain.weight, equation.drift
     diffusion = dot(equation.diffusivity * grad(w), grad(v)) * weight * space.dx
-    if equation.in_flux and equation.velocity is not None:
-        diffusion += _outflow(equation, w * v, space)
+    if equation.open_sides:
+        diffusion += _carried_out(equation, w * v, space)
     symmetric = [*_in_transport(equation, diffusion)]
     for boundary in equation.boundaries:
         if inflow := boundary.inflow:
@@ -117,12 +130,10 @@ def _transport(equation: Equation, v: Expr, space: Space) -> ufl.Form:
     form = diffusion * weight * dx
     # At degree 1, diffusion's part of SUPG is no larger than the elements' own error.
     upwinded = [-D * grad(u)] if space.degree > 1 else []
-    if b is not None and not equation.in_flux:
+    if b is not None and not equation.is_conservative:
         form += dot(b, grad(u)) * _upwinded(equation, v) * weight * _dx(equation, space)
-    elif b is not None:  # By parts, so that what leaves one region enters the next.
-        form += _outflow(equation, u * v, space) - u * dot(b, grad(v)) * weight * _dx(
-            equation, space
-        )
+    elif b is not None:  # By parts, of which `_carried_out` has the boundary's.
+        form -= u * dot(b, grad(v)) * weight * _dx(equation, space)
         if not equation.flow:
             upwinded.append(b * u)
         elif w is not None:  # Darcy's flux has no divergence.
@@ -141,25 +152,91 @@ def _transport(equation: Equation, v: Expr, space: Space) -> ufl.Form:
     return form
 
 
+def _across_borders(equation: Equation, v: Expr, space: Space) -> Iterator[Term]:
+    """A contact states the flux. Elsewhere Nitsche's method makes u/S continuous: the flux is a
+    mean of the two sides', each with its own memory, plus a penalty on the jump.
+    """
+    assert equation.interfaces
+    (S, dS, contacts), u, weight = equation.interfaces, equation.u, space.domain.weight
+    D, n = equation.diffusivity, ufl.FacetNormal(space.mesh)
+
+    def on(side: str, value: Expr) -> Expr:
+        """Only the leaves are restricted, so that factors in t and memories can be taken out."""
+
+        def restricted(node: Expr, *operands: Expr) -> Expr:
+            if operands:
+                return node._ufl_expr_reconstruct_(*operands)
+            return node(side) if space.algebra.depends(node) & SPACE else node
+
+        return map_expr_dag(restricted, simplify(ufl.as_ufl(value)))
+
+    for transfer, faces in contacts:
+        h = (on("+", transfer * weight) + on("-", transfer * weight)) / 2
+        yield Term(h * (on("+", u / S) - on("-", u / S)) * (on("+", v) - on("-", v)) * faces)
+
+    outward = -dot(D * grad(u), n)
+    outward += 0 if equation.velocity is None else dot(equation.velocity, n) * u
+    outward += 0 if equation.flux is None else dot(equation.flux, n)
+    per_cell = ufl.JacobianInverse(space.mesh) * n
+    penalty = _PENALTY * space.degree**2 * ufl.sqrt(dot(per_cell, per_cell)) * dot(D * n, n)
+    penalty += 0 if equation.drift is None else abs(dot(equation.drift, n))
+    for own, other in ("+-", "-+"):
+        # The less soluble side weighs more, so that a contrast in S does not stiffen the penalty.
+        ours, theirs = (on(side, S) / (on("+", S) + on("-", S)) for side in (other, own))
+        jump = ours * on(own, u) - theirs * on(other, u)
+        flux = ours * on(own, outward) + on(own, penalty) * jump
+        density = flux * (on(own, v) - on(other, v)) - on(own, dot(D * grad(v), n)) * jump
+        for memory, inside in equation.transport_memories:
+            yield Term(on(own, inside * weight) * density * dS, memory)
+
+
+def _in_fracture(sheet: Sheet, v: Expr, space: Space) -> Iterator[Term]:
+    equation, (half, _, ds) = sheet.equation, sheet.walls
+    weight, u = half * space.domain.weight, equation.u
+    for memory, inside in equation.storage_memories:
+        yield Term(inside * sheet.stored * v * weight * ds, memory, "storage")
+    flux = -equation.diffusivity * along(u, space)
+    flux += ufl.zero(len(flux)) if equation.velocity is None else equation.velocity * u
+    yield from _in_transport(equation, -simplify(dot(flux, along(v, space))) * weight * ds)
+    yield Term(-(equation.reaction + equation.source) * v * weight * ds)
+
+
 def _inflow(equation: Equation, boundary: Boundary, v: Expr) -> Iterator[Term]:
     if boundary.inflow:
         form = boundary.inflow.density * v * boundary.inflow.ds
         is_carried = isinstance(boundary.condition, Inlet)
-        yield from _in_transport(equation, form) if is_carried else [Term(form)]
+        yield from _with_water(equation, form) if is_carried else [Term(form)]
 
 
 def _outflow(equation: Equation, density: Expr, space: Space) -> ufl.Form:
     """∮ b·n times `density`, over the whole boundary."""
-    sides = filter(None, [equation.open_sides, *(one.outflow for one in equation.boundaries)])
+    assert equation.open_sides
+    sides = filter(None, [one.outflow for one in (equation.open_sides, *equation.boundaries)])
     return sum(outward * density * space.domain.weight * ds for outward, ds in sides)
 
 
-def _in_transport(equation: Equation, form: ufl.Form) -> Iterator[Term]:
+def _carried_out(equation: Equation, density: Expr, space: Space) -> ufl.Form:
+    """The boundary's part of ∇·(bu), and what makes the water of open sides clean."""
+    assert equation.open_sides
+    sides, form = equation.open_sides, ufl.Form([])
+    if not isinstance(sides.entering, Zero):
+        form += sides.entering * density * space.domain.weight * sides.outflow.ds
+    return form + _outflow(equation, density, space) if equation.is_conservative else form
+
+
+def _with_water(equation: Equation, form: ufl.Form) -> Iterator[Term]:
+    """What crosses the boundary with the water, of which a fracture's share has its memory."""
+    sheets = [sheet for sheet in equation.fractures if sheet.share is not None]
+    for sheet in sheets:
+        yield from _in_transport(sheet.equation, form, sheet.share)
+    yield from _in_transport(equation, form, 1 - sum(sheet.share for sheet in sheets))
+
+
+def _in_transport(equation: Equation, form: ufl.Form, share: Expr = 1) -> Iterator[Term]:
     """`form` with the memory that acts on the transport, region by region."""
     for memory, inside in equation.transport_memories:
-        yield Term(
-            ufl.Form([i.reconstruct(inside * i.integrand()) for i in form.integrals()]), memory
-        )
+        parts = [i.reconstruct(share * inside * i.integrand()) for i in form.integrals()]
+        yield Term(ufl.Form(parts), memory)
 
 
 def _dx(equation: Equation, space: Space) -> ufl.Measure:

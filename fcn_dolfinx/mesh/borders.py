@@ -1,23 +1,135 @@
-"""Where the regions of a line meet, for pictures."""
+"""Borders between regions. Where u may jump, each side has its own nodes.
+
+This mirrors `periodic.py`: the mesh stays as it is, and only the unknowns are numbered anew.
+"""
 
 from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import ufl
+from dolfinx import common, fem, graph, la
+from dolfinx import mesh as meshes
+from petsc4py import PETSc
 
+from ..errors import ProblemError
 from ..model.problem import Problem, equations_of
-from .domain import Domain
+
+if TYPE_CHECKING:
+    from .domain import Domain
 
 
-def region_borders(problem: Problem, domain: Domain) -> list[float]:
-    """Along the mesh's longest axis, for the regions by which the equations' data is given."""
+class Borders:
+    """Those of some `regions`, which cut the mesh into parts."""
+
+    def __init__(self, domain: "Domain", regions: list[str | int]):
+        comm, topology, dim = domain.comm, domain.mesh.topology, domain.dim
+        inside = np.array([domain.region(key) for key in regions])
+        kinds = np.hstack(comm.allgather(np.unique(inside, axis=1)))
+        kinds, numbers = np.unique(np.hstack([inside, kinds]), axis=1, return_inverse=True)
+        self.count, self.parts = kinds.shape[1], numbers.ravel()[: len(domain.cells)]
+        """Each cell's part. Those in the first regions have the highest numbers."""
+        facets = domain.facets_of_cells().ravel()
+        order = np.lexsort([self.parts.repeat(width := domain.facets_per_cell), facets])
+        pairs = np.column_stack([order[:-1], order[1:]])
+        first, second = facets[pairs.T]
+        is_own = (first == second) & (first < topology.index_map(dim - 1).size_local)
+        pairs = pairs[is_own & np.not_equal(*self.parts[pairs.T // width])]
+        self.facets = facets[pairs[:, 0]]
+        """The own facets between two parts."""
+        self.faces = np.stack(np.divmod(pairs, width), axis=2).astype(np.int32)
+        """For each of them, the (cell, local facet) of either side."""
+        if comm.allreduce(int((np.bincount(facets)[self.facets] > 2).sum())):
+            raise ProblemError(
+                "The mesh forks on a border at which u may jump, so that the border has more than"
+                " two sides. Let the regions meet beside the fork."
+            )
+
+    def split(self, domain: "Domain", space: fem.FunctionSpace) -> tuple[Any, np.ndarray]:
+        """A scalar space's index map and dofmap, with a copy of each node for each of its parts."""
+        comm, copies = domain.comm, space.dofmap.list * self.count + self.parts[:, None]
+
+        def agreed(where: np.ndarray, values: Any) -> np.ndarray:
+            """For each copy, the most that any rank gives."""
+            vector = la.vector(space.dofmap.index_map, self.count)
+            vector.array[where] = values
+            vector.petsc_vec.ghostUpdate(PETSc.InsertMode.MAX, PETSc.ScatterMode.REVERSE)
+            vector.scatter_forward()
+            return vector.array.astype(np.int64)
+
+        owners, present = agreed(copies[domain.own_cells], comm.rank), np.unique(copies)
+        own, ghosts = present[owners[present] == comm.rank], present[owners[present] != comm.rank]
+        numbers = agreed(own, (comm.exscan(len(own)) or 0) + np.arange(len(own)))
+        local = np.empty(len(owners), dtype=np.int32)
+        local[np.hstack([own, ghosts])] = np.arange(len(present))
+        ranks = owners[ghosts].astype(np.int32)
+        return common.IndexMap(comm, len(own), numbers[ghosts], ranks, tag=1), local[copies]
+
+
+def jumping_regions(problem: Problem) -> list[str | int]:
+    """The regions at whose borders a species may jump or end. Those in which one lives lead."""
+    species = equations_of(problem).values()
+    homes = [one.region for one in species if one.region is not None]
+    dissolving = [key for one in species for key in one.solubility or ()]
+    touching = [key for one in species for pair in one.contacts or () for key in pair]
+    return list(dict.fromkeys([*homes, *dissolving, *touching]))
+
+
+def with_ghost_cells(mesh: meshes.Mesh) -> meshes.Mesh:
+    """The same mesh and partition, in which each rank also has the cells next to its own."""
+    comm, topology, geometry, dim = mesh.comm, mesh.topology, mesh.geometry, mesh.topology.dim
+    if comm.size == 1 or comm.allreduce(topology.index_map(dim).num_ghosts):
+        return mesh
+    from scipy.sparse import csr_array  # Slow to import.
+
+    def as_matrix(links: Any, columns: np.ndarray, width: int) -> csr_array:
+        shape = links.num_nodes, width
+        return csr_array((np.ones(len(columns)), columns, links.offsets), shape)
+
+    topology.create_connectivity(dim, dim - 1)
+    facets = topology.connectivity(dim, dim - 1)
+    sharers = topology.index_map(dim - 1).index_to_dest_ranks(1)
+    # A cell's first destination is its owner, so ranks are counted from this one.
+    to_ranks = as_matrix(sharers, (sharers.array - comm.rank) % comm.size, comm.size)
+    to_ranks += csr_array(np.eye(1, comm.size))[np.zeros(sharers.num_nodes, dtype=int)]
+    sent = (as_matrix(facets, facets.array, sharers.num_nodes) @ to_ranks).sorted_indices()
+    ranks = ((sent.indices + comm.rank) % comm.size).astype(np.int32)
+    destinations = graph.adjacencylist(ranks, sent.indptr.astype(np.int32))._cpp_object
+
+    # DOLFINx wants the points dealt out in the order of their numbers.
+    numbers = geometry.input_global_indices
+    block = comm.allreduce(numbers.max(initial=0), max) // comm.size + 1
+    points, shares = np.zeros((block, geometry.dim)), numbers // block == np.c_[: comm.size]
+    for rows, x in comm.alltoall([(numbers[one] % block, geometry.x[one]) for one in shares]):
+        points[rows] = x[:, : geometry.dim]
+    element = ufl.Mesh(mesh.ufl_domain().ufl_coordinate_element())
+    cells = numbers[geometry.dofmaps[0]].reshape(-1, geometry.cmaps[0].dim)
+    new = meshes.create_mesh(comm, cells, element, points, lambda *_: destinations, None)
+
+    cell_map = new.topology.index_map(dim)
+    original, own = la.vector(cell_map, dtype=np.int64), slice(cell_map.size_local)
+    before = new.topology.original_cell_index[own] - cell_map.local_range[0]
+    original.array[own] = topology.original_cell_index[before]
+    original.scatter_forward()
+    new.topology._cpp_object.original_cell_index = original.array
+    return new
+
+
+def region_borders(problem: Problem, domain: "Domain") -> list[float]:
+    """For pictures of a line: where along its longest axis the regions of the data meet."""
     if domain.dim != 1:
         return []
-    stated = [vars(species) | {"boundary": None} for species in equations_of(problem).values()]
-    by_region = [data for own in stated for data in own.values() if isinstance(data, Mapping)]
+    stated = [
+        vars(species) | dict.fromkeys(["boundary", "contacts", "fractures"])
+        for species in equations_of(problem).values()
+    ]
+    keys = [
+        key for own in stated for data in own.values() if isinstance(data, Mapping) for key in data
+    ]
     axis, cells = int(np.argmax(domain.upper - domain.lower)), domain.own_cells
     ends = domain.mesh.geometry.x[domain.vertices(1, cells), axis]
     borders: set[float] = set()
-    for key in dict.fromkeys(key for data in by_region for key in data):
+    for key in dict.fromkeys(keys + jumping_regions(problem)):
         own = ends[domain.region(key)[cells]].ravel()
         places, cells_there = np.unique(np.hstack(domain.comm.allgather(own)), return_counts=True)
         borders.update(places[cells_there == 1].tolist())

@@ -14,10 +14,11 @@ from dolfinx import mesh as meshes
 
 from ..errors import ProblemError
 from ..model.checks import suggest
-from ..model.problem import RADIAL_POWERS, Problem
+from ..model.problem import RADIAL_POWERS, Problem, equations_of
 from ..model.shapes import Shape
 from ..model.usercode import explain
 from ..parallel import Comm, largest, together
+from .borders import Borders, jumping_regions, with_ghost_cells
 from .building import build_mesh
 from .cuts import Cuts
 from .mesh_data import Group
@@ -37,7 +38,10 @@ class Domain:
     def __init__(self, problem: Problem, comm: Comm):
         self._problem, self.comm = problem, comm
         self.mesh, self._groups, self.note, links = build_mesh(problem.mesh, comm)
+        if jumping := jumping_regions(problem):
+            self.mesh = with_ghost_cells(self.mesh)
         topology = self.mesh.topology
+        self.facets_per_cell = self.mesh.ufl_cell().num_facets
         self.dim, self.gdim = topology.dim, self.mesh.geometry.dim
         cell_map = topology.index_map(self.dim)
         self.own_cells = np.arange(cell_map.size_local, dtype=np.int32)
@@ -58,9 +62,14 @@ class Domain:
             joined = f"{problem.mesh.name} names no periodic sides, so all axes are joined."
             self.note = f"{self.note or ''} {joined}".lstrip()
         self._joined = np.hstack([[], *(side for pair in self.periodic for side in pair.sides)])
+        self.borders = Borders(self, jumping) if jumping else None
+        """Those at which u may jump."""
+        self.species = equations_of(problem)
 
-    def region(self, key: str | int) -> np.ndarray:
-        """Whether each of this rank's cells is in the region."""
+    def region(self, key: str | int | None) -> np.ndarray:
+        """Whether each of this rank's cells is in the region. None is the whole mesh."""
+        if key is None:
+            return np.ones(len(self.cells), dtype=bool)
         if key in self._problem.regions:
             test = self._problem.regions[str(key)]
             label = f"regions[{key!r}]"
@@ -68,7 +77,7 @@ class Domain:
             if not self.comm.allreduce(int(inside.sum())):
                 raise ProblemError(
                     f"The region {key!r} is empty: its test holds at no cell's midpoint. If it is"
-                    " thinner than a cell, put nodes on its edges, as Interval's `breaks` does."
+                    " thinner than a cell, put nodes on its edges, as `breaks` does."
                     f" {self.extent()}"
                 )
             if cuts := self._cuts(label, test, self.dim, self.own_cells, inside[self.own_cells]):
@@ -93,21 +102,49 @@ class Domain:
             return Side(self.dim - 1, self._whole_boundary())
         is_file = isinstance(self._problem.mesh, Path)
         tests = {} if is_file else box_sides(self.lower, self.upper, self._slack)
+        if any(group.name == key and group.dim < self.dim for group in self._groups):
+            tests = {}  # A group's own name outranks the bounding box's.
         tests |= self._problem.sides
         if key not in tests:
             return self._tagged(self._group("side", key, list(tests), lambda d: d < self.dim))
         label, test, facets = f"sides[{key!r}]", tests[str(key)], self.outline()
-        nodes, corners = np.unique(self.vertices(self.dim - 1, facets), return_inverse=True)
-        chosen = self._passes(label, test, self._points[nodes])[corners].all(axis=1)
+        chosen = self._passing(label, test, facets)
+        if key in self._problem.sides and not self.comm.allreduce(int(chosen.sum())):
+            return Side(self.dim - 1, self._inner_side(str(key)))
         if not self.comm.allreduce(int(chosen.sum())):
-            raise ProblemError(
-                f"The side {key!r} is empty: no face of the boundary passes its test at all"
-                f" its corners. Compare with np.isclose, not ==. {self.extent()}"
-            )
+            raise ProblemError(f"The side {key!r} is empty: no face lies there. {self.extent()}")
         is_users = key in self._problem.sides
         if is_users and (cuts := self._cuts(label, test, self.dim - 1, facets, chosen)):
             cuts.check_side(str(key))
         return Side(self.dim - 1, facets[chosen])
+
+    def _inner_side(self, key: str) -> np.ndarray:
+        label, test, of_cells = f"sides[{key!r}]", self._problem.sides[key], self.facets_of_cells()
+        facets = everyone = np.unique(of_cells)
+        facets = facets[self._passing(label, test, facets)]
+        # Where two lines cross, a face may lead from one to the other. On a curve no middle passes.
+        middles = self._points[self.vertices(self.dim - 1, facets)].mean(axis=1)
+        if self.comm.allreduce(int((is_flat := self._passes(label, test, middles)).sum())):
+            facets = facets[is_flat]
+        if not self.comm.allreduce(len(facets)):
+            raise ProblemError(
+                f"The side {key!r} is empty: no face passes its test at all its corners. Compare"
+                f" with np.isclose, not ==, and put nodes on it, as `breaks` does. {self.extent()}"
+            )
+        filled = np.isin(of_cells, facets).all(axis=1) & self._passes(label, test, self.midpoints())
+        if self.comm.allreduce(int(filled.sum())):
+            raise ProblemError(
+                f"The side {key!r} has no face of the boundary, and inside it fills whole cells."
+                " Let its test hold on a line or a surface only, with np.isclose."
+            )
+        own = everyone[: self.mesh.topology.index_map(self.dim - 1).size_local]
+        if cuts := self._cuts(label, test, self.dim - 1, own, np.isin(own, facets)):
+            cuts.check_side(key)
+        return facets
+
+    def _passing(self, label: str, test: Callable[..., Any], facets: np.ndarray) -> np.ndarray:
+        nodes, corners = np.unique(self.vertices(self.dim - 1, facets), return_inverse=True)
+        return self._passes(label, test, self._points[nodes])[corners].all(axis=1)
 
     def _whole_boundary(self) -> np.ndarray:
         facets = self.exterior_facets()
@@ -129,28 +166,51 @@ class Domain:
 
     def outline(self) -> np.ndarray:
         """The own facets with one cell. In 1D, DOLFINx's list includes the cuts between ranks."""
-        topology, dim = self.mesh.topology, self.dim
-        topology.create_connectivity(dim, dim - 1)
-        of_cells, index_map = topology.connectivity(dim, dim - 1), topology.index_map(dim - 1)
-        cells = la.vector(index_map)
-        facets = of_cells.array[: of_cells.offsets[len(self.own_cells)]]
+        facets = self.facets_of_cells()[self.own_cells].ravel()
+        cells = la.vector(index_map := self.mesh.topology.index_map(self.dim - 1))
         cells.array[:] = np.bincount(facets, minlength=len(cells.array))
         cells.scatter_reverse(la.InsertMode.add)
         return np.flatnonzero(cells.array[: index_map.size_local] == 1).astype(np.int32)
 
+    def facets_of_cells(self) -> np.ndarray:
+        self.mesh.topology.create_connectivity(self.dim, self.dim - 1)
+        facets = self.mesh.topology.connectivity(self.dim, self.dim - 1).array
+        return facets.reshape(-1, self.facets_per_cell)
+
     def faces(self, facets: np.ndarray) -> np.ndarray:
         """Rows of (cell, its local facet), which count each facet once, interior ones too."""
-        topology, dim = self.mesh.topology, self.dim
-        topology.create_connectivity(dim, dim - 1)
-        topology.create_connectivity(dim - 1, dim)
-        facets = facets[facets < topology.index_map(dim - 1).size_local]
-        if not len(facets):
-            return np.empty((0, 2), dtype=np.int32)
-        to_cell = topology.connectivity(dim - 1, dim)
-        cells = to_cell.array[to_cell.offsets[facets]]
-        of_cell = topology.connectivity(dim, dim - 1).array.reshape(len(self.cells), -1)[cells]
-        local = (of_cell == facets[:, None]).argmax(axis=1)
-        return np.column_stack([cells, local]).astype(np.int32)
+        of_cells = self.facets_of_cells()
+        own = facets[facets < self.mesh.topology.index_map(self.dim - 1).size_local]
+        faces = np.argwhere(np.isin(of_cells, own))
+        return faces[np.unique(of_cells[tuple(faces.T)], return_index=True)[1]]
+
+    def walls(self, facets: np.ndarray) -> np.ndarray:
+        """The same, which count each facet twice: from either side, or twice from its only one."""
+        own, outer = self.facets_of_cells()[self.own_cells], np.intersect1d(facets, self.outline())
+        return np.vstack([np.argwhere(np.isin(own, some)) for some in (facets, outer)])
+
+    def within(self, side: Side, cells: np.ndarray) -> Side:
+        """The part of a side that these cells touch."""
+        self.mesh.topology.create_connectivity(self.dim, side.dim)
+        touched = meshes.compute_incident_entities(self.mesh.topology, cells, self.dim, side.dim)
+        return Side(side.dim, np.intersect1d(side.entities, touched))
+
+    def is_on_border(self, side: Side) -> bool:
+        """Whether any of its entities has cells of two parts."""
+        if not self.borders:
+            return False
+        parts = (self.cells[self.borders.parts == k] for k in range(self.borders.count))
+        entities = np.hstack([self.within(side, cells).entities for cells in parts])
+        return bool(self.comm.allreduce(len(entities) - len(np.unique(entities))))
+
+    def fractures(self) -> np.ndarray:
+        """For pictures, the corners of all their faces, in shape (faces, corners, d)."""
+        keys = dict.fromkeys(key for one in self.species.values() for key in one.fractures or ())
+        if not keys:
+            return np.empty((0, 0, self.gdim))
+        facets = np.unique(np.hstack([self.side(key).entities for key in keys]))
+        own = facets[facets < self.mesh.topology.index_map(self.dim - 1).size_local]
+        return np.concatenate(self.comm.allgather(self._points[self.vertices(self.dim - 1, own)]))
 
     def is_axis(self, x: np.ndarray) -> bool:
         """Whether all the ranks' points x lie at radius 0 of a symmetry."""

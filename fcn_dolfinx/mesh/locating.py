@@ -64,8 +64,11 @@ class Location(NamedTuple):
     reference: np.ndarray
 
 
-def locate(mesh: Any, points: np.ndarray, slack: float) -> Location:
-    """All ranks must give the same `points`, of shape (n, d). `slack` is a part of a cell."""
+def locate(mesh: Any, points: np.ndarray, slack: float, parts: Any = None) -> Location:
+    """All ranks must give the same `points`, of shape (n, d). `slack` is a part of a cell.
+
+    A point on a border goes to the cell with the highest of `parts`.
+    """
     from dolfinx import geometry
 
     from ..parallel import largest
@@ -86,6 +89,8 @@ def locate(mesh: Any, points: np.ndarray, slack: float) -> Location:
     point, cell = np.repeat(np.arange(len(points)), np.diff(near.offsets)), near.array
     corners = mesh.geometry.x[mesh.geometry.dofmaps[0][cell], : points.shape[1]]
     at, outside = _pull_back(mesh, (corners - points[point, None]) / sizes[cell, None, None])
+    if parts is not None:
+        outside -= EXACTLY * parts[cell] / largest(mesh.comm, [parts.max(initial=1)])[0]
 
     miss, cells = np.full(len(points), np.inf), np.zeros(len(points), dtype=np.int32)
     reference = np.zeros((len(points), dim))

@@ -10,12 +10,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from dolfinx import common, cpp, fem, graph
 
-from ..errors import ProblemError, warn
+from ..errors import ProblemError
 from ..model import checks
 from ..model.problem import Problem
 from .inspection import place
 
 if TYPE_CHECKING:
+    from .borders import Borders
     from .domain import Domain
 
 _SAME_PLACE = 1e-8  # Of the mesh's extent along each axis: files round their coordinates.
@@ -38,9 +39,9 @@ def periodic_constraints(
 ) -> list[PeriodicConstraint]:
     """The sides that the problem joins. `links` are those that its file calls periodic."""
     if (periodic := problem.periodic) is None and links:
-        warn(
-            f"{problem.mesh} has periodic sides, but they are not joined: nothing flows from one to"
-            " its partner. Join them with periodic=True, or keep them apart with periodic=False."
+        raise ProblemError(
+            f"{problem.mesh} has periodic sides. Join them with periodic=True, or keep them apart"
+            " with periodic=False."
         )
     if periodic is None or periodic is False:
         return []
@@ -86,11 +87,13 @@ def periodic_constraints(
     return constraints
 
 
-def join(unjoined: fem.FunctionSpace, domain: "Domain") -> tuple[Any, np.ndarray, np.ndarray]:
+def join(
+    unjoined: fem.FunctionSpace, domain: "Domain", borders: "Borders | None"
+) -> tuple[Any, np.ndarray, np.ndarray]:
     """A scalar space's index map and dofmap with one node for all copies, and its own that stay."""
     old = unjoined.dofmap.index_map
     nodes = old.local_to_global(np.arange(old.size_local + old.num_ghosts, dtype=np.int32))
-    copies, originals = _copies(unjoined, domain)
+    copies, originals = _copies(unjoined, domain, borders)
     is_copy = np.isin(nodes, copies)
     nodes[is_copy] = originals[np.searchsorted(copies, nodes[is_copy])]
     nodes -= np.searchsorted(copies, nodes)  # The numbers close up.
@@ -113,21 +116,31 @@ def renumbered(space: fem.FunctionSpace, index_map: Any, nodes: np.ndarray) -> f
     return fem.FunctionSpace(space.mesh, space.ufl_element(), core)
 
 
-def _copies(space: fem.FunctionSpace, domain: "Domain") -> tuple[np.ndarray, np.ndarray]:
+def _copies(
+    space: fem.FunctionSpace, domain: "Domain", borders: "Borders | None"
+) -> tuple[np.ndarray, np.ndarray]:
     """The global numbers of the nodes that go, in order, and of those that stand for them."""
     from scipy.sparse import coo_array, csgraph
 
     index_map, x = space.dofmap.index_map, space.tabulate_dof_coordinates()[:, : domain.gdim]
 
-    def on(facets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    parts = np.zeros(len(x))
+    parts[space.dofmap.list] = borders.parts[:, None] if borders else 0
+
+    def on(facets: np.ndarray) -> list[np.ndarray]:
         nodes = fem.locate_dofs_topological(space, domain.dim - 1, facets)
         own = nodes[nodes < index_map.size_local]
-        return _everyones(domain, index_map.local_to_global(own)), _everyones(domain, x[own])
+        return [_everyones(domain, a) for a in (index_map.local_to_global(own), x[own], parts[own])]
 
     pairs, places = [], []
     for pair in domain.periodic:
-        (first, here), (second, there) = map(on, pair.sides)
-        partners = _partners("node", pair, here, there, domain)
+        (first, here, ours), (second, there, theirs) = map(on, pair.sides)
+        if borders and sorted(ours) != sorted(theirs):
+            raise ProblemError(
+                f"Cannot join {pair.name}: their nodes differ, or lie in regions between which u"
+                " may jump. Shift the pattern of regions, so that the sides cut through a region."
+            )
+        partners = _partners("node", pair, here, there, domain, (ours, theirs))
         middles = [_middles(domain, side) for side in pair.sides]
         _partners("face", pair, middles[0], middles[1], domain)
         pairs.append([first, second[partners]])
@@ -142,14 +155,21 @@ def _copies(space: fem.FunctionSpace, domain: "Domain") -> tuple[np.ndarray, np.
 
 
 def _partners(
-    kind: str, pair: PeriodicConstraint, here: np.ndarray, there: np.ndarray, domain: "Domain"
+    kind: str,
+    pair: PeriodicConstraint,
+    here: np.ndarray,
+    there: np.ndarray,
+    domain: "Domain",
+    parts: tuple[np.ndarray, ...] = (),
 ) -> np.ndarray:
-    """For each point of the first side, its row among those of the second."""
+    """For each point of the first side, its row among those of the second, in the same part."""
     from scipy.spatial import KDTree
 
     span = domain.upper - domain.lower
     scale = span + _SAME_PLACE * span.max()
     moved, fixed = pair.move(here) / scale, there / scale
+    if parts:
+        moved, fixed = np.c_[moved, parts[0]], np.c_[fixed, parts[1]]
     gaps, rows = KDTree(fixed).query(moved)
     found = np.bincount(rows[gaps < _SAME_PLACE], minlength=len(there))
     if len(lone := np.vstack([here[gaps >= _SAME_PLACE], there[found != 1]])):

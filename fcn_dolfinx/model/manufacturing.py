@@ -61,6 +61,8 @@ def _derive(
         raise ProblemError("manufactured knows only orders, the same in all regions, as alpha.")
     if species.storage is not None:
         raise ProblemError("manufactured knows only a capacity, and no nonlinear storage.")
+    if species.solubility or species.contacts or species.fractures or species.region is not None:
+        raise ProblemError("manufactured knows no solubility, contacts, fractures or region.")
     highest = max(order for order, _ in orders_of(species.alpha))
     if highest > 1 and any(0 < p < 1 for p in powers[name]):
         raise ProblemError("With an order above 1, no power of t may lie between 0 and 1.")

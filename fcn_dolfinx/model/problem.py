@@ -6,13 +6,14 @@ import re
 import reprlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import MISSING, dataclass, field, fields
+from numbers import Integral
 from typing import Any, Self
 
 from ..errors import ProblemError
 from . import checks
 from .columns import columns_of
 from .conditions import Condition, Dirichlet, Flux, Inlet, Robin, Tank
-from .data import Data
+from .data import Data, Fracture
 from .memories import Alpha, kernels_of, orders_of
 from .shapes import Shape
 from .usercode import as_identifier, asked_for, beside_caller
@@ -26,8 +27,12 @@ _LEAST_TOL = 1e-10  # Below it, rounding swamps the estimate of a step's error.
 _LONGEST_VALUE = 50  # Letters in a repr.
 _NEED_A_MESH = (
     "mesh_tol degree bounded diffusivity velocity flux boundary symmetry periodic regions sides"
-    " probes"
+    " probes solubility contacts fractures region"
 )
+
+
+class Unstated(str):
+    """A default that can be told from the same word as the user states it."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -65,8 +70,9 @@ class Species(_Keywords):
     """One equation of a system. It inherits from the `Problem` every keyword that it leaves out.
 
     Each keyword means what it does in `Problem`: `alpha`, `reaction`, `source`, `initial`,
-    `initial_rate`, `diffusivity`, `velocity`, `flux`, `capacity`, `storage`, `boundary` and
-    `exact`. Callables ask for the species by their names, in place of u.
+    `initial_rate`, `diffusivity`, `velocity`, `flux`, `capacity`, `storage`, `solubility`,
+    `contacts`, `fractures`, `boundary` and `exact`. With a `region`, the species exists only
+    there. Callables ask for the species by their names, in place of u.
 
     Example:
         >>> species = {
@@ -85,8 +91,12 @@ class Species(_Keywords):
     flux: Data = None
     capacity: Data = None
     storage: Data = None
+    solubility: Mapping[str | int, Data] | None = None
+    contacts: Mapping[tuple[str | int, str | int], Data] | None = None
+    fractures: Mapping[str | int, Fracture] | None = None
     boundary: Boundary | None = None
     exact: Data = None
+    region: str | int | None = None
 
     def __post_init__(self) -> None:
         _check_equation(self)
@@ -104,7 +114,8 @@ class Problem(_Keywords):
             Without one, the species obey ordinary fractional equations.
         alpha: The order α in (0, 2]; a `Tempered` or a `Memory`; a callable of x, t and u for an
             order in (0, 1] that varies; a sum [(order, coefficient), ...]; or a dict by region.
-        memory_in: "storage", or "flux" for c ∂ₜu + ∇·∂ₜ¹⁻ᵅ(bu − D∇u + J) = f + g.
+        memory_in: "storage", or "flux" for c ∂ₜu + ∇·∂ₜ¹⁻ᵅ(bu − D∇u + J) = f + g. It must be
+            stated if the highest order differs between regions.
         t_end: The final time.
         steps: A fixed number of steps, in place of `tol`.
         tol: The relative error in time that adaptive steps aim for. The default is 1e-4.
@@ -123,13 +134,16 @@ class Problem(_Keywords):
         flux: J, a further flux: a vector of u, its gradient, x and t.
         capacity: c > 0, data of x; or 0 for a species with no time derivative.
         storage: The stored amount q(u), in place of cu, such as an isotherm.
+        solubility: {region: S}, data of x and t, and 1 elsewhere. Across borders u/S is continuous.
+        contacts: {(a, b): h}, data of x and t. The flux from region a to b is h (uₐ/Sₐ − u_b/S_b).
+        fractures: {side: Fracture}, thin sheets that store and conduct.
         boundary: A `Dirichlet`, `Flux`, `Robin`, `Inlet` or `Tank` for the whole boundary, or a
-            dict of them by side. A side without one has no diffusive flux.
+            dict of them by side. A side without one has no diffusive flux, and lets in clean water.
         exact: The known solution, for errors and pictures.
         symmetry: "cylindrical" (1D or 2D) or "spherical" (1D). x[0] is then the radius.
         periodic: The axes along which opposite sides are joined, such as "x", or True for all.
         regions: {name: test of x}, to name parts of the mesh.
-        sides: {name: test of x}, to name parts of the boundary.
+        sides: {name: test of x}, to name faces of the boundary or, if none passes, inner ones.
         events: Times at which a callable jumps.
         times: Times at which a row and a frame are wanted.
         probes: {name: point}, at which each species is recorded.
@@ -151,7 +165,7 @@ class Problem(_Keywords):
 
     mesh: Any = None
     alpha: Alpha | None = None
-    memory_in: str = "storage"
+    memory_in: str = Unstated("storage")
     t_end: float
     steps: int | None = None
     tol: float | None = None
@@ -169,6 +183,9 @@ class Problem(_Keywords):
     flux: Data = None
     capacity: Data = 1.0
     storage: Data = None
+    solubility: Mapping[str | int, Data] | None = None
+    contacts: Mapping[tuple[str | int, str | int], Data] | None = None
+    fractures: Mapping[str | int, Fracture] | None = None
     boundary: Boundary | None = None
     exact: Data = None
     symmetry: str | None = None
@@ -219,7 +236,7 @@ class Problem(_Keywords):
         _check_without_mesh(self)
         _check_units(self)
         _check_curves(self)
-        if hasattr(self.mesh, "topology"):  # Only then can expressions hold a DOLFINx Function.
+        if _is_dolfinx(self.mesh):  # Only then can expressions hold a DOLFINx Function.
             from .misuse import warn_of_vanished  # UFL is slow to import.
 
             for name, data in vars(self).items():
@@ -234,12 +251,20 @@ class LastState:
     species: str
 
 
+@dataclass(frozen=True)
+class Confined:
+    """The start of a species that has a region. What it gives elsewhere does not count."""
+
+    data: Data
+    region: str | int
+
+
 def equations_of(problem: Problem) -> dict[str, Species]:
     """Each species by name, with what it inherits filled in."""
 
     def filled(name: str, species: Species) -> Species:
         own = {f.name: getattr(species, f.name) for f in fields(Species)}
-        own = {k: getattr(problem, k) if v is None else v for k, v in own.items()}
+        own = {k: getattr(problem, k, None) if v is None else v for k, v in own.items()}
         if species.capacity is not None or species.storage is not None:  # Either replaces both.
             own["storage"] = species.storage
         if own["storage"] is not None:
@@ -248,7 +273,11 @@ def equations_of(problem: Problem) -> dict[str, Species]:
             own["diffusivity"] = 0.0
         if own["alpha"] is None and checks.is_zero(own["capacity"]):  # It has no use for one.
             own["alpha"] = next((s.alpha for s in everyone.values() if s.alpha is not None), 1.0)
-        return Species(**own | {"initial": _with_last_states(own["initial"], name)})
+        own["initial"] = _with_last_states(own["initial"], name)
+        for start in ("initial", "initial_rate") if species.region is not None else ():
+            if not checks.is_zero(own[start]):
+                own[start] = Confined(own[start], species.region)
+        return Species(**own)
 
     everyone = problem.species or {"u": Species()}
     return {name: filled(name, species) for name, species in everyone.items()}
@@ -270,13 +299,17 @@ def conditions_of(species: Species) -> dict[str | int | None, Condition]:
     return {None: species.boundary}
 
 
+def _is_dolfinx(mesh: Any) -> bool:
+    return hasattr(mesh, "topology") or hasattr(mesh, "physical_groups")
+
+
 def _checked_mesh(mesh: Any) -> Any:
     if isinstance(mesh, str | os.PathLike):
         return beside_caller(os.fspath(mesh))
-    if not isinstance(mesh, Shape | None) and not hasattr(mesh, "topology"):
+    if not isinstance(mesh, Shape | None) and not _is_dolfinx(mesh):
         raise ProblemError(
             "mesh must be an Interval, a Rectangle, a Box, the path of a mesh file, or a"
-            f" DOLFINx mesh, not {mesh!r}."
+            f" DOLFINx mesh or MeshData, not {mesh!r}."
         )
     return mesh
 
@@ -315,6 +348,7 @@ def _check_equation(equation: Species | Problem) -> None:
         checks.positive("capacity", equation.capacity)
     if equation.storage is not None and "capacity" in stated_keywords(equation):
         raise ProblemError("storage takes the place of capacity · u. Give only one of the two.")
+    _check_interfaces(equation)
     boundary = equation.boundary
     for condition in boundary.values() if isinstance(boundary, Mapping) else [boundary]:
         if boundary is not None and not isinstance(
@@ -324,6 +358,23 @@ def _check_equation(equation: Species | Problem) -> None:
                 "boundary takes Dirichlet(value), Flux(inflow), Robin(transfer, ambient),"
                 f" Inlet(value) or Tank(volume), alone or in a dict by side, not {condition!r}."
             )
+
+
+def _check_interfaces(equation: Species | Problem) -> None:
+    def is_pair(key: Any) -> bool:
+        return isinstance(key, tuple) and len(key) == len(set(key)) == 2
+
+    shapes: dict[str, tuple[str, Callable[[Any, Any], bool]]] = {
+        "solubility": ("{region: S}", lambda _, value: not isinstance(value, Mapping)),
+        "contacts": ("{(region, another region): h}", lambda key, _: is_pair(key)),
+        "fractures": ("{side: Fracture(aperture)}", lambda _, value: isinstance(value, Fracture)),
+    }
+    for name, (shape, fits) in shapes.items():
+        given = {} if getattr(equation, name) is None else getattr(equation, name)
+        if not isinstance(given, Mapping) or not all(fits(*item) for item in given.items()):
+            raise ProblemError(f"{name} must be a dict such as {shape}, not {given!r}.")
+    if not isinstance(region := getattr(equation, "region", None), str | Integral | None):
+        raise ProblemError(f"region must be one region's name or tag, not {region!r}.")
 
 
 def _check_species(problem: Problem) -> None:
@@ -353,6 +404,12 @@ def _check_species(problem: Problem) -> None:
         if has_inertia and problem.bounded:
             raise ProblemError(
                 "An order above 1 makes waves, which have no maximum principle. Leave out bounded."
+            )
+        has_interfaces = species.solubility or species.contacts or species.fractures
+        if problem.bounded and (has_interfaces or species.region is not None):
+            raise ProblemError(
+                "The bounds cannot be kept across a solubility, a contact, a fracture or the edge"
+                " of a species' region. Leave out bounded, and let mesh_tol resolve the front."
             )
         if not has_inertia and not checks.is_zero(species.initial_rate):
             raise ProblemError(

@@ -33,7 +33,8 @@ class Quantities:
         """The state that was last shown."""
         self._arrays = [function.x.array for function in self.functions.values()]
 
-        self.data = Coefficients(space, problem.t_end, self.functions)
+        present = {name: space.or_zero(name, f) for name, f in self.functions.items()}
+        self.data = Coefficients(space, problem.t_end, present)
         integrands = [
             self.data.convert(f"integrals[{n!r}]", d) for n, d in problem.integrals.items()
         ]
@@ -58,7 +59,7 @@ class Quantities:
         self._exact_at_nodes: dict[str, AtNodes] = {}
 
     def show(self, fields: np.ndarray) -> None:
-        for values, field in zip(self._arrays, fields, strict=False):
+        for values, field in zip(self._arrays, self._space.shown(fields), strict=False):
             values[: len(field)] = field
         if self._space.comm.size > 1:
             for function in self.functions.values():
@@ -84,7 +85,7 @@ class Quantities:
             return None
         space = self._space
         self._truth.set_time(t)
-        square = sum((self.functions[name] - exact) ** 2 for name, exact in self.exact.items())
+        square = sum(space.or_zero(n, self.functions[n] - e) ** 2 for n, e in self.exact.items())
         dx = space.dx(degree=2 * space.degree + (8 if space.domain.dim == 1 else 4))
         local = Integrals.of(space, square * space.domain.weight * dx).local_value()
         return float(np.sqrt(abs(space.comm.allreduce(local))))
@@ -140,7 +141,9 @@ class Series:
     def evaluate(self, times: list[float], at: Snapshots) -> Columns:
         """The recorded columns at these times."""
         system, comm, fields = self._system, self._system.space.comm, at.fields
-        least, most = -fields.min(axis=2, initial=np.inf), fields.max(axis=2, initial=-np.inf)
+        present = ~system.space.absent[:, None]
+        least = -fields.min(axis=2, initial=np.inf, where=present)
+        most = fields.max(axis=2, initial=-np.inf, where=present)
         if comm.size > 1:
             least, most = largest(comm, np.array([least, most]))
         _, amounts, curves = self._stated.correct(t := np.array(times), at)

@@ -17,6 +17,7 @@ from mpi4py import MPI
 
 from ..errors import warn
 from ..forms.space import Space
+from ..mesh.mesh_data import CORNERS
 from ..mesh.xdmf import Stored, file_text, grid_text
 from ..parallel import Comm, on_root, together
 from .files import FORMAT, PARTIAL, sync, write_atomically
@@ -64,9 +65,8 @@ class Frames:
     def write(self, t: float, fields: np.ndarray, exact: dict[str, np.ndarray]) -> None:
         """Store a frame. It shows in solution.xdmf after the next `publish`."""
         space, number = self._space, len(self.written)
-        arrays = {
-            f"solution/{name}": field for name, field in zip(space.names, fields, strict=True)
-        }
+        shown = zip(space.names, space.shown(fields), strict=True)
+        arrays = {f"solution/{name}": field for name, field in shown}
         arrays |= {f"exact/{name}": field for name, field in exact.items()}
         arrays = {name: space.unfolded(field) for name, field in arrays.items()}
         if self._writer is None:
@@ -117,6 +117,8 @@ class Frames:
         path = self._path("mesh", self._mesh_number)
         SlabWriter(mesh, space.comm).write(path, mesh)
         self._unsynced.append(path)
+        if len(faces := space.domain.fractures()):
+            on_root(space.comm, lambda: _write_fractures(self._folder, faces))
 
     def _grid(self, number: int, alias: str) -> str:
         """Every grid names the mesh again: one of ParaView's readers crashes on xi:include."""
@@ -195,6 +197,13 @@ class SlabWriter:
                 offsets[name] = dataset.id.get_offset()
             size = file.id.get_filesize()
         return image.getvalue(), size, offsets
+
+
+def _write_fractures(folder: Path, faces: np.ndarray) -> None:
+    cell = {2: "interval", 3: "triangle", 4: "quadrilateral"}[faces.shape[1]]
+    points = np.pad(np.concatenate(faces), ((0, 0), (0, 3 - faces.shape[2])))
+    cells = np.arange(len(points)).reshape(faces.shape[:2])[:, CORNERS[cell]]
+    write_atomically(folder / "fractures.xdmf", file_text([grid_text(cell, cells, points, {})]))
 
 
 def _aliased(path: str, alias: str = _ALIAS) -> str:

@@ -63,7 +63,8 @@ class Resumption(Checkpoint):
         self, given: Problem, options: Options, parameters: dict[str, Any]
     ) -> tuple[Problem, Method]:
         """What to go on with, once it is clear that nothing else is asked for."""
-        problem, asked = combine(given, options)
+        # A run that was begun has chosen where its memory acts.
+        problem, asked = combine(replace(given, memory_in=str(given.memory_in)), options)
         if "stabilise" not in self.run.model:  # It goes on as it began.
             problem = replace(problem, stabilise=False)
         return problem, self._method_for(problem, asked, options, parameters)

@@ -57,6 +57,7 @@ def summarise(
         "memory_in": problem.memory_in,
         "symmetry": problem.symmetry,
         "borders": region_borders(problem, simulation.space.domain),
+        "fractures": simulation.space.domain.fractures().tolist(),
         "times": problem.times,
         "units": dict(problem.units or {}),
         "dimension": simulation.space.domain.gdim if problem.mesh is not None else 0,

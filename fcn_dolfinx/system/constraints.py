@@ -51,7 +51,7 @@ class Constraints:
                 found.append((row, column, nodes := nodes[nodes < space.size]))
                 meeting[row, nodes] += 1
         self.sides = [HeldSide(r, c, n, 1 / meeting[r, n]) for r, c, n in found]
-        is_fixed = meeting > 0
+        is_fixed = (meeting > 0) | space.absent
         self.leaders: np.ndarray | None = None
         """With tanks: for each unknown, the global number of the one whose value it has."""
         self.tank_nodes: dict[tuple[int, int], tuple[int, np.ndarray]] = {}

@@ -5,17 +5,19 @@ from contextlib import ExitStack
 
 import numpy as np
 import ufl
+from dolfinx import fem
 from dolfinx.fem import petsc
 from petsc4py import PETSc
 
 from ..errors import ProblemError
-from ..forms.boundaries import side_rule
+from ..forms.algebra import SPACE, STATE
+from ..forms.boundaries import side_integral
 from ..forms.integrals import Integrals
 from ..forms.points import AtNodes
 from ..forms.space import Space
 from ..forms.transport import DarcyFlow
 from ..parallel import largest
-from .failures import Unsolved, petsc_errors
+from .failures import Failure, Unsolved, petsc_errors
 from .initial import solve_mass
 from .linear import LinearSolver
 from .materials import at_midpoints, least_eigenvalues
@@ -23,79 +25,85 @@ from .materials import at_midpoints, least_eigenvalues
 _SETTLED = 1e-8  # Of the head: corrections go on while they shrink, and must get below this.
 
 
-def find_flow(flow: DarcyFlow, space: Space) -> None:
+def find_flow(flow: DarcyFlow, species: Space) -> None:
+    space, weight = flow.space, species.domain.weight
     conductivity = at_midpoints(space, flow.conductivity).values(space.domain.own_cells)[:, 0]
     worst = largest(space.comm, [(-least_eigenvalues(conductivity)).max(initial=-np.inf)])[0]
     if worst >= 0 or space.comm.allreduce(np.sum(~np.isfinite(conductivity))):
         raise ProblemError(
             f"{flow.label}'s conductivity must be positive and finite in every cell. Give a"
-            " barrier a small one. A rough Field can dip below 0 between nodes above degree 1."
+            " barrier a small one."
         )
-    head, is_given = flow.head.x.array[: space.size], np.zeros(space.size, dtype=bool)
-    for nodes, value in flow.heads:
-        head[nodes], is_given[nodes] = AtNodes(space, value, nodes).values(), True
+    head, is_given = space.algebra.declare(flow.head.copy(), SPACE | STATE), np.zeros(space.size)
+    for side, (_, value) in zip(flow.sides, flow.heads, strict=True):
+        nodes = (nodes := space.nodes_on(*side))[nodes < space.size]
+        head.x.array[nodes], is_given[nodes] = AtNodes(space, value, nodes).values(), 1
 
-    h, v = ufl.TrialFunction(space.scalar), ufl.TestFunction(space.scalar)
-    faces = [(1, space.domain.faces(flow.facets).ravel())]
-    ds = ufl.Measure("ds", space.mesh, 1, side_rule(space, flow.outflow), subdomain_data=faces)
+    v = ufl.TestFunction(space.scalar)
+    forms = flow.conduction(head, v)
+    residual = Integrals.of(space, sum(forms))
     with ExitStack() as stack:
 
-        def assembled(density: ufl.classes.Expr, measure: ufl.Measure) -> PETSc.Mat:
-            form = Integrals.of(space, density * space.domain.weight * measure).compile()
+        def assembled(form: fem.Form | None) -> PETSc.Mat:
             matrix = petsc.assemble_matrix(form)
             stack.callback(matrix.destroy)
             matrix.assemble()
             return matrix
 
-        stiffness = assembled(ufl.dot(flow.conductivity * ufl.grad(h), ufl.grad(v)), flow.dx)
+        stiffness = assembled(residual.derivative(head))
+        stiffness.zeroRowsColumnsLocal(np.flatnonzero(is_given).astype(np.int32))
+        solver = LinearSolver(stiffness, space, not flow.conductivity.ufl_shape)
+        x, y = stiffness.createVecs()
+        for thing in (x, y, solver.ksp):
+            stack.callback(thing.destroy)
         try:
             with petsc_errors(space.comm.size):
-                inflow = _balance(
-                    stiffness, head, is_given, space, not flow.conductivity.ufl_shape, stack
-                )
+                _balance(residual, head, 1 - is_given, solver, x, y)
         except Unsolved:
-            inflow = None
-        if inflow is None:
             raise ProblemError(
-                f"{flow.label}'s head cannot be found. Each separate piece of the mesh needs a"
-                " side with a finite head."
-            )
-        flow.head.x.scatter_forward()
-        outflow = Integrals.of(space, flow.outflow * v * space.domain.weight * ds).vector()
-        lacking = -(inflow + outflow) * is_given
-        flow.defect.x.array[: space.size] = solve_mass(assembled(h * v, ds), lacking)
+                f"{flow.label}'s head cannot be found. Either a separate piece of the mesh has no"
+                " side with a finite head, or the conductivities differ by so much, about 1e14,"
+                " that rounding hides the flow."
+            ) from None
+        flow.head.x.array[:] = head.x.array
+        inflow = residual.vector() * is_given
+        outward, ds = side_integral(species, flow.outflow, flow.facets, flow.rule)
+        lacking = -(inflow + Integrals.of(space, outward * v * weight * ds).vector()) * is_given
+        density = ufl.TrialFunction(space.scalar) * v * (1 if flow.rule else weight)
+        mass = assembled(Integrals.of(space, density * ds).compile())
+        flow.defect.x.array[: space.size] = solve_mass(mass, lacking)
     flow.defect.x.scatter_forward()
+    for (*_, share), form in zip(flow.fractures.values(), forms[1:], strict=True):
+        own = Integrals.of(space, form).vector()
+        share.x.array[: space.size] = own / np.where(inflow, inflow, np.inf)
+        share.x.scatter_forward()
 
 
 def _balance(
-    stiffness: PETSc.Mat,
-    head: np.ndarray,
-    is_given: np.ndarray,
-    space: Space,
-    symmetric: bool,
-    stack: ExitStack,
-) -> np.ndarray | None:
-    """Correct `head` until only rounding is left, and return what enters at each given node."""
-    matrix, (x, y) = stiffness.copy(), stiffness.createVecs()
-    matrix.zeroRowsColumnsLocal(np.flatnonzero(is_given).astype(np.int32))
-    solver, last = LinearSolver(matrix, space, symmetric), math.inf
-    for thing in (matrix, x, y, solver.ksp):
-        stack.callback(thing.destroy)
+    residual: Integrals,
+    head: fem.Function,
+    is_free: np.ndarray,
+    solver: LinearSolver,
+    x: PETSc.Vec,
+    y: PETSc.Vec,
+) -> None:
+    """Correct `head` until only rounding is left.
+
+    The residual is assembled from the head's gradient. The matrix's rows do not sum to 0 exactly,
+    so its product with the head would have false sources in thin or conductive cells.
+    """
+    own, last = head.x.array[: len(is_free)], math.inf
     while True:
-        x.array = head
+        head.x.scatter_forward()
+        x.array, y.array = own, residual.vector() * is_free
         size = x.norm(PETSc.NormType.INFINITY)
-        stiffness.mult(x, y)
-        inflow = y.array_r * is_given
-        y.array = y.array_r - inflow
-        solver.set_up()
-        solver.ksp.solve(y, x)
-        moved = math.nan if solver.has_failed() else x.norm(PETSc.NormType.INFINITY)
-        if moved < last / 2:
-            head -= x.array_r * ~is_given
+        solver.solve(y, x)
+        if (moved := x.norm(PETSc.NormType.INFINITY)) < last / 2:
+            own -= x.array_r * is_free
             last = moved
         elif moved <= _SETTLED * size:
-            return inflow
+            return
         elif solver.strengthen():
             last = math.inf
         else:
-            return None
+            raise Unsolved(Failure.LINEAR_SOLVER)

@@ -17,7 +17,7 @@ from ..forms.points import AtNodes
 from ..forms.quadrature import comparisons
 from ..forms.space import Space
 from ..model.data import Data, Noise
-from ..model.problem import LastState
+from ..model.problem import Confined, LastState
 from ..parallel import together
 
 
@@ -30,17 +30,24 @@ class Start(NamedTuple):
 
 def initial_field(label: str, data: Data, space: Space, capacity: Any = 1) -> Start:
     """One species' state. If it jumps, it is projected so as to keep ∫ capacity · u."""
+    coefficients, here = Coefficients(space, t_end=0.0), None
+    if isinstance(data, Confined):
+        data, here = data.data, coefficients.convert("region", {data.region: 1})
+    is_here = AtNodes(
+        space, ufl.as_ufl(1 if here is None else here), np.arange(space.size)
+    ).values()
     if isinstance(data, Noise):
-        return Start(_noise(data, space), True)
-    coefficients = Coefficients(space, t_end=0.0)
-    expression = coefficients.convert(label, data, SPACE | TIME)
+        return Start(_noise(data, space) * is_here, True)
+    expression = whole = coefficients.convert(label, data, SPACE | TIME)
+    if here is not None:  # Elsewhere it may be NaN.
+        expression = ufl.conditional(here > 0.5, whole, 0)
     coefficients.set_time(0.0)
-    tests = comparisons([expression])
+    tests = comparisons([whole])
     jumps = isinstance(data, Mapping) or any(space.algebra.depends(test) & SPACE for test in tests)
     if jumps and not isinstance(expression, ufl.classes.Zero):
         values = _projected(expression, space, capacity)
     elif isinstance(data, LastState):
-        values = expression.x.array[: space.size].copy()
+        values = np.where(is_here, whole.x.array[: space.size], 0)
     else:
         values = np.zeros(space.size) + AtNodes(space, expression, np.arange(space.size)).values()
     with together(space.comm):

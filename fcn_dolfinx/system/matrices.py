@@ -39,19 +39,22 @@ class Matrices:
     def __init__(self, space: Space, mass: PETSc.Mat, pieces: Sequence[Piece], state: fem.Function):
         """`mass` is that of one species. The pattern has room for the derivatives of `pieces`."""
         self._space, self._owned = space, list[PETSc.Object]()
+        if space.borders:  # The nodes on either side of one are neighbours too.
+            mass = self._zeros(space.scalar, None)
         if space.species == 1:
             self._pattern = self.own(mass.duplicate())
         elif space.species >= MANY_SPECIES:
             self._pattern = self.own(_sparse_in_species(mass, _couplings(space, pieces, state)))
         else:
-            product = ufl.inner(ufl.TrialFunction(space.system), ufl.TestFunction(space.system))
-            zero = compile_form(fem.Constant(space.mesh, 0.0) * product * space.dx, space.comm)
-            self._pattern = self.own(petsc.create_matrix(zero, matrix_kind(space)))
-            self.fill(self._pattern, zero)
+            self._pattern = self._zeros(space.system, matrix_kind(space))
         self._pattern.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
         self._in, self._out = map(self.own, self._pattern.createVecs())
         self._given, self._found = (space.view(v.array)[:, None] for v in (self._in, self._out))
         self._columns: dict[tuple[int, int], tuple[DenseStacks, DenseStacks]] = {}
+
+    def _zeros(self, elements: fem.FunctionSpace, kind: str | None) -> PETSc.Mat:
+        zero = compile_form(self._space.neighbours(elements), self._space.comm)
+        return self.fill(self.own(petsc.create_matrix(zero, kind)), zero)
 
     def own[T: PETSc.Object](self, thing: T) -> T:
         """Free `thing` on `close`: under MPI the garbage collector only queues it."""

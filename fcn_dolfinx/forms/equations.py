@@ -26,7 +26,6 @@ from .space import Space
 from .transport import DarcyFlow, dispersed, drift_of, has_gradients, kept_positive, slope
 
 _EVERYWHERE = ufl.as_ufl(1)
-_SAME_ORDER = 1e-3
 
 
 class Inputs:
@@ -130,7 +129,7 @@ class Sheet(NamedTuple):
     """A fracture, for one species."""
 
     equation: Equation
-    """The species' own, with the fracture's diffusivity, velocity and memory."""
+    """The species' own, with the fracture's diffusivity, velocity, reaction and memory."""
     stored: Expr
     walls: Walls
     share: Expr | None
@@ -193,8 +192,6 @@ def _equation(
     if species.storage is None:
         capacity = material("capacity", species.capacity, 1, SPACE)
         stored = capacity * u
-        if walls or space.borders:  # So that the storage is not taken for the plain mass matrix.
-            stored *= fem.Constant(space.mesh, 1.0)
     else:
         stored = material("storage", species.storage, 0, SPACE | STATE)
         stored += (1 - here) * u
@@ -248,9 +245,9 @@ def _equation(
     equation = _with_fractures(equation, walls, data, space, t_end)
     if problem.bounded and (cause := _without_maximum_principle(equation, space)):
         raise ProblemError(f"{name} has no maximum principle with {cause}. Leave out bounded.")
-    if isinstance(problem.memory_in, Unstated) and _forms_differ(equation):
+    if isinstance(problem.memory_in, Unstated) and _forms_differ(equation, t_end):
         raise ProblemError(
-            f"{name} has different orders in different places, so memory_in must be stated. With"
+            f"{name} has different memories in different places, so memory_in must be stated. With"
             ' memory_in="flux" the amount is conserved, and sources and fluxes are per time. With'
             ' memory_in="storage" each place has c ∂ₜᵅu on the left with its own α, which makes or'
             " loses some of the amount where they meet."
@@ -258,14 +255,15 @@ def _equation(
     return equation
 
 
-def _forms_differ(equation: Equation) -> bool:
+def _forms_differ(equation: Equation, t_end: float) -> bool:
     """Whether only the flux form would conserve the amount, and could serve."""
     kernels = [kernel for kernel, _ in equation.memories]
     moves = equation.diffusivity != 0 or equation.velocity is not None or equation.flux is not None
-    could_serve = not any(kernel.of_rate or kernel.varying for kernel in kernels)
-    # The order of a general symbol is measured, and so is not exact.
-    differ = np.ptp([kernel.order for kernel in kernels]) > _SAME_ORDER
-    return bool(equation.stores and (moves or equation.fractures) and could_serve and differ)
+    if equation.is_per_time or any(kernel.of_rate or kernel.varying for kernel in kernels):
+        return False
+    # Memories that differ only by a factor are one, with different capacities.
+    shapes = [kernel(100 / t_end) / kernel(1 / t_end) for kernel in kernels]
+    return bool(moves or equation.fractures) and not np.allclose(shapes, shapes[0])
 
 
 def _with_fractures(
@@ -288,10 +286,10 @@ def _with_fractures(
             raise ProblemError(f"{label}capacity cannot be negative or NaN. Check its formula.")
         stored = capacity * equation.u if equation.stores else ufl.zero()
         sheet = replace(equation, diffusivity=diffusivity, velocity=velocity)
+        if fracture.reaction is not None:
+            sheet = replace(sheet, reaction=data.convert(label + "reaction", fracture.reaction))
         if fracture.alpha is not None:
             own = _memories(label + "alpha", kernels_of(fracture.alpha, t_end), data, None)
-            # For a resumed run to compare.
-            data.convert(label + "symbol", sum(float(kernel(1.5)) for kernel, _ in own))
             sheet = replace(sheet, memories=own)
             memories |= {kernel: memories.get(kernel, ufl.zero()) for kernel, _ in own}
         sheets.append(Sheet(sheet, stored, walls, None if fracture.alpha is None else share))

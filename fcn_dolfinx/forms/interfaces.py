@@ -19,7 +19,7 @@ from .space import Space
 
 class Interfaces(NamedTuple):
     solubility: Expr
-    dS: ufl.Measure
+    faces: np.ndarray
     """The borders across which u/S is continuous."""
     contacts: list[tuple[Expr, ufl.Measure]]
     """The others, each with its transfer coefficient."""
@@ -30,6 +30,7 @@ class Walls(NamedTuple):
 
     half_aperture: Expr
     faces: np.ndarray
+    nodes: np.ndarray
     ds: ufl.Measure
 
 
@@ -61,12 +62,11 @@ def interfaces_of(
         if not domain.comm.allreduce(int(between.sum())):
             raise ProblemError(f"{label}: these regions share no face. Name two that touch.")
         is_left &= ~between
-        data.convert(f"{label}'s regions", dict.fromkeys(pair, 1))  # For a resumed run to compare.
         transfer = data.convert(label, transfer, SPACE | TIME)
         if not least(space, data, transfer, faces[between]) >= 0:
             raise ProblemError(f"{label} cannot be negative. A contact of 0 insulates.")
         contacts.append((transfer, space.measure("dS", faces[between])))
-    return Interfaces(solubility, space.measure("dS", faces[is_left]), contacts)
+    return Interfaces(solubility, faces[is_left], contacts)
 
 
 def walls_of(
@@ -80,16 +80,13 @@ def walls_of(
                 f"{label} must lie on lines of a mesh in 2D, or on surfaces of one in 3D. In 1D, a"
                 " Tank or a thin region can store at a point."
             )
-        if domain.is_axis(space.nodes[:, space.nodes_on(*side)]):
+        if domain.is_axis(space.nodes[:, (nodes := space.nodes_on(*side))]):
             raise ProblemError(f"{label} is at radius 0, where it has no area. Use a thin region.")
         walls = domain.walls(side.entities)
         aperture = data.convert(f"{label}'s aperture", fracture.aperture, SPACE)
         if not least(space, data, aperture, walls) >= 0:
             raise ProblemError(f"{label}'s aperture cannot be negative or NaN. Check its formula.")
-        # For a resumed run to compare.
-        cells = domain.mesh.topology.original_cell_index[walls[:, 0]]
-        data.convert(f"{label}'s side", domain.comm.allreduce(int(cells.sum())))
-        found[key] = fracture, Walls(aperture / 2, walls, space.measure("ds", walls))
+        found[key] = fracture, Walls(aperture / 2, walls, nodes, space.measure("ds", walls))
     return found
 
 

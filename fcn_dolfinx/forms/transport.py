@@ -93,7 +93,7 @@ class DarcyFlow:
         """The head's equation: the rock's part, and then each fracture's."""
         weight = self.space.domain.weight
         forms = [ufl.dot(self.conductivity * ufl.grad(h), ufl.grad(v)) * weight * self.dx]
-        for conductivity, (half, _, ds), _ in self.fractures.values():
+        for conductivity, (half, *_, ds), _ in self.fractures.values():
             density = conductivity * ufl.dot(along(h, self.space), ufl.grad(v))
             forms.append(half * density * weight * ds)
         return forms

@@ -15,6 +15,7 @@ A fracture adds the same terms on its faces, times its aperture. A border at whi
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import numpy as np
 import ufl
 from ufl import dot, grad
 from ufl.classes import Expr, Zero
@@ -32,6 +33,7 @@ from .space import Space
 from .transport import slope
 
 _PENALTY = 20  # Times degree² D/h. Nitsche's method is stable on any cell above about 15.
+_TIGHT = 1e4  # Across a border, a fracture conducts so much better than along one cell.
 
 
 class Term(NamedTuple):
@@ -157,7 +159,7 @@ def _across_borders(equation: Equation, v: Expr, space: Space) -> Iterator[Term]
     mean of the two sides', each with its own memory, plus a penalty on the jump.
     """
     assert equation.interfaces
-    (S, dS, contacts), u, weight = equation.interfaces, equation.u, space.domain.weight
+    (S, tied, contacts), u, weight = equation.interfaces, equation.u, space.domain.weight
     D, n = equation.diffusivity, ufl.FacetNormal(space.mesh)
 
     def on(side: str, value: Expr) -> Expr:
@@ -177,21 +179,41 @@ def _across_borders(equation: Equation, v: Expr, space: Space) -> Iterator[Term]
     outward = -dot(D * grad(u), n)
     outward += 0 if equation.velocity is None else dot(equation.velocity, n) * u
     outward += 0 if equation.flux is None else dot(equation.flux, n)
-    per_cell = ufl.JacobianInverse(space.mesh) * n
-    penalty = _PENALTY * space.degree**2 * ufl.sqrt(dot(per_cell, per_cell)) * dot(D * n, n)
+    across = ufl.JacobianInverse(space.mesh) * n
+    per_cell = ufl.sqrt(dot(across, across))
+    penalty = _PENALTY * space.degree**2 * per_cell * dot(D * n, n)
     penalty += 0 if equation.drift is None else abs(dot(equation.drift, n))
-    for own, other in ("+-", "-+"):
-        # The less soluble side weighs more, so that a contrast in S does not stiffen the penalty.
-        ours, theirs = (on(side, S) / (on("+", S) + on("-", S)) for side in (other, own))
-        jump = ours * on(own, u) - theirs * on(other, u)
-        flux = ours * on(own, outward) + on(own, penalty) * jump
-        density = flux * (on(own, v) - on(other, v)) - on(own, dot(D * grad(v), n)) * jump
-        for memory, inside in equation.transport_memories:
-            yield Term(on(own, inside * weight) * density * dS, memory)
+
+    def tie(part: Equation, outward: Expr, penalty: Expr, dual: Expr, faces: np.ndarray) -> Iterator[Term]:
+        dS = space.measure("dS", faces)
+        for own, other in ("+-", "-+"):
+            # The less soluble side weighs more, so that a contrast in S does not stiffen the tie.
+            ours, theirs = (on(side, S) / (on("+", S) + on("-", S)) for side in (other, own))
+            jump = ours * on(own, u) - theirs * on(other, u)
+            flux = ours * on(own, outward) + on(own, penalty) * jump
+            density = flux * (on(own, v) - on(other, v)) - on(own, dual) * jump
+            for memory, inside in part.transport_memories:
+                yield Term(on(own, inside * weight) * density * dS, memory)
+
+    yield from tie(equation, outward, penalty, dot(D * grad(v), n), tied)
+    # A fracture's flux crosses in a point or a line, where only a stiff penalty can pass it on.
+    for sheet, _, walls, _ in equation.fractures:
+        is_near = np.isin(space.scalar.dofmap.list[tied[..., 0]], walls.nodes).any(axis=(1, 2))
+        rate = _size(sheet.diffusivity) * per_cell + _size(sheet.velocity)
+        rate = ufl.replace(rate, {n: ufl.zero(len(n))})  # Whichever way the fracture runs.
+        stiff = _TIGHT * per_cell * (dot(D * n, n) + abs(walls.half_aperture) * rate)
+        if space.comm.allreduce(int(is_near.sum())):
+            yield from tie(sheet, 0, stiff, 0, tied[is_near])
+
+
+def _size(value: Expr | None) -> Expr:
+    if value is None or not value.ufl_shape:
+        return 0 if value is None else value
+    return ufl.sqrt(ufl.inner(value, value))
 
 
 def _in_fracture(sheet: Sheet, v: Expr, space: Space) -> Iterator[Term]:
-    equation, (half, _, ds) = sheet.equation, sheet.walls
+    equation, (half, *_, ds) = sheet.equation, sheet.walls
     weight, u = half * space.domain.weight, equation.u
     for memory, inside in equation.storage_memories:
         yield Term(inside * sheet.stored * v * weight * ds, memory, "storage")

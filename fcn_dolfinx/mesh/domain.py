@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -38,7 +38,7 @@ class Domain:
     def __init__(self, problem: Problem, comm: Comm):
         self._problem, self.comm = problem, comm
         self.mesh, self._groups, self.note, links = build_mesh(problem.mesh, comm)
-        if jumping := jumping_regions(problem):
+        if jumping_regions(problem):
             self.mesh = with_ghost_cells(self.mesh)
         topology = self.mesh.topology
         self.facets_per_cell = self.mesh.ufl_cell().num_facets
@@ -62,9 +62,13 @@ class Domain:
             joined = f"{problem.mesh.name} names no periodic sides, so all axes are joined."
             self.note = f"{self.note or ''} {joined}".lstrip()
         self._joined = np.hstack([[], *(side for pair in self.periodic for side in pair.sides)])
-        self.borders = Borders(self, jumping) if jumping else None
-        """Those at which u may jump."""
         self.species = equations_of(problem)
+
+    @cached_property
+    def borders(self) -> Borders | None:
+        """Those at which u may jump. A mesh that will only be refined need not resolve them."""
+        regions = jumping_regions(self._problem)
+        return Borders(self, regions) if regions else None
 
     def region(self, key: str | int | None) -> np.ndarray:
         """Whether each of this rank's cells is in the region. None is the whole mesh."""
@@ -74,7 +78,7 @@ class Domain:
             test = self._problem.regions[str(key)]
             label = f"regions[{key!r}]"
             inside = self._passes(label, test, self.midpoints())
-            if not self.comm.allreduce(int(inside.sum())):
+            if not self._count(inside):
                 raise ProblemError(
                     f"The region {key!r} is empty: its test holds at no cell's midpoint. If it is"
                     " thinner than a cell, put nodes on its edges, as `breaks` does."
@@ -108,43 +112,47 @@ class Domain:
         if key not in tests:
             return self._tagged(self._group("side", key, list(tests), lambda d: d < self.dim))
         label, test, facets = f"sides[{key!r}]", tests[str(key)], self.outline()
-        chosen = self._passing(label, test, facets)
-        if key in self._problem.sides and not self.comm.allreduce(int(chosen.sum())):
-            return Side(self.dim - 1, self._inner_side(str(key)))
-        if not self.comm.allreduce(int(chosen.sum())):
-            raise ProblemError(f"The side {key!r} is empty: no face lies there. {self.extent()}")
+        chosen, is_flat = self._passing(label, test, facets)
         is_users = key in self._problem.sides
+        # Between the ends of two inner lines, a face of the boundary passes at its corners too.
+        if is_users and not self._count(is_flat):
+            everyone = np.unique(self.facets_of_cells())
+            inner, is_flat = self._passing(label, test, everyone)
+            if self._count(is_flat) or not self._count(chosen):
+                inner = is_flat if self._count(is_flat) else inner
+                return self._inner_side(str(key), everyone, inner)
+        if not self._count(chosen):
+            raise ProblemError(f"The side {key!r} is empty: no face lies there. {self.extent()}")
         if is_users and (cuts := self._cuts(label, test, self.dim - 1, facets, chosen)):
             cuts.check_side(str(key))
         return Side(self.dim - 1, facets[chosen])
 
-    def _inner_side(self, key: str) -> np.ndarray:
-        label, test, of_cells = f"sides[{key!r}]", self._problem.sides[key], self.facets_of_cells()
-        facets = everyone = np.unique(of_cells)
-        facets = facets[self._passing(label, test, facets)]
-        # Where two lines cross, a face may lead from one to the other. On a curve no middle passes.
-        middles = self._points[self.vertices(self.dim - 1, facets)].mean(axis=1)
-        if self.comm.allreduce(int((is_flat := self._passes(label, test, middles)).sum())):
-            facets = facets[is_flat]
-        if not self.comm.allreduce(len(facets)):
+    def _inner_side(self, key: str, facets: np.ndarray, chosen: np.ndarray) -> Side:
+        label, test = f"sides[{key!r}]", self._problem.sides[key]
+        if not self._count(chosen):
             raise ProblemError(
                 f"The side {key!r} is empty: no face passes its test at all its corners. Compare"
                 f" with np.isclose, not ==, and put nodes on it, as `breaks` does. {self.extent()}"
             )
-        filled = np.isin(of_cells, facets).all(axis=1) & self._passes(label, test, self.midpoints())
-        if self.comm.allreduce(int(filled.sum())):
+        is_enclosed = chosen[self.facets_of_cells()].all(axis=1)
+        if self._count(is_enclosed & self._passes(label, test, self.midpoints())):
             raise ProblemError(
                 f"The side {key!r} has no face of the boundary, and inside it fills whole cells."
                 " Let its test hold on a line or a surface only, with np.isclose."
             )
-        own = everyone[: self.mesh.topology.index_map(self.dim - 1).size_local]
-        if cuts := self._cuts(label, test, self.dim - 1, own, np.isin(own, facets)):
+        own = slice(self.mesh.topology.index_map(self.dim - 1).size_local)
+        if cuts := self._cuts(label, test, self.dim - 1, facets[own], chosen[own]):
             cuts.check_side(key)
-        return facets
+        return Side(self.dim - 1, facets[chosen])
 
-    def _passing(self, label: str, test: Callable[..., Any], facets: np.ndarray) -> np.ndarray:
-        nodes, corners = np.unique(self.vertices(self.dim - 1, facets), return_inverse=True)
-        return self._passes(label, test, self._points[nodes])[corners].all(axis=1)
+    def _passing(
+        self, label: str, test: Callable[..., Any], facets: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        with together(self.comm):
+            return passing_faces(test, self._points, self.vertices(self.dim - 1, facets), label)
+
+    def _count(self, is_so: np.ndarray) -> int:
+        return self.comm.allreduce(int(is_so.sum()))
 
     def _whole_boundary(self) -> np.ndarray:
         facets = self.exterior_facets()
@@ -318,6 +326,19 @@ def box_sides(lower: np.ndarray, upper: np.ndarray, slack: np.ndarray) -> dict[s
         for k in range(len(lower))
         for end, bounds in (("min", lower), ("max", upper))
     }
+
+
+def passing_faces(
+    test: Callable[..., Any], points: np.ndarray, faces: np.ndarray, label: str = _ANY_TEST
+) -> tuple[np.ndarray, np.ndarray]:
+    """Whether each face passes at its corners, and whether at its middle too. On a curve none
+    does the latter. Where lines cross, neither does a face that leads from one to the other.
+    """
+    nodes, corners = np.unique(faces, return_inverse=True)
+    chosen = passes(test, points[nodes], label)[corners].all(axis=1)
+    is_flat = chosen.copy()
+    is_flat[chosen] = passes(test, points[faces[chosen]].mean(axis=1), label)
+    return chosen, is_flat
 
 
 def passes(test: Callable[..., Any], points: np.ndarray, label: str = _ANY_TEST) -> np.ndarray:

@@ -23,7 +23,7 @@ from ..model.problem import Problem
 from ..model.shapes import Shape
 from ..parallel import Comm, on_root
 from .building import InMemory, build_mesh
-from .domain import box_sides, passes
+from .domain import box_sides, passes, passing_faces
 from .mesh_data import (
     CORNERS,
     SIMPLICES,
@@ -110,8 +110,11 @@ class Simplices:
     def side(self, test: Callable[..., Any]) -> np.ndarray:
         """The faces of the boundary that pass, or if there are none, those inside."""
         faces, counts = self._faces
-        passing = passes(test, self.points())[faces].all(axis=1)
-        return faces[outer if (outer := passing & (counts == 1)).any() else passing]
+        passing, is_flat = passing_faces(test, self.points(), faces)
+        outer = passing & (counts == 1)
+        if is_flat.any():
+            return faces[outer if (is_flat & outer).any() else is_flat]
+        return faces[outer if outer.any() else passing]
 
     def with_groups(self, members: dict[str, np.ndarray]) -> "Simplices":
         """With these regions and sides, by name. One that had such a name keeps only its tag."""

@@ -140,6 +140,7 @@ class Fracture:
         capacity: It stores aperture × capacity × u. Data of x.
         conductivity: With one, it carries its share of a `Darcy` flow. Data of x.
         alpha: Its own memory, of an order up to 1. By default it has the rock's.
+        reaction: Its own f, per volume of the sheet. By default it has the rock's.
 
     Example:
         >>> fractures = {"crack": Fracture(1e-4, diffusivity=1e-9, conductivity=8e-3)}
@@ -150,11 +151,13 @@ class Fracture:
     capacity: Data = 1.0
     conductivity: Data = None
     alpha: Alpha | None = None
+    reaction: Data = None
 
     def __post_init__(self) -> None:
         if self.aperture is None or checks.is_number(self.aperture):
             checks.positive("Fracture's aperture", self.aperture)
-        for name, value in vars(self).items():
+        for name in ("diffusivity", "capacity", "conductivity"):
+            value = getattr(self, name)
             if checks.is_number(value) and checks.number(f"Fracture's {name}", value) < 0:
                 raise ProblemError(f"Fracture's {name} cannot be negative, as {value} is.")
         if self.alpha is not None and (

@@ -43,22 +43,13 @@ def warn_of_leaks(
         made = parts["velocity"]
         supplied = parts["start"] + parts["entered"] + max(parts["sources"], 0)
         at_stake = max(supplied, size - abs(made))
-        if abs(made) > _NOTICEABLE * at_stake:
+        if abs(made) > _NOTICEABLE * at_stake and not equation.is_conservative:
             u = equation.name
-            drift = (
-                f" b·∇{u} conserves it only if b has no divergence: for a drift, give flux=lambda"
-                f' {u}: b * {u} in place of the velocity, or use memory_in="flux".'
-            )
             warn(
                 f"The velocity has {'made' if made > 0 else 'lost'} {abs(made):.3g} of {u}, beside"
-                f" {at_stake:.3g} in all.{'' if equation.in_flux else drift} A side that the flow"
-                " enters needs a condition, such as Inlet(0)."
-            )
-        if _leaks_between_regions(equation) and abs(parts["sources"]) > _NOTICEABLE * at_stake:
-            warn(
-                f"{abs(parts['sources']):.3g} of {equation.name}, beside {at_stake:.3g} in all, was"
-                f" {'made' if parts['sources'] > 0 else 'lost'} between regions of different"
-                ' orders. Use memory_in="flux", with an order for each region: that conserves it.'
+                f" {at_stake:.3g} in all. b·∇{u} conserves it only if b has no divergence: for a"
+                f" drift, give flux=lambda {u}: b * {u} in place of the velocity, or use"
+                ' memory_in="flux".'
             )
         if _is_closed(equation) and abs(parts["sources"]) > promised * at_stake:
             warn(
@@ -68,19 +59,10 @@ def warn_of_leaks(
             )
 
 
-def _leaks_between_regions(equation: Equation) -> bool:
-    """Whether nothing else can explain a change in its amount."""
-    orders = {kernel.order for kernel, _ in equation.storage_memories}
-    return not _is_fed(equation) and len(orders) > 1 and max(orders) <= 1
-
-
 def _is_closed(equation: Equation) -> bool:
     """Whether its amount is constant, whatever the mesh and the steps."""
-    is_open = bool(equation.boundaries) or equation.velocity is not None or _is_fed(equation)
+    has_parts = equation.boundaries or equation.point_sources or equation.slugs
+    is_fed = equation.velocity is not None or equation.reaction != 0 or equation.source != 0
     (kernel, _), *others = equation.storage_memories
-    return not (is_open or others or kernel.varying or kernel.of_rate)
-
-
-def _is_fed(equation: Equation) -> bool:
-    has_points = bool(equation.point_sources or equation.slugs)
-    return has_points or equation.reaction != 0 or equation.source != 0
+    reacts = any(sheet.equation.reaction != 0 for sheet in equation.fractures)
+    return not (has_parts or is_fed or reacts or others or kernel.varying or kernel.of_rate)

@@ -236,6 +236,7 @@ class MeshSystem:
         points = [(k, *one) for k, e in enumerate(self.equations) for one in e.point_sources]
         is_mass = space.species == 1 and first.stored == first.u and len(first.memories) == 1
         is_mass &= forms.kind == "storage" and first.upwind is None and not first.is_lumped
+        is_mass &= not (first.interfaces or first.fractures)
         return Operand(
             forms,
             space,

@@ -19,6 +19,7 @@ from fcn_dolfinx import (
     Darcy,
     Dirichlet,
     Flux,
+    Fracture,
     Inlet,
     Interval,
     Problem,
@@ -29,7 +30,6 @@ from fcn_dolfinx import (
     load,
     solve,
 )
-from fcn_dolfinx.model.data import Fracture
 
 HALVES = {"a": lambda x: x[0] < 1, "b": lambda x: x[0] > 1}
 AS_GIVEN = {"mesh_tol": None, "tol": 1e-5}

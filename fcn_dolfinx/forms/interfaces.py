@@ -6,6 +6,7 @@ from typing import NamedTuple
 import basix
 import numpy as np
 import ufl
+from dolfinx import fem
 from ufl.classes import Expr
 
 from ..errors import ProblemError
@@ -15,6 +16,8 @@ from .algebra import SPACE, TIME
 from .coefficients import Coefficients, region_numbers
 from .points import Pointwise
 from .space import Space
+
+_OFF_NODE = 1e-9  # Of a face: on the axis of a symmetry, a node itself has no weight.
 
 
 class Interfaces(NamedTuple):
@@ -30,7 +33,8 @@ class Walls(NamedTuple):
 
     half_aperture: Expr
     faces: np.ndarray
-    nodes: np.ndarray
+    marks: fem.Function
+    """1 at its nodes, and 0 at the others."""
     ds: ufl.Measure
 
 
@@ -80,13 +84,15 @@ def walls_of(
                 f"{label} must lie on lines of a mesh in 2D, or on surfaces of one in 3D. In 1D, a"
                 " Tank or a thin region can store at a point."
             )
-        if domain.is_axis(space.nodes[:, (nodes := space.nodes_on(*side))]):
+        nodes, marks = space.nodes_on(*side), fem.Function(space.scalar, name="fracture")
+        marks.x.array[nodes] = 1
+        if domain.is_axis(space.nodes[:, nodes]):
             raise ProblemError(f"{label} is at radius 0, where it has no area. Use a thin region.")
         walls = domain.walls(side.entities)
         aperture = data.convert(f"{label}'s aperture", fracture.aperture, SPACE)
         if not least(space, data, aperture, walls) >= 0:
             raise ProblemError(f"{label}'s aperture cannot be negative or NaN. Check its formula.")
-        found[key] = fracture, Walls(aperture / 2, walls, nodes, space.measure("ds", walls))
+        found[key] = fracture, Walls(aperture / 2, walls, marks, space.measure("ds", walls))
     return found
 
 
@@ -98,6 +104,18 @@ def least(space: Space, data: Coefficients, value: Expr, faces: np.ndarray) -> f
     data.set_time(0.0)
     values = Pointwise(space, value, middles).values(cells.astype(np.int32))
     return np.min(space.comm.allgather(values[np.arange(len(cells)), local].min(initial=np.inf)))
+
+
+def at_nodes_of_faces(space: Space) -> dict[str, object]:
+    """A rule of quadrature, by which what crosses a face may do so at single nodes."""
+    face = basix.cell.subentity_types(space.mesh.basix_cell())[-2][0]
+    variant = space.scalar.element.basix_element.lagrange_variant
+    points = basix.create_element(basix.ElementFamily.P, face, space.degree, variant).points
+    return {
+        "quadrature_rule": "custom",
+        "quadrature_points": points + _OFF_NODE * (points.mean(axis=0) - points),
+        "quadrature_weights": np.full(len(points), basix.cell.volume(face) / len(points)),
+    }
 
 
 def along(function: Expr, space: Space) -> Expr:

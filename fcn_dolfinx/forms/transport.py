@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 
-import basix
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -16,13 +15,12 @@ from ..model.data import Darcy, Data, Dispersion, Fracture
 from ..model.symbolic import simplify
 from .algebra import MEMORY, SPACE, UNKNOWN
 from .coefficients import Coefficients
-from .interfaces import Walls, along, least
+from .interfaces import Walls, along, at_nodes_of_faces, least
 from .space import Space
 
 HEAD = "head"
 _STILL = 1e-200  # A squared speed that keeps 0/0 from water at rest.
 _ROUGH = 2  # Positive nodal values within this factor of each other cannot dip to 0 between them.
-_OFF_NODE = 1e-9  # Of a face: on the axis of a symmetry, a node itself has no weight.
 
 
 class DarcyFlow:
@@ -87,7 +85,7 @@ class DarcyFlow:
         self.rule = None
         """For `outflow`. A fracture ends in a point or a line, so water then crosses at nodes."""
         if self.fractures:
-            self.outflow, self.rule = self.defect / domain.weight, _at_nodes_of_faces(space)
+            self.outflow, self.rule = self.defect / domain.weight, at_nodes_of_faces(space)
 
     def conduction(self, h: Expr, v: Expr) -> list[ufl.Form]:
         """The head's equation: the rock's part, and then each fracture's."""
@@ -97,17 +95,6 @@ class DarcyFlow:
             density = conductivity * ufl.dot(along(h, self.space), ufl.grad(v))
             forms.append(half * density * weight * ds)
         return forms
-
-
-def _at_nodes_of_faces(space: Space) -> dict[str, object]:
-    face = basix.cell.subentity_types(space.mesh.basix_cell())[-2][0]
-    variant = space.scalar.element.basix_element.lagrange_variant
-    points = basix.create_element(basix.ElementFamily.P, face, space.degree, variant).points
-    return {
-        "quadrature_rule": "custom",
-        "quadrature_points": points + _OFF_NODE * (points.mean(axis=0) - points),
-        "quadrature_weights": np.full(len(points), basix.cell.volume(face) / len(points)),
-    }
 
 
 def kept_positive(material: Expr, space: Space) -> Expr:

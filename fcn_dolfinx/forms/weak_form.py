@@ -15,7 +15,6 @@ A fracture adds the same terms on its faces, times its aperture. A border at whi
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import numpy as np
 import ufl
 from ufl import dot, grad
 from ufl.classes import Expr, Zero
@@ -27,13 +26,13 @@ from ..model.symbolic import simplify
 from .algebra import SPACE
 from .boundaries import Boundary
 from .equations import Equation, Sheet
-from .interfaces import along
+from .interfaces import along, at_nodes_of_faces
 from .quadrature import along_edges, at_nodes
 from .space import Space
 from .transport import slope
 
 _PENALTY = 20  # Times degree² D/h. Nitsche's method is stable on any cell above about 15.
-_TIGHT = 1e4  # Across a border, a fracture conducts so much better than along one cell.
+_TIGHT = 1e6  # Across a border, a fracture conducts so much better than along one cell.
 
 
 class Term(NamedTuple):
@@ -184,8 +183,7 @@ def _across_borders(equation: Equation, v: Expr, space: Space) -> Iterator[Term]
     penalty = _PENALTY * space.degree**2 * per_cell * dot(D * n, n)
     penalty += 0 if equation.drift is None else abs(dot(equation.drift, n))
 
-    def tie(part: Equation, outward: Expr, penalty: Expr, dual: Expr, faces: np.ndarray) -> Iterator[Term]:
-        dS = space.measure("dS", faces)
+    def tie(part: Equation, outward: Expr, penalty: Expr, dual: Expr, dS: Expr) -> Iterator[Term]:
         for own, other in ("+-", "-+"):
             # The less soluble side weighs more, so that a contrast in S does not stiffen the tie.
             ours, theirs = (on(side, S) / (on("+", S) + on("-", S)) for side in (other, own))
@@ -195,21 +193,19 @@ def _across_borders(equation: Equation, v: Expr, space: Space) -> Iterator[Term]
             for memory, inside in part.transport_memories:
                 yield Term(on(own, inside * weight) * density * dS, memory)
 
-    yield from tie(equation, outward, penalty, dot(D * grad(v), n), tied)
+    yield from tie(equation, outward, penalty, dot(D * grad(v), n), space.measure("dS", tied))
     # A fracture's flux crosses in a point or a line, where only a stiff penalty can pass it on.
     for sheet, _, walls, _ in equation.fractures:
-        is_near = np.isin(space.scalar.dofmap.list[tied[..., 0]], walls.nodes).any(axis=(1, 2))
-        rate = _size(sheet.diffusivity) * per_cell + _size(sheet.velocity)
-        rate = ufl.replace(rate, {n: ufl.zero(len(n))})  # Whichever way the fracture runs.
-        stiff = _TIGHT * per_cell * (dot(D * n, n) + abs(walls.half_aperture) * rate)
-        if space.comm.allreduce(int(is_near.sum())):
-            yield from tie(sheet, 0, stiff, 0, tied[is_near])
+        rate = _size(sheet.diffusivity, n) * per_cell + _size(sheet.velocity, n)
+        stiff = _TIGHT * per_cell * (dot(D * n, n) + walls.half_aperture * rate)
+        stiff = ufl.conditional(walls.marks > 0.5, stiff, 0)
+        yield from tie(sheet, 0, stiff, 0, space.measure("dS", tied, at_nodes_of_faces(space)))
 
 
-def _size(value: Expr | None) -> Expr:
-    if value is None or not value.ufl_shape:
-        return 0 if value is None else value
-    return ufl.sqrt(ufl.inner(value, value))
+def _size(value: Expr | None, n: Expr) -> Expr:
+    """Of a fracture's coefficient, taken on other faces than its own: their normal is left out."""
+    value = ufl.replace(ufl.as_ufl(0 if value is None else value), {n: ufl.zero(len(n))})
+    return ufl.sqrt(ufl.inner(value, value)) if value.ufl_shape else value
 
 
 def _in_fracture(sheet: Sheet, v: Expr, space: Space) -> Iterator[Term]:

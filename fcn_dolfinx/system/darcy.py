@@ -1,6 +1,7 @@
 """Solve for the head of a Darcy flow, and for what crosses the sides."""
 
 import math
+from collections.abc import Callable
 from contextlib import ExitStack
 
 import numpy as np
@@ -40,8 +41,14 @@ def find_flow(flow: DarcyFlow, species: Space) -> None:
         head.x.array[nodes], is_given[nodes] = AtNodes(space, value, nodes).values(), 1
 
     v = ufl.TestFunction(space.scalar)
-    forms = flow.conduction(head, v)
-    residual = Integrals.of(space, sum(forms))
+    parts = [Integrals.of(space, form) for form in flow.conduction(head, v)]
+    # Off its own nodes a fracture's part is only rounding, which would swamp a tight rock's.
+    on_fractures = (space.nodes_on(*space.domain.side(key)) for key in flow.fractures)
+    masks = [1, *(np.isin(np.arange(space.size), nodes) for nodes in on_fractures)]
+
+    def inflows() -> np.ndarray:
+        return np.array([part.vector() * mask for part, mask in zip(parts, masks, strict=True)])
+
     with ExitStack() as stack:
 
         def assembled(form: fem.Form | None) -> PETSc.Mat:
@@ -50,15 +57,19 @@ def find_flow(flow: DarcyFlow, species: Space) -> None:
             matrix.assemble()
             return matrix
 
-        stiffness = assembled(residual.derivative(head))
+        stiffness = assembled(parts[0].derivative(head))
+        x, y = stiffness.createVecs()
+        for part, mask in zip(parts[1:], masks[1:], strict=True):
+            sheet, x.array = assembled(part.derivative(head)), mask
+            sheet.diagonalScale(x, x)
+            stiffness.axpy(1, sheet, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
         stiffness.zeroRowsColumnsLocal(np.flatnonzero(is_given).astype(np.int32))
         solver = LinearSolver(stiffness, space, not flow.conductivity.ufl_shape)
-        x, y = stiffness.createVecs()
         for thing in (x, y, solver.ksp):
             stack.callback(thing.destroy)
         try:
             with petsc_errors(space.comm.size):
-                _balance(residual, head, 1 - is_given, solver, x, y)
+                _balance(inflows, head, 1 - is_given, solver, x, y)
         except Unsolved:
             raise ProblemError(
                 f"{flow.label}'s head cannot be found. Either a separate piece of the mesh has no"
@@ -66,21 +77,20 @@ def find_flow(flow: DarcyFlow, species: Space) -> None:
                 " that rounding hides the flow."
             ) from None
         flow.head.x.array[:] = head.x.array
-        inflow = residual.vector() * is_given
+        inflow = inflows().sum(axis=0) * is_given
         outward, ds = side_integral(species, flow.outflow, flow.facets, flow.rule)
         lacking = -(inflow + Integrals.of(space, outward * v * weight * ds).vector()) * is_given
         density = ufl.TrialFunction(space.scalar) * v * (1 if flow.rule else weight)
         mass = assembled(Integrals.of(space, density * ds).compile())
         flow.defect.x.array[: space.size] = solve_mass(mass, lacking)
     flow.defect.x.scatter_forward()
-    for (*_, share), form in zip(flow.fractures.values(), forms[1:], strict=True):
-        own = Integrals.of(space, form).vector()
+    for (*_, share), own in zip(flow.fractures.values(), inflows()[1:], strict=True):
         share.x.array[: space.size] = own / np.where(inflow, inflow, np.inf)
         share.x.scatter_forward()
 
 
 def _balance(
-    residual: Integrals,
+    inflows: Callable[[], np.ndarray],
     head: fem.Function,
     is_free: np.ndarray,
     solver: LinearSolver,
@@ -95,7 +105,7 @@ def _balance(
     own, last = head.x.array[: len(is_free)], math.inf
     while True:
         head.x.scatter_forward()
-        x.array, y.array = own, residual.vector() * is_free
+        x.array, y.array = own, inflows().sum(axis=0) * is_free
         size = x.norm(PETSc.NormType.INFINITY)
         solver.solve(y, x)
         if (moved := x.norm(PETSc.NormType.INFINITY)) < last / 2:

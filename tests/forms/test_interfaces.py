@@ -8,16 +8,19 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import mesh as meshes
+from dolfinx.io.gmsh import read_from_msh
 from hypothesis import given
 from hypothesis import strategies as st
 from launching import finish, start_python
 from layers import Layer, Slab, inverted, tang
+from meshing import group, meshed
 from mpi4py import MPI
 
 from fcn_dolfinx import (
     Box,
     Darcy,
     Dirichlet,
+    Dispersion,
     Flux,
     Fracture,
     Inlet,
@@ -34,6 +37,7 @@ from fcn_dolfinx import (
 HALVES = {"a": lambda x: x[0] < 1, "b": lambda x: x[0] > 1}
 AS_GIVEN = {"mesh_tol": None, "tol": 1e-5}
 PAIR = Problem(mesh=Interval(0, 2, 8), degree=3, regions=HALVES, alpha=1, t_end=1, **AS_GIVEN)
+SQUARE = {"mesh": Rectangle((0, 0), (2, 2), 4), "degree": 1}
 THREE = Slab((Layer(initial=0.5), Layer(0.3, 4, 2, contact=1.5), Layer(2, 0.2, initial=1)))
 
 
@@ -175,6 +179,33 @@ def test_quadrilaterals():
     check_own_mesh()
 
 
+def check_tags(source):
+    """Two blocks in series, of which a fracture on their border stores 0.1 × the mean u there."""
+    ends = {"côté gauche": Dirichlet(1), 2: Dirichlet(0)}
+    blocks = Problem(mesh=source, alpha=1, t_end=100, boundary=ends, mesh_tol=1e-2)
+    blocks = replace(blocks, solubility={2: 3}, fractures={"interface": Fracture(0.1)})
+    series = solve(replace(blocks, contacts={("grès fin", 2): 1.5})).series
+    assert series["u_flux_2"][-1] == pytest.approx(-0.5, rel=1e-3)
+    assert series["u_amount"][-1] == pytest.approx(0.75 + 0.25 + 0.05, rel=1e-3)
+
+
+def test_a_file_and_dolfinxs_mesh_data_name_regions_and_fractures(tmp_path):
+    check_tags(path := tagged_blocks(tmp_path))
+    check_tags(read_from_msh(path, MPI.COMM_WORLD, gdim=2))
+
+
+def tagged_blocks(folder):
+    """DOLFINx's reader wants each cell in exactly one group."""
+    with meshed(path := folder / "blocks.msh", 2, MeshSizeMax=0.15) as occ:
+        occ.fragment(*([(2, occ.addRectangle(x, 0, 0, 1, 1))] for x in (0, 1)))
+        occ.synchronize()
+        for one in [(2, 0, 1, 1, "grès fin"), (2, 1, 2, 2), (1, 1, 1, 7, "interface")]:
+            group(*one)
+        group(1, 0, 0, 1, "côté gauche")
+        group(1, 2, 2, 2)
+    return path
+
+
 def check_water_through_layers():
     flow = Darcy(2.4, heads={"xmin": 1, "xmax": 0})
     check_slab(replace(THREE, velocity=0.8), 2, cells=4, velocity=flow)
@@ -200,7 +231,7 @@ def single_fracture(dim, inside=True, **keywords):
         fractures={"crack": fracture},
         capacity=0.2,
         diffusivity=np.diag([1e-9, 5e-4, 1e-9][:dim]),
-        velocity=Darcy(1e-12, heads={"xmin": 1, "xmax": 0}),
+        velocity=Darcy(1e-20, heads={"xmin": 1, "xmax": 0}),
         boundary={"xmin": Inlet(1), "xmax": Inlet(0)},
         **AS_GIVEN,
     )
@@ -233,6 +264,11 @@ def test_reactions_act_in_a_fracture():
     problem = replace(problem, fractures={"crack": Fracture(0.5, capacity=0.2)}, initial=1)
     series = solve(replace(problem, reaction=lambda u: -0.2 * u)).series
     assert series["u_amount"][-1] == pytest.approx(0.2 * (1.8 + 1.5) / np.e, rel=1e-4)
+
+
+def test_a_tracer_decays_as_tang_found():
+    problem = single_fracture(2, reaction=lambda u: -0.7 * u)
+    check_fracture(replace(problem, reaction=lambda u: -0.7 * 0.2 * u), decay=0.7)
 
 
 def test_a_fracture_may_have_a_memory_of_its_own():
@@ -270,6 +306,31 @@ def test_crossing_fractures_conduct_and_are_recorded(tmp_path):
     check_crossing(tmp_path)
 
 
+def test_a_face_between_the_ends_of_two_fractures_is_no_part_of_them():
+    lines = {"both": lambda x: np.isclose(x[1], 0.5) | np.isclose(x[1], 1)}
+    sheets = {"both": Fracture(0.1)}
+    series = solve(replace(PAIR, **SQUARE, sides=lines, fractures=sheets, initial=1)).series
+    assert series["u_amount"][0] == pytest.approx(4 + 0.1 * 4)
+
+
+def check_fracture_through_a_border():
+    crack = {"sides": {"s": lambda x: np.isclose(x[1], 1)}, "solubility": {"b": 3}}
+    ends = {"xmin": Dirichlet(1), "xmax": Dirichlet(0)}
+    rock = replace(PAIR, **SQUARE, **crack, capacity=0, diffusivity=1e-3, boundary=ends)
+    series = solve(replace(rock, fractures={"s": Fracture(0.1, 50)})).series
+    assert series["u_flux_xmin"][-1] == pytest.approx(5.002 / (1 + 1 / 3), rel=1e-5)
+
+    wet = {"s": Fracture(0.1, Dispersion(0.1), conductivity=100)}
+    flow, ends = Darcy(1e-3, heads={"xmin": 1, "xmax": 0}), {"xmin": Inlet(1), "xmax": Inlet(0)}
+    rock = replace(rock, capacity=0.1, initial=1, solubility={"b": 1}, boundary=ends)
+    series = solve(replace(rock, fractures=wet, velocity=flow)).series
+    assert [series["u_min"][-1], series["u_max"][-1]] == pytest.approx([1, 1], abs=1e-4)
+
+
+def test_a_fracture_passes_through_a_border():
+    check_fracture_through_a_border()
+
+
 def test_a_disc_shaped_fracture_carries_thiems_flow():
     well = Problem(
         mesh=Rectangle((1, 0), (3, 1), (8, 2)),
@@ -296,9 +357,6 @@ def test_a_test_that_no_boundary_face_passes_names_inner_ones():
     )
     series = solve(replace(PAIR, capacity=0, sides=middle, boundary=ends)).series
     assert series["u_max"][-1] == pytest.approx(1.5)
-
-
-SQUARE = {"mesh": Rectangle((0, 0), (2, 2), 4), "degree": 1}
 
 
 @pytest.mark.parametrize(
@@ -349,6 +407,7 @@ def test_mistakes_are_named(keywords, message):
 
 
 def test_on_three_ranks(tmp_path):
+    tagged_blocks(tmp_path)
     finish(start_python(__file__, tmp_path, ranks=3))
 
 
@@ -357,5 +416,7 @@ if __name__ == "__main__":
         check_slab(THREE, dim, 1e-4 if dim < 3 else 5e-4, cells=4)
     for check in (check_periodic, check_own_mesh, check_water_through_layers, check_tang):
         check()
+    check_fracture_through_a_border()
+    check_tags(read_from_msh(Path(sys.argv[1], "blocks.msh"), MPI.COMM_WORLD, gdim=2))
     for check in (check_trapping, check_frames, check_crossing):
         check(Path(sys.argv[1], check.__name__))

@@ -2,6 +2,7 @@
 
 import json
 import sys
+import warnings
 from dataclasses import replace
 from itertools import islice
 from pathlib import Path
@@ -18,6 +19,7 @@ from ufl import cos, grad, pi, sin
 
 from fcn_dolfinx import (
     AccuracyWarning,
+    Box,
     Darcy,
     Dirichlet,
     Dispersion,
@@ -25,9 +27,11 @@ from fcn_dolfinx import (
     Flux,
     Inlet,
     Interval,
+    PointSource,
     Problem,
     ProblemError,
     Rectangle,
+    Slug,
     Species,
     Table,
     manufactured,
@@ -310,6 +314,65 @@ def test_dispersion_spreads_a_cloud_along_and_across_the_flow():
     series = solve(cloud).series
     for name, diffusivity in (("along", 0.11), ("across", 0.03)):
         assert series[name][-1] - series[name][0] == pytest.approx(0.4 * diffusivity, rel=2e-3)
+
+
+def test_a_vertical_dispersivity_acts_along_z_alone():
+    """A parabola along one axis moves with the flow, and rises at that axis's diffusivity."""
+    for axis, diffusivity in enumerate([0.4, 0.1, 0.02]):
+
+        def exact(x, t, k=axis, D=diffusivity):
+            return (x[k] - 2 * t * (k == 0)) ** 2 / 2 + D * t
+
+        cube = Problem(
+            mesh=Box((0, 0, 0), (1, 1, 1), 2),
+            degree=2,
+            mesh_tol=None,
+            alpha=1,
+            t_end=1,
+            velocity=(2, 0, 0),
+            diffusivity=Dispersion(0.2, 0.05, vertical=0.01),
+            stabilise=False,
+            initial=exact,
+            exact=exact,
+            boundary=Dirichlet(exact),
+        )
+        with warnings.catch_warnings(action="ignore"):  # Of the Péclet number.
+            assert solve(cube).l2_error < 1e-5
+
+
+@pytest.mark.parametrize("form", [{}, {"alpha": 0.7, "memory_in": "flux"}, {"bounded": True}])
+def test_water_is_clean_where_it_enters_by_a_side_without_a_condition(form):
+    slug = Slug(PointSource(0.05, 1.0), at=0.01)
+    stream = {"mesh": LINE, "alpha": 1, "t_end": 0.3, "velocity": 1, "diffusivity": 0.1}
+    stream = Problem(**stream | form, source=slug, mesh_tol=None)
+    amount = solve(stream).series["u_amount"][-1]
+    stated = solve(replace(stream, boundary={"xmin": Inlet(0)})).series["u_amount"][-1]
+    assert amount == pytest.approx(stated, rel=1e-4) and 0.8 < amount < 1
+    with pytest.raises(ProblemError, match=r"Inlet\(0\).*Flux\(0\)"):
+        solve(replace(stream, initial=1))
+
+
+@pytest.mark.parametrize(
+    ("mesh", "degree", "conductivity", "discharge"),
+    [
+        (Rectangle((0, 0), (3, 5e-5), (30, 1)), 1, 3.0, 5e-5),
+        (Rectangle((0, 0), (3, 1), (30, 4)), 2, {"ends": 1e-8, "middle": 1}, 1 / (2e8 + 1)),
+    ],
+)
+def test_darcy_takes_thin_cells_and_strong_contrasts(mesh, degree, conductivity, discharge):
+    regions = {"ends": lambda x: abs(x[0] - 1.5) > 0.5, "middle": lambda x: abs(x[0] - 1.5) < 0.5}
+    flow, ends = Darcy(conductivity, {"xmin": 1, "xmax": 0}), {"xmin": Inlet(1), "xmax": Inlet(0)}
+    ground = Problem(mesh=mesh, degree=degree, regions=regions, velocity=flow, alpha=1, t_end=1)
+    series = solve(replace(ground, boundary=ends, initial=1), steps=1).series
+    assert series["discharge_xmax"][-1] == pytest.approx(discharge, rel=1e-6)
+
+
+def test_darcy_takes_a_positive_field_whose_interpolant_is_not():
+    lens = Field(lambda x: np.where(abs(x[0] - 0.5) < 0.21, 1e-4, 1.0))
+    flow, ends = Darcy(lens, {"xmin": 1, "xmax": 0}), {"xmin": Inlet(1), "xmax": Inlet(0)}
+    ground = Problem(mesh=Interval(0, 1, 101), degree=2, velocity=flow, alpha=1, t_end=1)
+    series = solve(replace(ground, boundary=ends, initial=1), steps=1).series
+    assert series["discharge_xmax"][-1] == pytest.approx(1 / (0.58 + 0.42e4), rel=0.05)
 
 
 @pytest.mark.filterwarnings("ignore:The mesh is too coarse")

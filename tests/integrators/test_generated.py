@@ -74,7 +74,7 @@ def rods(draw):
 def worst_errors(rod, tol=TOL, **options):
     """For each column, its worst error over what is promised, and the time of that."""
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*(regions of different|velocity has|Péclet|below zero)")
+        warnings.filterwarnings("ignore", ".*(velocity has|Péclet|below zero)")
         series = solve(rod.problem(), tol=tol, **options).series
         fields = np.array([s.u.x.array.copy() for s in march(rod.problem(), tol=tol, **options)])
     t = series["t"]

@@ -1,6 +1,5 @@
 """Any memory, in the storage or in the flux, and the amounts: against Laplace transforms."""
 
-from contextlib import nullcontext
 from dataclasses import replace
 
 import mpmath as mp
@@ -157,9 +156,7 @@ def test_two_layers_with_an_order_each(memory_in):
         times=times,
         probes={"a": 0, "b": 2},
     )
-    leaks = pytest.warns(AccuracyWarning, match="lost between regions")
-    with leaks if memory_in == "storage" else nullcontext():
-        result = solve(problem)
+    result = solve(problem)
     for side in "ab":
         truth = precisely(lambda s, side=side: ends(s, side), times)
         assert at(result, f"u_{side}", times) == pytest.approx(
@@ -466,14 +463,16 @@ def test_refusals(fields, message):
         solve(Problem(mesh=Interval(0, 2, 4), regions=HALVES, t_end=1, **fields))
 
 
-def test_the_storage_form_says_what_it_loses_between_orders():
+@pytest.mark.parametrize("other", [0.5, Tempered(0.9, 1)])
+def test_memories_by_region_need_a_stated_form(other):
     problem = Problem(
         mesh=Interval(0, 1, 10),
         regions={"a": lambda x: x[0] < 0.5, "b": lambda x: x[0] > 0.5},
-        alpha={"a": 0.9, "b": 0.5},
+        alpha={"a": 0.9, "b": other},
         t_end=100,
         initial={"a": 2},
     )
-    with pytest.warns(AccuracyWarning, match=r"lost between regions.*flux"):
-        assert solve(problem).series["u_amount"][-1] < 0.5
+    with pytest.raises(ProblemError, match=r'memory_in="flux".*conserved.*memory_in="storage"'):
+        solve(problem)
+    assert abs(solve(replace(problem, memory_in="storage")).series["u_amount"][-1] - 1) > 0.5
     assert solve(replace(problem, memory_in="flux")).series["u_amount"][-1] == pytest.approx(1)

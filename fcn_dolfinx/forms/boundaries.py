@@ -83,9 +83,7 @@ class OpenSides:
         space, (outward, _) = self._space, self.outflow
         if not self._exists:
             return ufl.zero()
-        by_cell = fem.functionspace(space.mesh, ("DG", 0))
-        enters = fem.Function(by_cell, name="enters")
-        self._add_over_time(self._inward * ufl.TestFunction(by_cell), enters.x.array)
+        enters = self._over_time(self._inward)
         if total := space.comm.allreduce(enters.x.array.sum()):
             self._check_start(total)
         if space.algebra.depends(outward) & STATE:  # It may come to enter anywhere.
@@ -93,12 +91,16 @@ class OpenSides:
         enters.x.array[:] = enters.x.array > 0
         return enters * ufl.max_value(-outward, 0) if total else ufl.zero()
 
-    def _add_over_time(self, density: Expr, by_cell: np.ndarray) -> None:
-        form = Integrals.of(self._space, density * self._ds)
+    def _over_time(self, density: Expr) -> fem.Function:
+        """Its integral over each cell's open faces, summed over the times that are tried."""
+        by_cell = fem.functionspace(self._space.mesh, ("DG", 0))
+        form = Integrals.of(self._space, density * ufl.TestFunction(by_cell) * self._ds)
+        sums = fem.Function(by_cell, name="enters")
         for t in self._times[::-1] if not form.ufl.empty() else ():
             self._data.set_time(t)
             form.refresh()
-            fem.assemble_vector(by_cell, form.compile())
+            fem.assemble_vector(sums.x.array, form.compile())
+        return sums
 
     def _check_start(self, entered: float) -> None:
         space, label = self._space, f"{self._prefix}initial"
@@ -108,12 +110,10 @@ class OpenSides:
         at_start = Coefficients(space, t_end=0.0)
         size = abs(at_start.convert(label, stated, SPACE | TIME))
         at_start.set_time(0.0)
-        by_cell = fem.functionspace(space.mesh, ("DG", 0))
-        carried = fem.Function(by_cell).x.array.copy()
-        self._add_over_time(size * self._inward * ufl.TestFunction(by_cell), carried)
         values = AtNodes(space, size, np.arange(space.size)).values()
         most = space.comm.allreduce(np.nanmax(values, initial=0), max)
-        if space.comm.allreduce(carried.sum()) > _NEGLIGIBLE * most * entered:
+        carried = most and self._over_time(size * self._inward).x.array.sum()
+        if space.comm.allreduce(carried) > _NEGLIGIBLE * most * entered:
             raise ProblemError(
                 f"The flow enters by a side that has no condition, and {label} is not 0 there. Say"
                 " what the water brings: Inlet(0) for none, Inlet(value), or Flux(0) for whatever"

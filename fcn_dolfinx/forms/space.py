@@ -95,7 +95,7 @@ class Space:
 
     def or_zero(self, name: str, value: ufl.classes.Expr) -> ufl.classes.Expr:
         """`value` in the region of this species, and 0 elsewhere."""
-        if (region := self.domain.species[name].region) is None:
+        if not self.borders or (region := self.domain.species[name].region) is None:
             return value
         inside = fem.Function(fem.functionspace(self.mesh, ("DG", 0)), name="region")
         inside.x.array[inside.function_space.dofmap.list[:, 0]] = self.domain.region(region)

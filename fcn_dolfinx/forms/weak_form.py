@@ -229,7 +229,7 @@ def _inflow(equation: Equation, boundary: Boundary, v: Expr) -> Iterator[Term]:
 def _outflow(equation: Equation, density: Expr, space: Space) -> ufl.Form:
     """∮ b·n times `density`, over the whole boundary."""
     assert equation.open_sides
-    sides = filter(None, [one.outflow for one in (equation.open_sides, *equation.boundaries)])
+    sides = filter(None, [equation.open_sides.outflow, *(b.outflow for b in equation.boundaries)])
     return sum(outward * density * space.domain.weight * ds for outward, ds in sides)
 
 
@@ -244,10 +244,12 @@ def _carried_out(equation: Equation, density: Expr, space: Space) -> ufl.Form:
 
 def _with_water(equation: Equation, form: ufl.Form) -> Iterator[Term]:
     """What crosses the boundary with the water, of which a fracture's share has its memory."""
-    sheets = [sheet for sheet in equation.fractures if sheet.share is not None]
-    for sheet in sheets:
-        yield from _in_transport(sheet.equation, form, sheet.share)
-    yield from _in_transport(equation, form, 1 - sum(sheet.share for sheet in sheets))
+    rest = ufl.as_ufl(1)
+    for sheet in equation.fractures:
+        if sheet.share is not None:
+            yield from _in_transport(sheet.equation, form, sheet.share)
+            rest -= sheet.share
+    yield from _in_transport(equation, form, rest)
 
 
 def _in_transport(equation: Equation, form: ufl.Form, share: Expr = 1) -> Iterator[Term]:

@@ -274,8 +274,8 @@ def equations_of(problem: Problem) -> dict[str, Species]:
         if own["alpha"] is None and checks.is_zero(own["capacity"]):  # It has no use for one.
             own["alpha"] = next((s.alpha for s in everyone.values() if s.alpha is not None), 1.0)
         own["initial"] = _with_last_states(own["initial"], name)
-        for start in ("initial", "initial_rate") if species.region is not None else ():
-            if not checks.is_zero(own[start]):
+        for start in ("initial", "initial_rate"):
+            if species.region is not None and not checks.is_zero(own[start]):
                 own[start] = Confined(own[start], species.region)
         return Species(**own)
 

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -63,6 +64,7 @@ def test_a_stored_run_resumes(tmp_path, name):
 )
 def test_fixed_steps_give_the_amounts_that_they_gave(name):
     problem, options, _ = RUNS[name]
+    problem = replace(problem, memory_in=str(problem.memory_in))  # It must now be stated.
     series = solve(problem, **options | {"scheme": summary_of(original(name))["scheme"]}).series
     end = released(name)
     kept = ["_flux_" not in column and "_rate_" not in column for column in end["columns"]]

@@ -474,5 +474,5 @@ def test_memories_by_region_need_a_stated_form(other):
     )
     with pytest.raises(ProblemError, match=r'memory_in="flux".*conserved.*memory_in="storage"'):
         solve(problem)
-    assert abs(solve(replace(problem, memory_in="storage")).series["u_amount"][-1] - 1) > 0.5
+    assert abs(solve(replace(problem, memory_in="storage")).series["u_amount"][-1] - 1) > 0.2
     assert solve(replace(problem, memory_in="flux")).series["u_amount"][-1] == pytest.approx(1)

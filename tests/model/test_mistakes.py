@@ -134,7 +134,7 @@ MISTAKES = [
     ({"boundary": {"xmin": 0.0}}, r"Dirichlet\(value\)"),
     ({"boundary": Robin(-1, 0)}, "transfer cannot be negative"),
     ({"boundary": Dirichlet(lambda u: u)}, "boundary has a parameter named 'u'"),
-    ({"boundary": {"s": Flux(1)}, "sides": {"s": lambda x: x[0] == 0.5}}, "'s' is empty"),
+    ({"boundary": {"s": Flux(1)}, "sides": {"s": lambda x: x[0] == 0.51}}, "'s' is empty"),
     ({"boundary": {"s": Flux(1), "xmin": Flux(2)}, "sides": {"s": lambda x: x[0] < 2}}, "overlap"),
     ({"alpha": 2.5}, r"alpha must lie in \(0, 2\]"),
     ({"alpha": [0.5, 0.3]}, "order, coefficient"),

@@ -31,8 +31,9 @@ from fcn_dolfinx import (
 )
 
 
-def everything(mesh, degree):
+def everything(mesh, degree, inlets=True):
     """A system that uses every feature; on a small mesh, most ranks have no cells."""
+    upstream = {f"{axis}min": Flux(0.0) for axis in "xyz"[: len(mesh.cells)] if inlets}
     return Problem(
         mesh=mesh,
         degree=degree,
@@ -60,7 +61,7 @@ def everything(mesh, degree):
                 velocity=[0.2] * len(mesh.cells),
                 reaction=lambda u, v: u - v,
                 initial=lambda x: ufl.conditional(x[0] < 0.3, 1, 0),
-                boundary={"xmax": Flux(lambda v: -v)},
+                boundary={"xmax": Flux(lambda v: -v)} | upstream,
             ),
         },
         probes={"p": [0.5] * len(mesh.cells)},

@@ -14,7 +14,7 @@ from ..errors import ProblemError
 from ..mesh.domain import Side
 from ..model.conditions import Condition, Dirichlet, Flux, Inlet, Robin, Tank
 from ..model.data import Noise
-from ..model.problem import Confined, Species, conditions_of
+from ..model.problem import Begun, Confined, Problem, Species, conditions_of
 from .algebra import MEMORY, SPACE, STATE, TIME
 from .coefficients import Coefficients
 from .integrals import Integrals
@@ -66,8 +66,9 @@ class OpenSides:
         facets: np.ndarray,
         data: Coefficients,
         space: Space,
-        t_end: float,
+        problem: Problem,
     ):
+        self._are_clean, t_end = not isinstance(problem, Begun), problem.t_end
         self.outflow = outward, ds = crossing(space, velocity, flow, facets)
         self._prefix, self._initial, self._data, self._space = prefix, species.initial, data, space
         self._times = np.linspace(0, t_end, _TIMES if space.algebra.depends(outward) & TIME else 1)
@@ -81,7 +82,7 @@ class OpenSides:
     def entering(self) -> Expr:
         """−b·n where water enters. Any Darcy flow must be known by now, and the initial state."""
         space, (outward, _) = self._space, self.outflow
-        if not self._exists:
+        if not (self._exists and self._are_clean):
             return ufl.zero()
         enters = self._over_time(self._inward)
         if total := space.comm.allreduce(enters.x.array.sum()):

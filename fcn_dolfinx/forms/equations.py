@@ -15,7 +15,7 @@ from ..mesh.domain import Side
 from ..model.checks import is_zero
 from ..model.data import Darcy, Fracture, PointSource, Slug
 from ..model.memories import kernels_of
-from ..model.problem import Problem, Species, Unstated, equations_of
+from ..model.problem import Begun, Problem, Species, Unstated, equations_of
 from ..model.symbolic import simplify
 from .algebra import MEMORY, SPACE, STATE, TIME
 from .boundaries import Boundaries, Boundary, OpenSides
@@ -212,7 +212,7 @@ def _equation(
         rest = Side(domain.dim - 1, np.setdiff1d(domain.exterior_facets(), taken))
         if species.region is not None:
             rest = domain.within(rest, domain.cells[domain.region(species.region)])
-        open_sides = OpenSides(prefix, species, velocity, flow, rest.entities, data, space, t_end)
+        open_sides = OpenSides(prefix, species, velocity, flow, rest.entities, data, space, problem)
     reaction = convert(prefix + "reaction", species.reaction, anything | MEMORY)
     parts = [reaction, flux, *(one.inflow.density for one in named if one.inflow)]
     remembers = any(space.algebra.depends(part) & MEMORY for part in parts if part is not None)
@@ -245,7 +245,8 @@ def _equation(
     equation = _with_fractures(equation, walls, data, space, t_end)
     if problem.bounded and (cause := _without_maximum_principle(equation, space)):
         raise ProblemError(f"{name} has no maximum principle with {cause}. Leave out bounded.")
-    if isinstance(problem.memory_in, Unstated) and _forms_differ(equation, t_end):
+    is_open = isinstance(problem.memory_in, Unstated) and not isinstance(problem, Begun)
+    if is_open and _forms_differ(equation, t_end):
         raise ProblemError(
             f"{name} has different memories in different places, so memory_in must be stated. With"
             ' memory_in="flux" the amount is conserved, and sources and fluxes are per time. With'

@@ -243,6 +243,12 @@ class Problem(_Keywords):
                 warn_of_vanished(name, data)
 
 
+class Begun(Problem):
+    """That of a run which an earlier release began, and which goes on as it was. Its form need not
+    be stated, and water that enters by a side without a condition brings whatever is there.
+    """
+
+
 @dataclass(frozen=True)
 class LastState:
     """One species of an earlier run: a `Result`, a `State`, or what `load` gives."""

@@ -9,7 +9,7 @@ import numpy as np
 from ..errors import ProblemError, warn
 from ..model.columns import Column
 from ..model.options import Options
-from ..model.problem import Problem
+from ..model.problem import Begun, Problem
 from ..output.files import plain
 from ..output.folder import holds_work
 from ..output.formats.checkpoint import Checkpoint, DamagedCheckpoint, checkpoints_in
@@ -63,8 +63,9 @@ class Resumption(Checkpoint):
         self, given: Problem, options: Options, parameters: dict[str, Any]
     ) -> tuple[Problem, Method]:
         """What to go on with, once it is clear that nothing else is asked for."""
-        # A run that was begun has chosen where its memory acts.
-        problem, asked = combine(replace(given, memory_in=str(given.memory_in)), options)
+        problem, asked = combine(given, options)
+        if "open sides" not in self.run.model:
+            problem = Begun(**vars(problem))
         if "stabilise" not in self.run.model:  # It goes on as it began.
             problem = replace(problem, stabilise=False)
         return problem, self._method_for(problem, asked, options, parameters)

@@ -278,9 +278,10 @@ def test_a_march_that_is_left_early_can_resume(tmp_path):
     )
 
 
+SQUARE = Rectangle((0, 0), (1, 1), 2)
 STORED = {
     "fixed": (growth(), {"steps": 100}),
-    "adaptive": (replace(everything(Rectangle((0, 0), (1, 1), 2), 1), steps=None), {"tol": 3e-3}),
+    "adaptive": (replace(everything(SQUARE, 1, inlets=False), steps=None), {"tol": 3e-3}),
 }
 
 
@@ -292,6 +293,9 @@ def test_folders_of_format_1_still_open_and_resume(tmp_path, name):
     folder = shutil.copytree(ROOT / "tests/stored/format-1" / name, tmp_path / name)
     assert load(folder).frame(-1).max() == load(folder).series["u_max"][-1]
     resumed = solve(problem, out=folder, resume=True, t_end=2 * problem.t_end)
+    assert solve(problem, out=folder, resume=True).t == resumed.t  # From today's format.
+    if problem.species:  # It goes on as if its open sides had Flux(0).
+        problem = everything(SQUARE, 1)
     # Against a far more accurate run: each column, in the new part.
     fine = replace(problem, times=resumed.series["t"].tolist(), steps=None, stabilise=False)
     truth = solve(fine, t_end=2 * problem.t_end, tol=1e-6, mesh_tol=None).series

@@ -27,7 +27,7 @@ from ...forms.space import Space
 from ...forms.transport import HEAD
 from ...model.conditions import Tank
 from ...model.memories import orders_of
-from ...model.problem import Problem, Species, equations_of, stated_keywords
+from ...model.problem import Begun, Problem, Species, equations_of, stated_keywords
 from ...parallel import total
 from ...system.initial import initial_field
 from ...system.system import MeshSystem
@@ -69,6 +69,8 @@ def fingerprint(
     }
     if problem.memory_in == "flux":
         parts["memory_in"] = ("flux", [])
+    if not isinstance(problem, Begun):
+        parts["open sides"] = ("clean", [])
     if problem.bounded:
         parts["bounded"] = ("", [])
     if domain.periodic:

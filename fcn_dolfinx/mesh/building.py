@@ -1,7 +1,7 @@
 """The DOLFINx mesh for what a problem gives as `mesh`."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,9 +15,10 @@ from dolfinx import mesh as meshes
 from ..errors import ProblemError
 from ..model.shapes import Shape
 from ..parallel import Comm, together
-from .mesh_data import Group, MeshData, tagged_groups
+from .mesh_data import Group, MeshData
 
 _FEW_CELLS = 16  # Per rank. Fewer are dealt out in order, as ParMETIS may fail on them.
+_ENTITIES = ("cell", "facet", "ridge", "peak")
 
 
 class Built(NamedTuple):
@@ -42,19 +43,34 @@ def build_mesh(source: Any, comm: Comm) -> Built:
         return Built(_shape(source, comm), {})
     if isinstance(source, InMemory):
         return _from_arrays(source.topology, source.most_at_a_face, "the refined mesh", comm)
+    if isinstance(source, Path):
+        from .files import read_mesh
+
+        with together(comm):
+            data, links = read_mesh(source) if comm.rank == 0 else (None, 0)
+        return _from_arrays(data, links, source.name, comm)
     if hasattr(source, "physical_groups"):  # DOLFINx's MeshData.
-        return Built(_numbered(source.mesh), tagged_groups(source))
-    if not isinstance(source, Path):
-        return Built(_numbered(source), {})
-    return _from_file(source, comm)
+        return Built(_numbered(source.mesh), dict(_tagged_groups(source)))
+    return Built(_numbered(source), {})
 
 
-def _from_file(path: Path, comm: Comm) -> Built:
-    from .files import read_mesh
-
-    with together(comm):
-        data, inspection = read_mesh(path) if comm.rank == 0 else (None, None)
-    return _from_arrays(data, inspection.most_at_a_face if inspection else 0, path.name, comm)
+def _tagged_groups(source: Any) -> Iterator[tuple[Group, np.ndarray]]:
+    """The tags of DOLFINx's own `MeshData`, with members in the numbers of the mesh's input."""
+    mesh, topology = source.mesh, source.mesh.topology
+    names = {tuple(group): name for name, group in source.physical_groups.items()}
+    for tags in filter(None, [getattr(source, f"{k}_tags") for k in _ENTITIES]):
+        own = tags.indices < topology.index_map(dim := tags.dim).size_local
+        if dim == topology.dim:
+            members = topology.original_cell_index[tags.indices]
+        else:
+            topology.create_connectivity(dim, topology.dim)
+            corners = dim + 1 if mesh.ufl_cell().is_simplex else 2**dim
+            nodes = meshes.entities_to_geometry(mesh, dim, tags.indices)[:, :corners]
+            members = mesh.geometry.input_global_indices[nodes]
+        values = np.concatenate(mesh.comm.allgather(tags.values[own]))
+        members = np.concatenate(mesh.comm.allgather(members[own]))
+        for tag in np.unique(values).tolist():
+            yield Group(dim, tag, names.get((dim, tag)) or None), members[values == tag]
 
 
 def _from_arrays(data: MeshData | None, links: int, name: str, comm: Comm) -> Built:
@@ -74,10 +90,8 @@ def _from_arrays(data: MeshData | None, links: int, name: str, comm: Comm) -> Bu
         mesh = meshes.create_mesh(comm, data.cells, element, data.points, partitioner, links)
     except RuntimeError as error:
         raise ProblemError(f"The cells of {name} do not form a mesh ({error}).") from None
-    note = None
-    if data.was_split:
-        plural = {"triangle": "triangles", "tetrahedron": "tetrahedra"}.get(data.cell_type, "lines")
-        note = f"The cells of {name} were split into {plural}."
+    plural = f"{data.cell_type}s".replace("hedrons", "hedra")
+    note = f"The cells of {name} were split into {plural}." if data.was_split else None
     return Built(mesh, dict(data.groups), note, periodic)
 
 

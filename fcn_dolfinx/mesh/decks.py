@@ -7,17 +7,16 @@ import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from itertools import chain, groupby
+from itertools import chain
+from pathlib import Path
 
 import basix
 import numpy as np
 
 from ..errors import ProblemError
-from .mesh_data import MeshData, dimension, tidy
-from .xdmf import vtk_blocks
-
-type Elements = dict[int, tuple[str, list[int]]]
-"""By its number, the name of each element's type, and its nodes."""
+from ..model.datafiles.cells import decoded
+from .mesh_data import Block, MeshData, dimension, tidy
+from .xdmf import vtk_block
 
 # By the names of Abaqus's elements, the type and its nodes for each number that follows.
 _ABAQUS_TYPES = {
@@ -26,67 +25,66 @@ _ABAQUS_TYPES = {
     r"(?:DCC?1D|T[23]D)(\d)": "2:line2 3:line3",
     r"B[23](\d)": "1:line2 2:line3 3:line2",
 }
-_SETS = ("nset", "elset")
-_ABAQUS_LISTS = ("node", "element", *_SETS)
-_ABAQUS_OPTIONS = {"type", "nset", "elset", "generate", "instance", "internal", "unsorted"}
+# The records that are read, each with the kind of set that it adds to.
+_ABAQUS_LISTS = {"node": "nset", "nset": "nset", "element": "elset", "elset": "elset"}
+_ABAQUS_OPTIONS = {"type", "generate", "instance", "internal", "unsorted"}
 _ABAQUS_UNREAD = "include|import|ngen|nfill|ncopy|nmap|elgen|elcopy|imperfection|symmetricmodel"
 # Nodes, copies and other files, and all elements but coordinate systems, masses and springs.
 _NASTRAN_MESH = ".?GRID|GRDSET|=|INCLUDE|BEGIN|C(?!ORD|ONM|ONV|MASS|ELAS|DAMP|BUSH|GAP)"
 
 
-def read_abaqus(text: str) -> MeshData:
+def read_abaqus(path: Path) -> MeshData:
     """Named sets become groups. Their tags follow the order of their names."""
-    nodes: dict[int, list[float]] = {}
-    elements: Elements = {}
+    nodes, elements = list[tuple](), list[tuple[str, np.ndarray]]()
     sets: dict[tuple[str, str], list[Iterable[int]]] = defaultdict(list)
     names, of_part, instance = set[str](), set[str](), ""
-    for keyword, options, rows in _keywords(text):
-        kind = {"node": "nset", "element": "elset"}.get(keyword, keyword)
-        members: list[Iterable[int]] = []
-        if keyword == "instance":
+    for keyword, options, rows in _keywords(decoded(path.read_bytes())):
+        if not (kind := _ABAQUS_LISTS.get(keyword)):
             instance, of_part = options.get("name", ""), set(names)
-        elif keyword == "node":
-            for number, *x in rows:
-                _add(
-                    nodes,
-                    int(number),
-                    [float(word.upper().replace("D", "E") or 0) for word in [*x, "", ""][:3]],
-                )
+            continue
+        members: list[Iterable[int]]
+        if keyword == "node":
+            nodes += ((int(number), *map(_real, [*x, "", ""][:3])) for number, *x in rows)
             members = [[int(row[0]) for row in rows]]
         elif keyword == "element":
             shape, width = _abaqus_type(options["type"])
             table = np.array([*filter(None, chain(*rows))], dtype=int).reshape(-1, 1 + width)
-            for number, *own in table.tolist():
-                _add(elements, number, (shape, own))
+            elements.append((shape, table))
             members = [table[:, 0].tolist()]
-        elif "generate" in options:
+        elif "generate" in options:  # A range may reach far beyond the last number.
             spans = ([int(word) for word in row if word] for row in rows)
             members = [range(first, last + 1, *step) for first, last, *step in spans]
-        elif keyword == "nset" and "elset" in options:
-            chosen = elements.keys() & chain(*_members(sets, "elset", [options["elset"]]))
-            members = [elements[number][1] for number in chosen]
         else:
             members = _members(sets, kind, chain(*rows))
         if name := options.get(kind):
             if name in of_part:  # The assembly has taken the name, so the part's set needs another.
                 of_part.remove(name)
                 names.add(longer := f"{instance}.{name}")
-                sets |= {(k, longer.upper()): sets.pop((k, name.upper()), []) for k in _SETS}
+                for each in ("nset", "elset"):
+                    sets[each, longer.upper()] = sets.pop((each, name.upper()), [])
             names.add(name)
             sets[kind, name.upper()] += members
 
-    points, place = np.array([*nodes.values()]), {number: k for k, number in enumerate(nodes)}
-    parts, blocks = list(_runs(elements, points, place)), []
-    for shape, _, cells in parts:
-        blocks += vtk_blocks(shape, cells)
+    known = {"nset": _by_number(nodes)}
+    known["elset"] = _by_number(tuple(row) for _, table in elements for row in table.tolist())
+    points = np.array([*known["nset"].values()]).reshape(-1, 3)
+    place = {number: k for k, number in enumerate(known["nset"])}
+    blocks = [_block(shape, table[:, 1:], place, points) for shape, table in elements]
     for tag, name in enumerate(sorted(names), 1):
-        chosen = elements.keys() & chain(*sets["elset", name.upper()])
-        for block, (_, numbers, _) in zip(blocks, parts, strict=False):
-            blocks.append(block._replace(nodes=block.nodes[np.isin(numbers, [*chosen])], tag=tag))
-        held = [place[number] for number in nodes.keys() & chain(*sets["nset", name.upper()])]
-        blocks.append(vtk_blocks("vertex", np.array(held, int)[:, None])[0]._replace(tag=tag))
+        held, chosen = ([*known[k].keys() & chain(*sets[k, name.upper()])] for k in known)
+        for block, (_, table) in zip(blocks, elements, strict=False):
+            blocks.append(block._replace(nodes=block.nodes[np.isin(table[:, 0], chosen)], tag=tag))
+        blocks.append(_block("point", np.c_[held], place, points)._replace(tag=tag))
     named = {(dim, tag): name for tag, name in enumerate(sorted(names), 1) for dim in range(4)}
     return _with_node_sets_as_faces(tidy(points, blocks, named))
+
+
+def _block(shape: str, numbers: np.ndarray, place: dict[int, int], points: np.ndarray) -> Block:
+    nodes = np.vectorize(place.get, [int])(numbers, -1)
+    if (shape, nodes.shape[1]) == ("line", 3):  # Abaqus lists the middle node second, Gmsh last.
+        far = np.linalg.norm(points[nodes[:, 1:]] - points[nodes[:, :1]], axis=2)
+        nodes = np.where(far[:, :1] < far[:, 1:], nodes[:, [0, 2, 1]], nodes)
+    return vtk_block(shape, nodes)
 
 
 def _keywords(text: str) -> Iterator[tuple[str, dict[str, str], list[list[str]]]]:
@@ -98,12 +96,13 @@ def _keywords(text: str) -> Iterator[tuple[str, dict[str, str], list[list[str]]]
         pairs = (option.partition("=") for option in line.split(","))
         (keyword, _), *given = (("".join(k.lower().split()), v.strip(' \t"')) for k, _, v in pairs)
         options = {key: value for key, value in given if key and (key, value) != ("system", "R")}
-        has_others = keyword in _ABAQUS_LISTS and options.keys() - _ABAQUS_OPTIONS
+        kind = _ABAQUS_LISTS.get(keyword)
+        has_others = kind and options.keys() - {kind, *_ABAQUS_OPTIONS}
         if has_others or re.match(_ABAQUS_UNREAD, keyword):
             raise _unread(f"record *{line}")
         if keyword in ("instance", "system") and lines:
             raise ProblemError("it moves its part, which is not read. Move the part's own nodes.")
-        if keyword in (*_ABAQUS_LISTS, "instance"):
+        if kind or keyword == "instance":
             rows = [[word.strip(' \t"') for word in row.split(",")] for row in lines]
             yield keyword, options, [row for row in rows if any(row)]
 
@@ -149,26 +148,25 @@ def plain_nastran(text: str) -> str:
     """Only the nodes and elements, each on one line of free fields, which meshio reads rightly."""
     from meshio.nastran._nastran import nastran_to_meshio_type as known
 
-    lines, nodes = [], dict[int, list[str]]()
+    lines, nodes = [], []
     cards = [card for card in _cards(text.upper()) if re.match(_NASTRAN_MESH, card[0])]
     has_properties = any(card[2] for card in cards if card[0] in known)
     for name, number, second, *rest in cards:
         if name in ("GRID", "GRDSET") and int(second or 0):
             raise ProblemError("its nodes are in other coordinate systems. Use the basic one.")
         if name == "GRID":
-            _add(nodes, int(number), place := [word.replace("D", "E") or "0" for word in rest[:3]])
-            lines.append([name, number, "", *place])
+            nodes.append((int(number), *(word.replace("D", "E") or "0" for word in rest[:3])))
         elif name in known:
             # After a shell's nodes come its angle and thickness, and after a bar's its direction.
-            most = {"line": 2, "triangle": 3, "quad": 4, "triangle6": 6, "quad8": 8}.get(
-                known[name]
-            )
-            lines.append([name, number, second or (number if has_properties else ""), *rest[:most]])
+            most = {"line": 2, "triangle": 3, "quad": 4, "triangle6": 6, "quad8": 8}
+            own = rest[: most.get(known[name])]
+            lines.append(",".join([name, number, second or number * has_properties, *own]))
         elif name != "GRDSET":
             raise _unread(f"card {name}")
     if not nodes:
         raise ProblemError("it has no nodes. Mesh the geometry before saving it.")
-    return "\n".join(["BEGIN BULK", *map(",".join, lines), "ENDDATA\n"])
+    grids = [f"GRID,{number},,{','.join(x)}" for number, x in _by_number(nodes).items()]
+    return "\n".join(["BEGIN BULK", *grids, *lines, "ENDDATA\n"])
 
 
 def _cards(text: str) -> list[list[str]]:
@@ -196,22 +194,17 @@ def _unread(what: str) -> ProblemError:
     return ProblemError(f"its {what} is not supported. {cure}")
 
 
-def _add[T](numbered: dict[int, T], number: int, item: T) -> None:
-    if numbered.setdefault(number, item) != item:
-        raise ProblemError(
-            f"two of its nodes or elements have the number {number}. If it has several parts, merge"
-            " them into one."
-        )
+def _real(word: str) -> float:
+    return float(word.upper().replace("D", "E") or 0)
 
 
-def _runs(
-    elements: Elements, points: np.ndarray, place: dict[int, int]
-) -> Iterator[tuple[str, list[int], np.ndarray]]:
-    """Each run of elements of one type: its shape, their numbers, and their nodes' places."""
-    for (shape, width), run in groupby(elements, lambda n: (elements[n][0], len(elements[n][1]))):
-        numbers = list(run)
-        cells = np.array([[place.get(node, -1) for node in elements[n][1]] for n in numbers])
-        if (shape, width) == ("line", 3):  # Abaqus lists the middle node second, and Gmsh last.
-            far = np.linalg.norm(points[cells[:, 1:]] - points[cells[:, :1]], axis=2)
-            cells = np.where(far[:, :1] < far[:, 1:], cells[:, [0, 2, 1]], cells)
-        yield shape, numbers, cells
+def _by_number(rows: Iterable[tuple]) -> dict[int, tuple]:
+    """Nodes or elements, from rows that start with their numbers."""
+    found: dict[int, tuple] = {}
+    for row in rows:
+        if found.setdefault(row[0], row[1:]) != row[1:]:
+            raise ProblemError(
+                f"two of its nodes or elements have the number {row[0]}. If it has several parts,"
+                " merge them into one."
+            )
+    return found

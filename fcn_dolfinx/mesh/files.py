@@ -2,7 +2,7 @@
 
 import codecs
 import io
-import json
+import pickle
 import re
 import subprocess
 import sys
@@ -17,9 +17,9 @@ import numpy as np
 from ..errors import ProblemError
 from ..model.datafiles.cells import decoded
 from .decks import plain_nastran, read_abaqus
-from .inspection import Inspection
-from .mesh_data import CORNERS, Block, MeshData, dimension, lattice, tidy
-from .xdmf import read_xdmf, tags_among, vtk_blocks
+from .inspection import inspected
+from .mesh_data import CORNERS, Block, MeshData, lattice, tidy
+from .xdmf import read_xdmf, shape_named, tags_among, vtk_blocks
 
 _GMSH_HEADER = re.compile(
     rb"\s*(?:\$Comments\s.*?\$EndComments\s+)?(\$MeshFormat\s+(\d\.?\d?) +([01]))", re.S
@@ -28,73 +28,58 @@ _MESHIO = {".vtu": "vtu", ".vtk": "vtk", ".mesh": "medit", ".meshb": "medit"}
 _MESHIO |= {".bdf": "nastran", ".nas": "nastran"}
 
 
-def read_mesh(path: Path) -> tuple[MeshData, Inspection]:
-    """Words after the file's name, as in crack.msh#unjoined, say which oddities are meant."""
-    name = re.sub(r"(#\w+)+$", "", path.name)
-    file, meant = path.parent / name, path.name.removeprefix(name).split("#")
+def read_mesh(path: Path) -> tuple[MeshData, int]:
+    """The mesh, and the most cells that meet at a face.
+
+    Words after the file's name, as in crack.msh#unjoined, say which oddities are meant.
+    """
+    file = path.parent / re.sub(r"(#\w+)+$", "", path.name)
     try:
         status = file.stat()
-        data, inspection = _read_once(
-            file, (status.st_mtime_ns, status.st_ctime_ns, status.st_size)
-        )
-        for word, doubt in inspection.doubts.items():
-            if word not in meant:
-                raise ProblemError(
-                    f'{doubt} If it is meant so, end its path in "{path.name}#{word}".'
-                )
-    except OSError as error:
-        raise ProblemError(
-            f"Cannot read the mesh {file}: {error.strerror}. Its path counts from the problem file."
-        ) from None
+        data, most, doubts = _read_once(file, status.st_ctime_ns, status.st_size)
+        for word, doubt in doubts.items():
+            if word not in path.name.split("#"):
+                cure = f'If it is meant so, end its path in "{path.name}#{word}".'
+                raise ProblemError(f"{doubt} {cure}")
+        return data, most
     except ProblemError as error:
-        raise ProblemError(f"Cannot use the mesh {file}: {error}") from None
-    return data, inspection
+        fault = str(error)
+    except OSError as error:
+        fault = f"{error.strerror}. Its path counts from the problem file."
+    except (ValueError, LookupError, TypeError, OverflowError, SyntaxError) as error:
+        fault = f"it is damaged or cut off ({error}). Save or copy it again."
+    raise ProblemError(f"Cannot read the mesh {file}: {fault}")
 
 
 @lru_cache(maxsize=1)  # A fit solves on one mesh many times.
-def _read_once(path: Path, version: tuple[int, ...]) -> tuple[MeshData, Inspection]:
-    readers = {".msh": read_gmsh, ".xdmf": read_xdmf, ".xmf": read_xdmf}
-    readers |= {".inp": lambda path: read_abaqus(_text(path.read_bytes()))}
+def _read_once(path: Path, *version: int) -> tuple[MeshData, int, dict[str, str]]:
+    readers = {".msh": read_gmsh, ".xdmf": read_xdmf, ".xmf": read_xdmf, ".inp": read_abaqus}
     readers |= dict.fromkeys(_MESHIO, read_with_meshio)
-    if (suffix := path.suffix.lower()) not in readers:
+    if not (read := readers.get(path.suffix.lower())):
         raise ProblemError(f"only {', '.join(readers)} files are read. Save it as one of these.")
-    try:
-        data = readers[suffix](path)
-    except ProblemError:
-        raise
-    except (ValueError, LookupError, TypeError, OverflowError) as error:
-        raise ProblemError(f"it is damaged or cut off ({error}). Save or copy it again.") from None
-    return data, Inspection(data)
+    return (data := read(path)), *inspected(data)
 
 
 def read_gmsh(path: Path) -> MeshData:
     content, version = _checked_gmsh(path.read_bytes())
     with tempfile.TemporaryDirectory() as folder:
         # Gmsh would run any script that lies beside the file, so it gets a lone copy.
-        source, target = Path(folder, "mesh.msh"), Path(folder, "mesh.npz")
-        source.write_bytes(content)
-        worker = Path(__file__).with_name("gmsh_worker.py")
-        command = [sys.executable, "-P", *map(str, (worker, source, target)), version]
-        run = subprocess.run(command, capture_output=True, stdin=subprocess.DEVNULL)
+        Path(folder, "mesh.msh").write_bytes(content)
+        worker = [sys.executable, "-P", str(Path(__file__).with_name("gmsh_worker.py"))]
+        run = subprocess.run([*worker, "mesh.msh", "out", version], capture_output=True, cwd=folder)
         if run.returncode:
-            said = run.stderr.decode(errors="replace").strip().splitlines() or ["it crashed"]
-            reason = said[-1].replace(str(source), path.name)
+            *_, reason = "it crashed", *run.stderr.decode(errors="replace").strip().splitlines()
             raise ProblemError(f"Gmsh could not read it ({reason}). Save it again from Gmsh.")
-        with np.load(target) as arrays:
-            listed = json.loads(str(arrays["blocks"]))
-            blocks = [_gmsh_block(arrays[key], tag, *element) for key, element, tag, _ in listed]
-            names = {(dimension(element[0]), tag): name for _, element, tag, name in listed}
-            links = [arrays[key] for key in arrays if key.startswith("pairs")]
-            data = tidy(arrays["points"], blocks, names, links)
-            return replace(data, **json.loads(str(arrays["facts"])))
+        found = pickle.loads(Path(folder, "out").read_bytes())
+    points, blocks, names, links, drawn_dim, is_piece = found
+    data = tidy(points, [_gmsh_block(*block) for block in blocks], names, links)
+    return replace(data, drawn_dim=drawn_dim, is_piece=is_piece)
 
 
-def _gmsh_block(
-    nodes: np.ndarray, tag: int, shape: str, degree: int, places: list[list[float]]
-) -> Block:
+def _gmsh_block(name: str, degree: int, places: np.ndarray, nodes: np.ndarray, tag: int) -> Block:
     """Gmsh's reference cells differ from Basix's by an affine map."""
-    affine, corners = np.pad(places, ((0, 0), (0, 1)), constant_values=1), CORNERS[shape]
-    matrix = np.linalg.pinv(affine[corners]) @ lattice(shape, 1)
+    shape, affine = shape_named(name), np.c_[places, np.ones(len(places))]
+    matrix = np.linalg.pinv(affine[CORNERS[shape]]) @ lattice(shape, 1)
     return Block(shape, degree, affine @ matrix, nodes, tag)
 
 
@@ -107,7 +92,7 @@ def _checked_gmsh(content: bytes) -> tuple[bytes, str]:
     content = content[header.start(1) :]
     if b"$EndElements" not in content or not content.rsplit(None, 1)[-1].startswith(b"$End"):
         raise ProblemError("it is cut off, or holds no elements. Save or copy it again.")
-    return _text(content).encode() if header[3] == b"0" else content, header[2].decode()
+    return decoded(content).encode() if header[3] == b"0" else content, header[2].decode()
 
 
 def read_with_meshio(path: Path) -> MeshData:
@@ -119,7 +104,7 @@ def read_with_meshio(path: Path) -> MeshData:
     if suffix == ".vtu" and content.count(b"</Piece>") > 1:  # meshio would keep only the last.
         raise ProblemError("it is in several pieces. Join them, as ParaView's Clean to Grid does.")
     if plain := {".mesh": _plain_medit, ".bdf": plain_nastran, ".nas": plain_nastran}.get(suffix):
-        content = plain(_text(content)).encode()
+        content = plain(decoded(content)).encode()
     with tempfile.TemporaryDirectory() as folder, redirect_stderr(io.StringIO()) as said:
         (source := Path(folder, f"mesh{suffix}")).write_bytes(content)
         try:
@@ -131,7 +116,7 @@ def read_with_meshio(path: Path) -> MeshData:
     tags = tags_among({name: np.concatenate(of) for name, of in mesh.cell_data.items() if of})
     blocks = []
     for part in mesh.cells:
-        own, tags = (None, None) if tags is None else np.split(tags, [len(part.data)])
+        own, tags = np.split(tags, [len(part.data)])
         blocks += vtk_blocks(part.type.lower(), part.data.astype(np.int64), own)
     return tidy(mesh.points.astype(float), blocks, {})
 
@@ -143,7 +128,3 @@ def _plain_medit(text: str) -> str:
     text = re.sub(r"(?m)^\s*([A-Za-z]+)\s+(?=\d)", r"\1\n", re.sub("#.*", "", text))
     text = re.sub(r"Required\w+", "RequiredVertices", text)  # The only such list that it skips.
     return re.sub(r"(MeshVersionFormatted)\s+\d", r"\1 2", text)
-
-
-def _text(content: bytes) -> str:
-    return re.sub(r"\r\n?", "\n", decoded(content))

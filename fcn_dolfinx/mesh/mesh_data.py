@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import basix
 import numpy as np
-from dolfinx.mesh import entities_to_geometry
 
 from ..errors import ProblemError
 
@@ -77,36 +76,12 @@ class MeshData:
     """For each two sides that the file calls the same, rows of a node and its original."""
     was_split: bool
     """Whether the file's cells had to be split into simplices."""
-    drawn_dim: int | None = None
-    """The dimension of the geometry that it was made from, if the file tells."""
+    drawn_dim: int = 0
+    """The dimension of the geometry that it was made from, or 0 if the file does not tell."""
     is_piece: bool = False
     """Whether it is only one part of a partitioned mesh."""
     is_ours: bool = False
     """Whether we wrote it, from a mesh that had been accepted."""
-
-
-def tagged_groups(source: Any) -> dict[Group, Any]:
-    """The tags of DOLFINx's own `MeshData` as groups, in the numbers of the mesh's input."""
-    mesh, groups = source.mesh, {}
-    topology, names = mesh.topology, {tuple(g): n for n, g in source.physical_groups.items()}
-    for tags in filter(
-        None, [source.cell_tags, source.facet_tags, source.ridge_tags, source.peak_tags]
-    ):
-        if tags.dim == topology.dim:
-            members = topology.original_cell_index[tags.indices]
-        else:
-            topology.create_connectivity(tags.dim, topology.dim)
-            corners = tags.dim + 1 if mesh.ufl_cell().is_simplex else 2**tags.dim
-            nodes = entities_to_geometry(mesh, tags.dim, tags.indices)[:, :corners]
-            members = mesh.geometry.input_global_indices[nodes]
-        is_own = tags.indices < topology.index_map(tags.dim).size_local
-        parts = mesh.comm.allgather((tags.values[is_own], members[is_own]))
-        values, members = map(np.concatenate, zip(*parts, strict=True))
-        for tag in np.unique(values).tolist():
-            groups[Group(tags.dim, tag, names.get((tags.dim, tag)) or None)] = members[
-                values == tag
-            ]
-    return groups
 
 
 def tidy(
@@ -122,9 +97,9 @@ def tidy(
         raise ProblemError("it has no cells. Mesh the geometry before saving it.")
     if any(b.nodes.min() < 0 or b.nodes.max() >= len(points) for b in blocks):
         raise ProblemError("its elements use nodes that it does not have. Save it again.")
+    if points.shape[1] < dim or not np.isfinite(points).all():
+        raise ProblemError("some of its coordinates are missing or not finite. Save it again.")
     cell_blocks = [block for block in blocks if block.dim == dim]
-    if not all(np.isfinite(points[block.nodes]).all() for block in cell_blocks):
-        raise ProblemError("some of its coordinates are not finite numbers. Save it again.")
     kinds = {(block.shape, len(block.places)) for block in cell_blocks}
     # Decks give a triangle as a quadrilateral with a corner twice, and a prism as a hexahedron.
     collapsed = [block for block in cell_blocks if not _distinct(block.corners).all()]
@@ -148,7 +123,7 @@ def tidy(
     lower = [block for block in blocks if block.dim < dim]
     for block in lower:
         if cell_type != "hexahedron":
-            parent, local = _proper(block.corners, *_cones(block.shape, block.corners))  # As faces.
+            parent, local = split(block.shape, block.corners)
             found.append(renumbered[block.corners[parent[:, None], local]])
         else:  # A hexahedron has no triangles. A fourth corner in no cell keeps them unfound.
             missing = (0, 0), (0, int(block.shape == "triangle"))
@@ -163,17 +138,10 @@ def tidy(
     corners = np.concatenate([block.corners for block in cell_blocks])
     kept = (renumbered[pairs[np.isin(pairs, corners).all(axis=1)]] for pairs in periodic)
     links = [pairs for pairs in kept if len(pairs) >= dim]  # Fewer make no face.
-    flat = _flattened(points[used], dim)
-    return MeshData(cell_type, degree, flat, cells, groups, links, was_split)
-
-
-def _flattened(points: np.ndarray, dim: int) -> np.ndarray:
-    if points.shape[1] < dim:
-        raise ProblemError(f"its cells are {dim}D, but its points are not. Save it again.")
-    extent = np.ptp(points, axis=0).max()
-    while points.shape[1] > dim and abs(points[:, -1]).max() <= 1e-12 * extent:
+    points = points[used]
+    while points.shape[1] > dim and abs(points[:, -1]).max() <= 1e-12 * np.ptp(points, 0).max():
         points = points[:, :-1]
-    return np.ascontiguousarray(points, dtype=float)
+    return MeshData(cell_type, degree, points.astype(float, "C"), cells, groups, links, was_split)
 
 
 def dimension(shape: str) -> int:
@@ -189,19 +157,19 @@ def lattice(shape: str, degree: int) -> np.ndarray:
     return basix.create_element(family, basix.CellType[shape], degree, variant).points
 
 
-def split(shape: str, corners: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Simplices that fill cells and match across faces: the cell of each, and its local corners."""
-    if shape != "quadrilateral":
-        return _cones(shape, corners)
-    # Here the diagonal is free, and one from the widest angle leaves no flat triangle.
-    arms = points[corners[:, [[1, 0, 0, 1], [2, 3, 3, 2]]]] - points[corners[:, None]]
-    arms /= np.linalg.norm(arms, axis=3, keepdims=True) + 1e-300
-    return _cones(shape, arms.prod(axis=1).sum(axis=2).round(6))
+def split(shape: str, corners: np.ndarray, points: Any = None) -> tuple[np.ndarray, np.ndarray]:
+    """Simplices that fill cells and match across faces: the cell of each, and its local corners.
 
-
-def _proper(corners: np.ndarray, parent: np.ndarray, local: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Without the flat simplices into which a cell with a repeated corner is also split."""
-    kept = _distinct(corners[parent[:, None], local])
+    Without `points`, quadrilaterals are split as the faces of solids are.
+    """
+    ranks = corners
+    if shape == "quadrilateral" and points is not None:
+        # The diagonal is free, and one from the widest angle leaves no flat triangle.
+        arms = points[corners[:, [[1, 0, 0, 1], [2, 3, 3, 2]]]] - points[corners[:, None]]
+        arms /= np.linalg.norm(arms, axis=3, keepdims=True) + 1e-300
+        ranks = arms.prod(axis=1).sum(axis=2).round(6)
+    parent, local = _cones(shape, ranks)
+    kept = _distinct(corners[parent[:, None], local])  # A repeated corner leaves flat ones.
     return parent[kept], local[kept]
 
 
@@ -230,7 +198,7 @@ def as_simplices(points: np.ndarray, blocks: list[Block]) -> tuple[np.ndarray, l
     shape, degree = SIMPLICES[blocks[0].dim], max(block.degree for block in blocks)
     places, corners, positions = lattice(shape, degree), [], []
     for block in blocks:
-        parent, local = _proper(block.corners, *split(block.shape, block.corners, points))
+        parent, local = split(block.shape, block.corners, points)
         corners.append(block.corners[parent[:, None], local])
         reference = lattice(block.shape, 1)[local]
         if block.dim == 3:

@@ -5,11 +5,7 @@ DOLFINx's refinement straightens curved cells, drops tagged edges and points, an
 
 import itertools
 import math
-import re
-import tempfile
-import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -302,28 +298,6 @@ def as_large(problem: Problem, cells: int, dim: int) -> Problem:
     """The problem on a box of so many simplices, which can be sized up without being made."""
     boxes = (cells // math.factorial(dim) + 1, 1, 1)[:dim]
     return replace(problem, mesh=Shape((0.0,) * dim, (1.0,) * dim, boxes))
-
-
-@contextmanager
-def scratch_folder(comm: Comm) -> Iterator[Path]:
-    """A place for mesh files, which only rank 0 reads."""
-    with tempfile.TemporaryDirectory(prefix="fcn_dolfinx-") as own:
-        yield Path(comm.bcast(own))
-
-
-@contextmanager
-def unquestioned(path: object) -> Iterator[None]:
-    """Hide the warnings about a mesh file that we made: the user's own has had any true ones."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", re.escape(str(path)))
-        yield
-
-
-def as_xdmf(mesh: Simplices) -> bytes:
-    points, cells = numbered(mesh.points(), mesh.cells, mesh.nodes, mesh.degree)
-    from .xdmf import mesh_text
-
-    return mesh_text(points, cells, mesh.dim, mesh.groups).encode()
 
 
 def transfer(element: Any, within: np.ndarray) -> np.ndarray:

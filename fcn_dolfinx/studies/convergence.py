@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import ProblemError, warn
-from ..mesh.refining import as_large, as_xdmf, refinable, scratch_folder, unquestioned
+from ..mesh.refining import as_large, refinable
 from ..model import checks
 from ..model.columns import Columns
 from ..model.memories import orders_of
@@ -209,15 +209,14 @@ class _Runs:
         """Each of `watches` takes the space and the first state, and then sees the later ones."""
         problem, options = self._stated(factor)
         problem = replace(problem, times=[*problem.times, *times])
-        with scratch_folder(self._comm) as scratch, unquestioned(scratch):
+        with warnings.catch_warnings():
             warnings.filterwarnings("ignore", TOO_COARSE)  # The table says so better.
             if mesh := self._mesh:
                 with together(self._comm):
                     if self._comm.rank == 0:
                         for _ in range(factor.bit_length() - 1):
                             mesh = mesh.halved()
-                        (scratch / "mesh.xdmf").write_bytes(as_xdmf(mesh))
-                problem = replace(problem, mesh=scratch / "mesh.xdmf")
+                problem = replace(problem, mesh=mesh.in_memory())
             with Run(problem, options, self._comm, Provenance()) as run:
                 states = run.states()
                 start = next(states)

@@ -49,7 +49,7 @@ def decoded(raw: bytes) -> str:
     import chardet
 
     found = chardet.detect(raw, include_encodings=_ENCODINGS)
-    return raw.decode(found["encoding"] or "utf-8", errors="replace")
+    return io.TextIOWrapper(io.BytesIO(raw), found["encoding"] or "utf-8", "replace").read()
 
 
 def filled(cells: Iterable[str]) -> list[str]:

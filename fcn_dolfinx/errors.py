@@ -1,7 +1,6 @@
 """The ways a run can go wrong. Each message names the cause and the cure."""
 
 import warnings
-from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -26,11 +25,3 @@ class AccuracyWarning(UserWarning):
 def warn(message: str) -> None:
     """It points to the user's own line."""
     warnings.warn(message, AccuracyWarning, skip_file_prefixes=(f"{Path(__file__).parent}/",))
-
-
-def with_flags(message: str, options: Iterable[str]) -> str:
-    """A message for the command's user: `out=` becomes --out, and `resume=True` --resume."""
-    for name in options:
-        flag = f"--{name.replace('_', '-')}"
-        message = message.replace(f"`{name}=`", flag).replace(f"`{name}=True`", flag)
-    return message

@@ -1,6 +1,5 @@
 """The command: one message and one exit status, however many ranks run it."""
 
-import argparse
 import contextlib
 import io
 import os
@@ -11,11 +10,11 @@ from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
-from ..errors import AccuracyWarning, ProblemError, SolveError, warn
+from ..errors import AccuracyWarning, ProblemError, SolveError
 from ..model.options import Options
 from . import BAD_INPUT, DONE, FAILED, INTERRUPTED
 from .arguments import in_flags, parse
-from .libraries import RANK_VARIABLES, importing, start_petsc, take_unused
+from .libraries import RANK_VARIABLES, running_petsc
 
 
 def run_command(words: list[str]) -> int:
@@ -23,11 +22,12 @@ def run_command(words: list[str]) -> int:
         with warnings.catch_warnings():
             _show_warnings_once()
             with contextlib.redirect_stdout(sys.stdout if _rank() == 0 else io.StringIO()):
-                command, arguments, petsc = parse(words)
+                command, given, petsc = parse(words)
             if command in ("plot", "compare"):
-                _show_folders(command, arguments)
+                _show_folders(command, given)
             else:
-                _run_with_petsc(command, arguments, words, petsc)
+                with running_petsc(petsc):
+                    _run(command, given, words)
         return DONE
     except ProblemError as error:
         return _end(f"Error: {error}", BAD_INPUT)
@@ -43,52 +43,35 @@ def run_command(words: list[str]) -> int:
         return _abort(f"{traceback.format_exc()}This is a fault of fcn_dolfinx.", FAILED)
 
 
-def _run_with_petsc(
-    command: str, arguments: argparse.Namespace, words: list[str], petsc: list[str]
-) -> None:
-    with importing():
-        start_petsc(petsc)
-        from ..running import recorder, run  # noqa: F401
-    try:
-        _run(command, arguments, words)
-    finally:
-        unused = take_unused(petsc)
-    for name in unused:
-        warn(f"Nothing used the PETSc option {name}. Check its spelling.")
-
-
-def _run(command: str, arguments: argparse.Namespace, words: list[str]) -> None:
+def _run(command: str, given: dict[str, Any], words: list[str]) -> None:
     from mpi4py import MPI
 
     from ..model.loading import build_problem, load_function, parameters_of
     from ..parallel import together
     from ..running.provenance import Provenance
 
-    given, comm, file = vars(arguments), MPI.COMM_WORLD, Path(arguments.file)
-    options = _filled(Options, given)
+    comm, file, options = MPI.COMM_WORLD, Path(given["file"]), _filled(Options, given)
+    study = (given["in"], given["levels"]) if command == "converge" else None
     with together(comm):
         function = load_function(file)
-        provenance = Provenance(file, dict(arguments.set), words, file.read_text(errors="replace"))
+        provenance = Provenance(file, given["set"], words, file.read_text(errors="replace"))
     if given.get("sweep"):
         from ..studies.sweep import Sweep
 
-        study = (arguments.refine, arguments.levels) if command == "converge" else None
-        return Sweep(study, options, provenance, comm).run(function, dict(arguments.sweep))
+        return Sweep(study, options, provenance, comm).run(function, given["sweep"])
     with together(comm):
         # A fit's --each may give what has no default: try the problem with the first file's.
-        first = {name: value for name, values in given.get("each", []) for value in values[:1]}
-        provenance = replace(
-            provenance, parameters=parameters_of(function, provenance.parameters | first)
-        )
+        first = {name: v for name, values in given.get("each", {}).items() for v in values[:1]}
+        provenance = replace(provenance, parameters=parameters_of(function, given["set"] | first))
         problem = build_problem(function, provenance.parameters)
-    if command == "solve":
+    if study:
+        from ..studies.convergence import converge_with
+
+        converge_with(problem, *study, options, provenance)
+    elif command == "solve":
         from ..running.run import solve_with
 
         solve_with(problem, options, comm, provenance)
-    elif command == "converge":
-        from ..studies.convergence import converge_with
-
-        converge_with(problem, arguments.refine, arguments.levels, options, provenance)
     else:
         from ..model.datafiles.records import Layout
         from ..studies.fitting import Request, fit_with
@@ -96,8 +79,7 @@ def _run(command: str, arguments: argparse.Namespace, words: list[str]) -> None:
 
         given |= {"columns": given.pop("column"), "window": (given["from"], given["until"])}
         given["layout"] = _filled(Layout, given)
-        given |= {name: dict(given[name]) for name in ("each", "vary", "vary_each", "when")}
-        given |= {"parameters": dict(arguments.set), "reading": _filled(Reading, given)}
+        given |= {"parameters": given["set"], "reading": _filled(Reading, given)}
         fit_with(function, _filled(Request, given), options, comm, provenance)
 
 
@@ -106,10 +88,10 @@ def _filled(kind: Any, given: dict[str, Any]) -> Any:
     return kind(**{f.name: given[f.name] for f in fields(kind) if f.name in given})
 
 
-def _show_folders(command: str, arguments: argparse.Namespace) -> None:
+def _show_folders(command: str, given: dict[str, Any]) -> None:
     if _rank() != 0:
         return
-    folders = list(dict.fromkeys(map(Path, arguments.folders)))
+    folders = list(dict.fromkeys(map(Path, given["dir"])))
     if command == "compare":
         from ..output.fits import compare
 
@@ -121,7 +103,7 @@ def _show_folders(command: str, arguments: argparse.Namespace) -> None:
     else:
         from ..output.plots.command import labelled_results, save_pictures
 
-        choices = arguments.format or "png", arguments.columns, arguments.log, arguments.animate
+        choices = given["format"] or "png", given["columns"], given["log"], given["animate"]
         print(*save_pictures(labelled_results(folders), folders[0], *choices), sep="\n")
 
 

@@ -3,29 +3,40 @@
 import contextlib
 import gc
 import os
+import re
 import sys
 from collections.abc import Iterator
+from typing import Any
 
-from ..errors import ProblemError
+from ..errors import ProblemError, warn
 
 RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK")
+# PETSc reads these options only as it shuts down.
+_LATE = ("-log_", "-options_", "-memory_view", "-malloc_", "-objects_dump", "-citations")
 
 
 @contextlib.contextmanager
-def importing() -> Iterator[None]:
-    """Modules are never garbage, yet searching them takes a fifth of a small run's time."""
-    is_first = "dolfinx" not in sys.modules and gc.isenabled()
-    if is_first:
+def running_petsc(words: list[str]) -> Iterator[None]:
+    """Afterwards, remove and report the options that nothing has read."""
+    # Modules are never garbage, yet searching them takes a fifth of a small run's time.
+    if is_first := "dolfinx" not in sys.modules and gc.isenabled():
         gc.disable()
+    options = _started(words)
+    if is_first:
+        gc.freeze()
+        gc.enable()
+    names = [word for word in words if re.match("-[a-z]", word) and not word.startswith(_LATE)]
     try:
         yield
     finally:
-        if is_first:
-            gc.freeze()
-            gc.enable()
+        for name in (unused := [name for name in names if not options.used(name[1:])]):
+            del options[name[1:]]
+    for name in unused:
+        warn(f"Nothing used the PETSc option {name}. Check its spelling.")
 
 
-def start_petsc(options: list[str]) -> None:
+def _started(words: list[str]) -> Any:
+    """PETSc's options, once it and the solver are loaded."""
     if _is_on_one_machine():
         _do_without_network()
     os.environ.setdefault("OMP_NUM_THREADS", "1")  # Or each library starts a thread per core.
@@ -34,17 +45,19 @@ def start_petsc(options: list[str]) -> None:
         from mpi4py import MPI  # noqa: F401
 
         try:
-            petsc4py.init(["fcn-dolfinx", *options])
+            petsc4py.init(["fcn-dolfinx", *words])
         except RuntimeError:
-            raise ProblemError(
-                f"PETSc cannot start with {' '.join(options)}. Check them."
-            ) from None
+            raise ProblemError(f"PETSc cannot start with {' '.join(words)}. Check them.") from None
         import dolfinx  # noqa: F401
+        from petsc4py import PETSc
     except ImportError as error:
         raise ProblemError(
             f"{error}. fcn_dolfinx needs DOLFINx: create and activate the conda environment of its"
             " environment.yml."
         ) from None
+    from ..running import recorder, run  # noqa: F401
+
+    return PETSc.Options()
 
 
 def _is_on_one_machine() -> bool:
@@ -62,17 +75,3 @@ def _do_without_network() -> None:
     if os.environ.get("OMPI_MCA_pml") == "ob1":  # noqa: SIM112
         # UCX then carries no messages, yet would spend 40 ms on hooks to track their memory.
         os.environ.setdefault("UCX_MEM_EVENTS", "no")
-
-
-def take_unused(words: list[str]) -> list[str]:
-    """Remove the options that nothing has read, or PETSc reports them as it shuts down."""
-    from petsc4py import PETSc
-
-    options = PETSc.Options()
-    # These are read only as PETSc shuts down.
-    late = ("-log_", "-options_", "-memory_view", "-malloc_", "-objects_dump", "-citations")
-    names = [word for word in words if word[:1] == "-" and word[1:2].isalpha()]
-    unused = [name for name in names if not name.startswith(late) and not options.used(name[1:])]
-    for name in unused:
-        del options[name[1:]]
-    return unused

@@ -15,7 +15,7 @@ def inspected(data: MeshData) -> tuple[int, dict[str, str]]:
     """The most cells that meet at a face, which are over two where lines or surfaces fork; and the
     reasons to refuse the file, each by the word with which the user says that it is meant.
     """
-    points, dim, doubts = data.points, dimension(data.cell_type), {}
+    points, dim, doubts = data.points, dimension(data.cell_type), dict[str, str]()
     corners = data.cells[:, : len(CORNERS[data.cell_type])]
     parents, local = split(data.cell_type, corners, points)
     simplices = corners[parents[:, None], local]

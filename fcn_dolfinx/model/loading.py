@@ -46,7 +46,7 @@ def parameters_of(function: Callable[..., Problem], given: Mapping[str, Any]) ->
     values = named | dict(given)
     for name, value in values.items():
         if value is inspect.Parameter.empty:
-            raise ProblemError(f"problem() has no default for {name}: add --set {name}=VALUE.")
+            raise ProblemError(f"problem() has no default for {name}: give it with `parameters=`.")
     return values
 
 

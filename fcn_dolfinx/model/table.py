@@ -144,13 +144,11 @@ def _rows(source: Any, **options: Any) -> tuple[np.ndarray, np.ndarray, str]:
     if np.isnan(values).all():
         raise ProblemError(f"{record.label}: the column {name!r} is empty. Fill it in.")
     times, values = record.times[~np.isnan(values)], values[~np.isnan(values)]
-    if not record.in_order and len(repeated := times[1:][np.diff(times) == 0]):
+    if (np.diff(record.order) < 0).any() and len(repeated := times[1:][np.diff(times) == 0]):
         raise ProblemError(
             f"{record.label}: the time {repeated[0]:g} is repeated and the rows are out of"
             " order, so it is unclear which value comes before the jump. Sort the rows."
         )
-    if not np.diff(times).any() or (times[2:] == times[:-2]).any():
-        raise ProblemError(f"{record.label} needs two or more times, and none of them thrice.")
     return times, values, record.unit
 
 

@@ -128,6 +128,6 @@ def read_series(path: Path) -> dict[str, np.ndarray]:
             raise ValueError("the first column is not t")
     except (OSError, ValueError, IndexError, csv.Error) as error:
         raise ProblemError(
-            f"{path} is missing or damaged ({error}). --resume rewrites it."
+            f"{path} is missing or damaged ({error}). `resume=True` rewrites it."
         ) from None
     return dict(zip(names, table.T, strict=True))

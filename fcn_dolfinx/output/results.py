@@ -126,12 +126,12 @@ class StoredRun:
         if status == "interrupted":
             raise ProblemError(
                 f"{self.folder} holds no last state, as its run has not ended. Wait for it, or"
-                " finish it with --resume."
+                " finish it with `resume=True`."
             )
         if t not in self.times[-1:]:
             raise ProblemError(
                 f"{self.folder} holds no last state: there is no frame at t = {t:g}. Run it again"
-                " without --frames 0."
+                " without `frames=0`."
             )
         if species not in self._last:  # A later run may write over the folder that it starts from.
             self._last[species] = self.frame(-1, species)
@@ -195,7 +195,7 @@ class StoredRun:
     def _mesh_file(self) -> str:
         if not self._files:
             raise ProblemError(
-                f"{self.folder} holds no fields: it has no mesh, or ran with --frames 0."
+                f"{self.folder} holds no fields: it has no mesh, or ran with `frames=0`."
             )
         return self._files[0][0]
 

@@ -1,7 +1,6 @@
 """What a run writes to its folder, and when."""
 
 import math
-from dataclasses import fields
 from pathlib import Path
 from time import monotonic
 from typing import Any
@@ -136,7 +135,6 @@ class Recorder:
             parameters=plain(parameters),
             method=simulation.method.as_stored(),
             model=model,
-            known_fields=[field.name for field in fields(problem)],
             columns=list(simulation.series.columns),
             frames=self._frames.written,
         )

@@ -111,15 +111,10 @@ class Resumption(Checkpoint):
         run, problem = self.run, simulation.problem
         with np.errstate(all="ignore"):
             model = fingerprint(problem, simulation.system, simulation.quantities.data, run.t)
-            changed = differences(run.model, run.known_fields, model, problem)
+            changed = differences(run.model, model)
             if changed and self.format < 3:  # It may have begun from a start since corrected.
-                changed = min(
-                    (
-                        differences(run.model, run.known_fields, model | start, problem)
-                        for start in earlier_starts(problem, simulation.system)
-                    ),
-                    key=len,
-                )
+                starts = earlier_starts(problem, simulation.system)
+                changed = min((differences(run.model, model | start) for start in starts), key=len)
         # From another mesh or degree, all other differences follow.
         changed = [name for name in changed if name.startswith(("mesh", "degree"))] or changed
         now, withdrawn = simulation.series.columns, Column("withdrawn")

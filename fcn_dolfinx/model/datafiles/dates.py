@@ -1,31 +1,29 @@
 """From dates, clock times and durations to the seconds since a start."""
 
-import datetime
 import re
 from collections.abc import Callable
 from contextlib import suppress
+from datetime import datetime
 from typing import Any
 
 import numpy as np
 
 from ...errors import ProblemError
-from .numerals import Refuse
+from .numerals import Check
 
 _HOUR, _DAY = 3600, 86400
-# How their names begin in English, German, French and Spanish.
-_MONTHS = (
-    *("jan|jän|ene", "feb|fév", "mar|mär|mrz", "apr|avr|abr", "may|mai", "jun|juin", "jul|juil"),
-    *("aug|aoû|ago", "sep", "oct|okt", "nov", "dec|dez|déc|dic"),
-)
-_MONTH, _NTH = rf"(?:{'|'.join(_MONTHS)})[^\W\d]*", r"\d\d?(?:st|nd|rd|th)?"
+# Other languages' months make a date too, so that it is refused and not passed over.
+_MONTH = "j[aä]n|ene|f[eé][bv]|m[aä][riy]|mrz|a[pvb]r|ju[inl]|aug|aoû|ago|sep|o[ck]t|nov|d[eéi][cz]"
+_NAME, _NTH = rf"(?:{_MONTH})[^\W\d]*", r"\d\d?(?:st|nd|rd|th)?"
 _DATE = re.compile(
     r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*[., ]+)?"
-    rf"(?:\d{{4}}[-/. ]+{_MONTH}[-/. ]+\d\d?|\d{{4}}(?:[-/.]\d\d?){{2}}|\d{{4}}-\d\d"
-    rf"|(?:\d\d?(?:[-/]|\. ?)\d\d?(?:[-/]|\. ?)|{_NTH}[-/. ]*{_MONTH}[-/., ]*"
-    rf"|{_MONTH}[-/. ]+{_NTH}[-/., ]+)(?:\d\d){{1,2}}|{_MONTH}[-/. ]+\d{{4}})",
+    r"(?:\d{4}(?:[-/.]\d\d?){2}|\d{4}-\d\d|\d\d?(?:[-/]|\. ?)\d\d?(?:[-/]|\. ?)(?:\d\d){1,2}"
+    rf"|(?:\d{{4}}|{_NTH})[-/. ]*{_NAME}[-/., ]*\d*|{_NAME}[-/. ]+(?:{_NTH}[-/., ]*)?\d*)",
     re.I,
 )
-YEARLESS = re.compile(rf"({_NTH}[-/. ]*{_MONTH}|{_MONTH}[-/. ]+{_NTH})( \d+:.*)?", re.I)
+# For strptime: the forms that are open to the order of day, month and year, and the others.
+_FORMS = {"dmy": "%d %m %y,%d %m %Y", "mdy": "%m %d %y,%m %d %Y", "ymd": "%y %m %d"}
+_CLEAR_FORMS = "%Y %m %d,%Y %m,%d %b %y,%d %b %Y,%b %d %y,%b %d %Y,%Y %b %d,%b %Y"
 _COMPACT = re.compile(
     r"^((?:19|20)\d\d)(0[1-9]|1[0-2])([0-2]\d|3[01])"
     r"(?:[T _-]?([01]\d|2[0-4]):?([0-5]\d):?([0-5]\d(?:\.\d+)?)?( ?[A-Z+-].*)?)?$"
@@ -40,8 +38,8 @@ _LEAD = re.compile(r"[+-]?|\d+ days?|day \d+")  # What may stand before a time t
 # Hours east of Greenwich, for the names that change with summer time in the middle of a record.
 _ZONES = {"Z": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "BST": 1, "CET": 1, "CEST": 2}
 _ZONES |= {"MEZ": 1, "MESZ": 2, "EET": 2, "EEST": 3, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13}
-for _zone, _hours in {"A": -4, "E": -5, "C": -6, "M": -7, "P": -8, "AK": -9}.items():
-    _ZONES |= {f"{_zone}ST": _hours, f"{_zone}DT": _hours + 1}
+_ZONES |= {"AST": -4, "ADT": -3, "EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7, "MDT": -6}
+_ZONES |= {"PST": -8, "PDT": -7, "AKST": -9, "AKDT": -8}
 # How a column's name may state the order of day, month and year.
 _ORDERS = {"dmy": r"dd?\W?mm?\W?yy|dd\Wmm|tt\.mm|jj/mm", "mdy": r"mm\Wdd|m/d/y", "ymd": r"y\Wmm\Wd"}
 
@@ -77,16 +75,11 @@ def kind_of(cell: str) -> str:
     return kind if _CLOCK.fullmatch(clock) else ""
 
 
-def elapsed(cells: np.ndarray, name: str, start: str | None, refuse: Refuse) -> np.ndarray:
+def elapsed(cells: np.ndarray, name: str, start: str | None, check: Check) -> np.ndarray:
     """The seconds since `start`, or else since the first cell or a duration's own zero.
 
     `name` may give the format and the time zone.
     """
-
-    def check(wrong: Any, fault: str) -> None:
-        for row in np.flatnonzero(wrong)[:1]:
-            refuse(row, fault)
-
     dates, clocks = split(cells)
     undated = each(lambda date: bool(_LEAD.fullmatch(date)), dates)
     in_minutes = undated[0] and bool(re.search(r"(?<![:h])\b(mm?|min):s", name, re.I))
@@ -104,8 +97,8 @@ def elapsed(cells: np.ndarray, name: str, start: str | None, refuse: Refuse) -> 
         raise ProblemError(f"`start=` must be a date or time like 2024-03-01 08:30, not {start!r}.")
     (first_date,), (first_clock,) = split([start or ""])
     zero, zone = _clock(first_clock, in_minutes, "")
-    if np.isnan(zones[0]) and not np.isnan(zone):
-        refuse(0, "has no time zone, but `start=` has. Give it by the file's own clock.")
+    fault = "has no time zone, but `start=` has. Give it by the file's own clock."
+    check(np.isnan(zones) & ~np.isnan(zone), fault)
     if undated[0]:
         check(bool(first_date), "has no date, so `start=` must be a clock time alone.")
         if not (in_minutes or "h:m" in name.lower() or re.search(r":.*[:.,]", clocks[0])):
@@ -116,7 +109,7 @@ def elapsed(cells: np.ndarray, name: str, start: str | None, refuse: Refuse) -> 
         readings = [local]
     else:
         from_zero, dates = False, dates[np.maximum.accumulate(np.arange(len(dates)) * ~undated)]
-        readings = [_DAY * days + seconds for days in _days(dates, name, first_date, refuse)]
+        readings = [_DAY * days + seconds for days in _days(dates, name, first_date, check)]
     results = []
     for local in readings:
         times = local - np.nan_to_num(zones)
@@ -155,7 +148,7 @@ def _without_dates(
     seconds: np.ndarray,
     is_duration: bool,
     start: str | None,
-    check: Callable[[Any, str], None],
+    check: Check,
 ) -> tuple[np.ndarray, bool]:
     """The seconds since the first midnight or since zero, and whether they are durations."""
     is_signed = ((leads != "") & ~np.strings.startswith(leads, "day ")).any()
@@ -179,15 +172,15 @@ def _without_dates(
     return local, local[0] < _HOUR
 
 
-def _days(dates: np.ndarray, name: str, start: str, refuse: Refuse) -> list[np.ndarray]:
+def _days(dates: np.ndarray, name: str, start: str, check: Check) -> list[np.ndarray]:
     """The days since the start, for each order of day, month and year that can be meant."""
     stated = [order for order, hint in _ORDERS.items() if re.search(hint, name, re.I)]
     # Nobody who writes a date with points puts the month first.
     orders = stated[-1:] or [o for o in _ORDERS if o != "mdy" or "." not in dates[0]]
     columns = each(lambda date: [_day(date, order) for order in orders], dates).T
-    if not (days := {o: column for o, column in zip(orders, columns, strict=True) if column.all()}):
-        fault = "is not a date, or not in the form of those above. Write it like 2024-03-01."
-        refuse(int(columns.argmin(axis=1).max()), fault)
+    fault = "is not a date, or not in the form of those above. Write it like 2024-03-01."
+    check(~np.logical_and.accumulate(columns, axis=1).any(axis=0), fault)
+    days = {order: column for order, column in zip(orders, columns, strict=True) if column.all()}
     # The year of 13/03/24 is hardly 2013 unless that draws the record together.
     if "ymd" in days and any(np.ptp(days[o]) <= np.ptp(days["ymd"]) for o in days if o != "ymd"):
         del days["ymd"]
@@ -200,19 +193,8 @@ def _days(dates: np.ndarray, name: str, start: str, refuse: Refuse) -> list[np.n
 
 def _day(date: str, order: str) -> int:
     """The day's number, or 0 if there is no such day. `order` decides only what is open."""
-    if not _DATE.fullmatch(date):
-        return 0
-    parts = re.findall(r"\d+", date)
-    year_first = len(parts[0]) == 4
-    if word := re.search(_MONTH, date, re.I):
-        month = next(k for k, names in enumerate(_MONTHS, 1) if re.match(names, word[0], re.I))
-        parts.insert(1, str(month))
-        order = "dmy"
-    elif order == "ymd" and len(parts[-1]) == 4:
-        return 0
-    given = dict(zip("ymd" if year_first else order, map(int, [*parts, "1"]), strict=False))
-    if given["y"] < 100:
-        given["y"] += 1900 if given["y"] > 68 else 2000  # As POSIX has it.
-    with suppress(ValueError):
-        return datetime.date(given["y"], given["m"], given["d"]).toordinal()
+    words = " ".join(re.findall(rf"\d+|{_MONTH}", date, re.I))
+    for form in f"{_FORMS[order]},{_CLEAR_FORMS}".split(",") if _DATE.fullmatch(date) else ():
+        with suppress(ValueError):
+            return datetime.strptime(words, form).toordinal()
     return 0

@@ -1,7 +1,6 @@
 """Which columns of a table hold the time, and the readings in the order of their times."""
 
 import re
-from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial, reduce
@@ -12,25 +11,15 @@ import numpy as np
 
 from ...errors import ProblemError, warn
 from ..checks import one_of, positive, suggest
-from .dates import YEARLESS, each, elapsed, kind_of
-from .names import (
-    DATE,
-    LABEL,
-    SECONDS,
-    TIME,
-    TIME_LIKE,
-    converted,
-    named,
-    plain,
-    size_of,
-    without_unit,
-)
+from .dates import each, elapsed, kind_of
+from .names import DATE, LABEL, SECONDS, TIME, TIME_LIKE, converted, named, plain, size_of
 from .numerals import markers, marks_of, value_of
 from .sheets import Sheet
 
 _DATE_ONLY = re.compile("date|datum|fecha|date ?time|timestamp")
 # Dates as counts: the day of 0, the seconds in 1, and the counts from about 1950 or 2001 to 2100.
 _COUNTS = (("1899-12-30", 86400, 18e3, 73e3), ("1970-01-01", 1, 1e9, 4e9))
+_CLOCK = ("hour", "minute", "second")
 _CURE = "Name the right one with `time=`."
 
 
@@ -45,11 +34,6 @@ class Layout:
     missing: Any = ()
     time_scale: float | None = None
     sheet: str | None = None
-
-    @property
-    def reads_counts(self) -> bool:
-        """Whether day numbers and Unix time are dates. With a number as `start`, they are not."""
-        return bool(self.time_unit or not (self.time_scale or marks_of(str(self.start))))
 
     def model_times(self, numbers: Any, unit: str, wanted: str | None, label: str) -> Any:
         """From plain numbers in this unit. `wanted` is the model's."""
@@ -71,16 +55,16 @@ class Record:
         self.sheet, self.label, given = sheet, sheet.label, layout.missing
         words = given if np.iterable(given) and not isinstance(given, str) else [given]
         self._missing = {str(word).strip().casefold() for word in words}
+        dated = _dated(sheet, layout) if timed else []
         parts, times, self.unit = list[str](), 0.0 * sheet.lines, ""
         if timed:
-            parts, times, self.unit = _times(sheet, layout, unit)
+            parts, times, self.unit = _times(sheet, dated, layout, unit)
         self.time_name, self._untimed = " ".join(parts), np.isnan(times)
         self.order = np.argsort(times, kind="stable")[: np.count_nonzero(~self._untimed)]
         self.times, self.lines = times[self.order], sheet.lines[self.order]
-        is_dated = parts and _is_dated(sheet, parts[0], layout)
-        is_duration = parts and sheet.samples[parts[0]][0].startswith(("+", "0:00", "00:00"))
-        self.counts_from_first_row = bool(is_dated and not is_duration and self.times[0] == 0)
-        self.in_order = bool(np.all(np.diff(self.order) > 0))
+        firsts = [sheet.samples[name][0] for name in parts[:1] if name in dated]
+        is_moment = any(not cell.startswith(("+", "0:00", "00:00")) for cell in firsts)
+        self.counts_from_first_row = is_moment and self.times[0] == 0
         self._others = [name for name in sheet.columns if name not in parts]
         undated = [name for name in self._others if not sheet.kinds[name]]
         numeric = [name for name in undated if _holds_readings(sheet.samples[name])]
@@ -141,40 +125,40 @@ def _holds_readings(cells: list[str]) -> bool:
     return is_plain or all(map(quantity.fullmatch, cells or [""]))
 
 
-def _times(sheet: Sheet, layout: Layout, wanted: str | None) -> tuple[list[str], np.ndarray, str]:
+def _times(
+    sheet: Sheet, dated: list[str], layout: Layout, wanted: str | None
+) -> tuple[list[str], np.ndarray, str]:
     """The columns that make up the time, its values or NaN, and their unit if it is known."""
     if (unit := layout.time_unit) is not None:
         one_of("`time_unit=`", unit, SECONDS)
-    name = _time_column(sheet, layout) if layout.time is None else layout.time
-    name = sheet.choose(name, sheet.columns)
+    name = sheet.choose(layout.time or _time_column(sheet, dated, layout), sheet.columns)
     label, is_scaled = f"{sheet.label}: {name!r}", layout.time_scale is not None
-    if not _is_dated(sheet, name, layout):
-        parts, numbers, stated = [name], sheet.numbers(name), sheet.unit(name)
-        # A table may well begin at -999 or end at 9999, to mean "for ever".
-        if (early := numbers < min(numbers[0], 0)).any():
-            for row in np.flatnonzero(early & markers(numbers)):
-                sheet.refuse(name, row, "marks a missing time. Remove the row.")
-    else:
+    if name in dated:
         stated = unit or ("" if is_scaled else wanted) or ""
         if not size_of(stated, "t"):
             cure = f"Give `time_unit=` ({', '.join(SECONDS)}), or another column as `time=`."
-            row = (sheet.text(name) != "").argmax()
-            sheet.refuse(name, row, f"is a date, a clock time or a duration. {cure}")
-        parts, seconds = _seconds(sheet, name, layout)
+            sheet.check(name, sheet.text(name) != "", f"is a date or a duration. {cure}")
+        parts, seconds = _seconds(sheet, name, dated, layout.start)
         numbers, layout = converted(seconds, "s", stated, "t", label), replace(layout, start=None)
+    else:
+        parts, numbers, stated = [name], sheet.numbers(name), sheet.unit(name)
+        if not sheet.samples[name]:
+            raise ProblemError(f"{sheet.label}: the column {name!r} is empty. Fill it in.")
+        # A table may well begin at -999 or end at 9999, to mean "for ever".
+        if (early := numbers < min(numbers[0], 0)).any():
+            sheet.check(name, early & markers(numbers), "marks a missing time. Remove the row.")
     times = layout.model_times(numbers, stated, wanted, label)
     return parts, times, "" if is_scaled else wanted or unit or stated
 
 
-def _time_column(sheet: Sheet, layout: Layout) -> str:
+def _time_column(sheet: Sheet, dated: list[str], layout: Layout) -> str:
     """A column of numbers that is named as the time, or else the dates, or else the first."""
-    dated = [name for name in sheet.columns if _is_dated(sheet, name, layout)]
-    taken = dated + _calendar(sheet)
-    rest = [name for name, cells in sheet.samples.items() if cells and name not in taken]
+    rest = [name for name in sheet.columns if name not in dated + _calendar(sheet)]
     numeric = list(filter(sheet.has_numbers, rest))
-    # A capital T may be a temperature, so it is left to the last.
-    tried = [name for name in (numeric if dated else rest) if without_unit(name) != "T"]
-    found = named(TIME, tried) or named(TIME_LIKE, filter(sheet.has_numbers, tried))
+    # Without a unit of time, a capital T may be a temperature.
+    heat = [c for c in named(TIME, rest) if re.match(r"T\b", c) and not size_of(sheet.unit(c), "t")]
+    found = named(TIME, (c for c in (numeric if dated else rest) if c not in heat))
+    found = found or named(TIME_LIKE, (c for c in numeric if c not in heat))
     if dated:
         days = [name for name in dated if "date" in sheet.kinds[name]] or dated
         days = named(TIME, days) or named(DATE, days) or days
@@ -183,21 +167,14 @@ def _time_column(sheet: Sheet, layout: Layout) -> str:
         found = [c for c in found if not is_on_date and _beats(sheet, c, days[0], layout)] or days
     if len(found := found or named(_DATE_ONLY, numeric)) > 1:
         raise ProblemError(f"{sheet.label}: {found} could all be the time. {_CURE}")
-    return found[0] if found else _unnamed_time(sheet, rest, numeric)
-
-
-def _unnamed_time(sheet: Sheet, rest: list[str], numeric: list[str]) -> str:
-    """Where no name or date tells: a column T that is no temperature, or else the first."""
-    for name in named(TIME, (c for c in sheet.columns if without_unit(c) != "T")):
-        raise ProblemError(f"{sheet.label}: the column {name!r} is empty. Fill it in.")
-    if len(numeric) > 2 and rest[0] == "column 1" and "column 2" not in sheet.columns:
-        rest = rest[1:]  # The row numbers of pandas and R.
-    for name in (c for c in rest if without_unit(c) == "T"):
-        if size_of(sheet.unit(name), "t") or (name == rest[0] and not sheet.unit(name)):
-            return name
-        if not sheet.unit(name):
-            raise ProblemError(f"{sheet.label}: T could be the time or a temperature. {_CURE}")
-    first = rest[0] if rest and sheet.first_may_be_time else ""
+    if found:
+        return found[0]
+    rest = [name for name in rest if sheet.samples[name] and sheet.first_may_be_time]
+    if len(numeric) > 2 and rest[:1] == ["column 1"] and "column 2" not in sheet.columns:
+        del rest[0]  # The row numbers of pandas and R.
+    first = "".join(rest[:1])
+    if any((name == first) == bool(sheet.unit(name)) for name in heat):
+        raise ProblemError(f"{sheet.label}: T could be the time or a temperature. {_CURE}")
     if first not in numeric or LABEL.fullmatch(first.casefold()):
         said = f", and the first, {first!r}, holds no plain times" if first else ", nor the index"
         raise ProblemError(
@@ -211,11 +188,10 @@ def _beats(sheet: Sheet, name: str, date: str, layout: Layout) -> bool:
     if LABEL.fullmatch(name.casefold()):
         return False
     numbers, by_day = sheet.numbers(name), "clock" not in sheet.kinds[date]
-    steps, from_zero = np.diff(numbers[~np.isnan(numbers)]), np.nanmin(numbers) == 0
+    steps = np.diff(numbers[~np.isnan(numbers)])
     if by_day and plain(name) in ("time", "zeit") and not size_of(sheet.unit(name)):
-        if (from_zero and all(steps > 0) and not layout.time_unit) or _keeps_pace(
-            sheet, numbers, date
-        ):
+        is_counting = np.nanmin(numbers) == 0 and all(steps > 0) and not layout.time_unit
+        if is_counting or _keeps_pace(sheet, numbers, date):
             return True
         raise ProblemError(
             f"{sheet.label}: {name!r} could be the time passed, or the time of day on its"
@@ -231,88 +207,77 @@ def _beats(sheet: Sheet, name: str, date: str, layout: Layout) -> bool:
 def _keeps_pace(sheet: Sheet, numbers: np.ndarray, date: str) -> bool:
     """Whether the numbers are the time between the dates in some unit, to 1% of their span."""
     with suppress(ProblemError):
-        seconds = _seconds(sheet, date, Layout())[1]
+        seconds = _seconds(sheet, date, [date], None)[1]
         gaps = (numbers * unit - seconds for unit in (*SECONDS.values(), 7 * SECONDS["d"]))
         return any(np.ptp(gap) < 0.01 * np.ptp(seconds) for gap in gaps)
     return False
 
 
-def _is_dated(sheet: Sheet, name: str, layout: Layout) -> bool:
-    """Whether the column holds dates or clock times, or is named so and cannot be read."""
-    unread = named(DATE, [name]) and not sheet.has_numbers(name)
-    unread = unread or all(map(YEARLESS.fullmatch, sheet.samples[name]))
-    is_known = sheet.kinds[name] or name in _calendar(sheet)[:1]
-    is_count = layout.reads_counts and _counted(sheet, name)
-    return bool(sheet.samples[name] and (is_known or unread or is_count))
+def _dated(sheet: Sheet, layout: Layout) -> list[str]:
+    """The columns that hold dates or clock times, or are named so and cannot be read."""
+    # With a number as `start`, or with a scale, day numbers and Unix time are plain numbers.
+    reads_counts = layout.time_unit or not (layout.time_scale or marks_of(str(layout.start)))
+    found = [c for c in named(DATE, sheet.columns) if not sheet.has_numbers(c)]
+    found += [c for c in sheet.columns if reads_counts and _counted(sheet, c)] + _calendar(sheet)[
+        :1
+    ]
+    return [c for c, cells in sheet.samples.items() if cells and (sheet.kinds[c] or c in found)]
 
 
 def _counted(sheet: Sheet, name: str) -> tuple[str, int] | None:
     """For a spreadsheet's day numbers or Unix time: the day of 0, and the seconds in 1."""
-    counts = np.array([value_of(cell) for cell in sheet.samples[name]])
-    for zero, seconds, low, high in _COUNTS:
-        if named(_DATE_ONLY, [name]) and ((low < counts) & (counts < high)).all():
+    for zero, seconds, low, high in _COUNTS if named(_DATE_ONLY, [name]) else ():
+        if all(low < value_of(cell) < high for cell in sheet.samples[name]):
             return zero, seconds
     return None
 
 
-def _calendar(sheet: Sheet) -> list[str]:
+def _calendar(
+    sheet: Sheet, parts: tuple[str, ...] = ("year", "month", "day", *_CLOCK)
+) -> list[str]:
     """The columns of the year, month and day, if all are there, and of the hour and so on."""
     names = {plain(name): name for name in sheet.columns}
-    parts = takewhile(names.__contains__, ("year", "month", "day", "hour", "minute", "second"))
-    return found if len(found := [names[part] for part in parts]) >= 3 else []
+    found = [names[part] for part in takewhile(names.__contains__, parts)]
+    return found if len(found) >= len(parts) - len(_CLOCK) else []
 
 
-def _seconds(sheet: Sheet, name: str, layout: Layout) -> tuple[list[str], np.ndarray]:
-    parts, stamps = _stamps(sheet, name, layout)
-    rows, seconds = np.flatnonzero(stamps != ""), np.full(len(stamps), np.nan)
-    header = " ".join(f"{part} {sheet.units.get(part, '')}" for part in parts)
-    timed = replace(sheet, columns={name: stamps[rows]}, lines=sheet.lines[rows])
-    start = None if layout.start is None else str(layout.start).strip()
-    seconds[rows] = elapsed(stamps[rows], header, start, partial(timed.refuse, name))
-    if (parts[-1], "ms") in pairwise(sheet.columns):  # Solinst's loggers keep them apart.
-        more = np.nan_to_num(sheet.numbers("ms")) / 1000
-        return [*parts, "ms"], seconds + more - (0 if start else more[rows[seconds[rows].argmin()]])
-    return parts, seconds
-
-
-def _stamps(sheet: Sheet, name: str, layout: Layout) -> tuple[list[str], np.ndarray]:
-    """The columns that complete this one's dates or clock times, and their cells put together."""
+def _seconds(sheet: Sheet, name: str, dated: list[str], start: Any) -> tuple[list[str], np.ndarray]:
+    """The columns that complete this one's dates or clock times, and the seconds since `start`."""
 
     def nearest(names: list[str]) -> list[str]:
-        """Of two that are as near, the one to the right."""
         place = list(sheet.columns).index
         return sorted(names, key=lambda other: abs(place(other) - place(name) - 0.25))[:1]
 
-    def joined(texts: Iterable[np.ndarray], between: str) -> np.ndarray:
-        return reduce(lambda a, b: np.strings.strip(a + between + b, between), texts)
-
-    clocks = [c for c, kind in sheet.kinds.items() if kind == "clock"]
-    days = [c for c in sheet.columns if "clock" not in sheet.kinds[c]]
-    days = [c for c in days if _is_dated(sheet, c, layout)]
-    date = nearest(days) if name in clocks else [name]
+    clocks = [c for c in sheet.columns if sheet.kinds[c] == "clock"]
+    date = (
+        nearest([c for c in dated if "clock" not in sheet.kinds[c]]) if name in clocks else [name]
+    )
     date = _calendar(sheet)[:3] if date == _calendar(sheet)[:1] else date
-    hours = [c for part in ("hour", "minute", "second") for c in sheet.columns if plain(c) == part]
-    hours = hours if hours and plain(hours[0]) == "hour" else []
-    clock = [] if sheet.kinds[name] == "date clock" else nearest(clocks) or hours
-    texts = [joined(map(sheet.text, date), "-")] if date else []
+    clock = [] if sheet.kinds[name] == "date clock" else nearest(clocks) or _calendar(sheet, _CLOCK)
+    dates, times = (_joined([*map(sheet.text, c)], by) for c, by in ((date, "-"), (clock, ":")))
     if date and (counted := _counted(sheet, date[0])):
         since = np.round(1e3 * counted[1] * sheet.numbers(date[0])).astype("m8[ms]")
-        written = np.datetime_as_string(np.datetime64(counted[0]) + since, "D" if clock else "ms")
-        texts = [np.where(np.isnat(since), "", written).astype("T")]
-    if clock:
-        times = joined(map(sheet.text, clock), ":")
-        times = each(_padded, times).astype("T") if clock == hours else times
-        texts = [np.where(times == "", "", dates) for dates in texts] + [times]
-    parts = date + clock
+        moments = np.datetime_as_string(np.datetime64(counted[0]) + since, "D" if clock else "ms")
+        dates = np.where(np.isnat(since), "", moments)
+    if clock and clock[0] not in clocks:  # 8 and 5 in two columns are 08:05:00.
+        times = each(lambda t: t and "{:0>2}:{:0>2}:{:0>2}".format(*t.split(":"), 0, 0), times)
+    parts, stamps = date + clock, _joined([dates, times], " ")
+    rows = np.flatnonzero((times if clock else dates) != "")
+    after = dict(pairwise(sheet.columns))
     for pattern in ("[AaPp][Mm]", "[A-Z]{2,3}T|UTC|MES?Z"):  # Each may have a column of its own.
-        after = dict(pairwise(sheet.columns)).get(parts[-1], "")
-        is_part = all(re.fullmatch(pattern, cell) for cell in sheet.samples.get(after) or [""])
-        if is_part and (clock or "clock" in sheet.kinds[name]):
-            parts.append(after)
-            texts.append(np.where(texts[-1] == "", "", sheet.text(after)))
-    return parts, joined(texts, " ")
+        cells = sheet.samples.get(after.get(parts[-1], "")) or [""]
+        if ":" in stamps[rows[0]] and all(re.fullmatch(pattern, cell) for cell in cells):
+            parts.append(after[parts[-1]])
+            stamps = _joined([stamps, sheet.text(parts[-1])], " ")
+    header = " ".join(f"{part} {sheet.units.get(part, '')}" for part in parts)
+    check = partial(replace(sheet, columns={name: stamps}).check, name, rows=rows)
+    seconds, start = np.full(len(stamps), np.nan), None if start is None else str(start).strip()
+    seconds[rows] = elapsed(stamps[rows], header, start, check)
+    if after.get(parts[-1]) == "ms":  # Solinst's loggers keep them apart.
+        more = np.nan_to_num(sheet.numbers("ms")) / 1000
+        return [*parts, "ms"], seconds + more - (0 if start else more[np.nanargmin(seconds)])
+    return parts, seconds
 
 
-def _padded(time: str) -> str:
-    """8 and 5 in two columns are 08:05:00."""
-    return time and ":".join(part.zfill(2) for part in [*time.split(":"), "0"][:3])
+def _joined(texts: list[Any], between: str) -> Any:
+    return reduce(lambda a, b: np.strings.strip(a + between + b, between), texts, np.array("", "T"))

@@ -5,20 +5,22 @@ import os
 import re
 from collections import Counter
 from collections.abc import Collection, Iterable
-from dataclasses import dataclass, field
-from functools import cached_property, partial
+from dataclasses import dataclass
+from functools import cached_property
 from itertools import compress, takewhile
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 
 from ...errors import ProblemError
 from ..checks import suggest
-from .cells import SAMPLE, Row, as_cell, as_text, filled, is_data, is_value, opened
+from .cells import SAMPLE, Text, filled, is_data, is_value, opened, written
 from .dates import each, kind_of
 from .names import DATE, LABEL, PLACE, TIME, TIME_LIKE, named, plain, size_of, unit_in, without_unit
 from .numerals import MISSING, marks_of, read_numbers, value_of
+
+_UNIT_LIKE = re.compile(r"[(\[].*|\S{0,4}[/%°]\S*|1|pp[mbt]")
 
 
 def place_of(label: str, line: int, shape: tuple[int, ...] | None) -> str:
@@ -35,19 +37,19 @@ class Sheet:
     label: str
     columns: dict[str, np.ndarray]
     lines: np.ndarray
-    units: dict[str, str] = field(default_factory=dict)
+    units: dict[str, str]
     """Those that are not in the names."""
     shape: tuple[int, ...] | None = None
     """Of the arrays, if it is no file."""
     first_may_be_time: bool = True
-    usual_mark: str = "."
-    evident_marks: Collection[str] = ()
+    mark: tuple[str, bool] = (".", False)
+    """The decimal mark, and whether some column shows it beyond doubt."""
 
     @cached_property
     def samples(self) -> dict[str, list[str]]:
         """Some filled cells of each column, from all along it."""
         columns = {name: cells[~_is_empty(cells)] for name, cells in self.columns.items()}
-        return {n: filled(map(as_text, c[:: len(c) // SAMPLE + 1])) for n, c in columns.items()}
+        return {n: filled(map(written, c[:: len(c) // SAMPLE + 1])) for n, c in columns.items()}
 
     @cached_property
     def kinds(self) -> dict[str, str]:
@@ -73,47 +75,49 @@ class Sheet:
         if name != "column 1" and not LABEL.fullmatch(name.casefold()):
             return bool(re.fullmatch("(note|comment|remark)s?", plain(name)))
         # A column "NO" or "sample" may hold readings, too; but those do not count up.
-        numbers = np.array([value_of(as_text(cell)) for cell in self.columns[name][:SAMPLE]])
+        numbers = np.array([value_of(written(cell)) for cell in self.columns[name][:SAMPLE]])
         return set(np.diff(numbers[~np.isnan(numbers)])) <= {-1, 0, 1}
 
     def text(self, name: str) -> np.ndarray:
         """The cells, with "" for those that are missing."""
         cells = self.columns[name]
-        text = each(as_text, cells) if self.has_numbers(name) else cells
+        text = each(written, cells) if self.has_numbers(name) else cells
         text = np.strings.strip(text.astype("T"))
-        short = np.flatnonzero(np.strings.str_len(text) < 5)
-        text[short] = [cell if filled([cell]) else "" for cell in text[short]]
+        short = np.strings.str_len(text) < 5
+        text[short] = ["".join(filled([cell])) for cell in text[short]]
         return text
 
     def readings(self, name: str, missing: Collection[str] = ()) -> tuple[np.ndarray, np.ndarray]:
         """The numbers or NaN, and which of them are only upper limits, as "<0.01" is."""
-        cells, refuse = self.columns[name], partial(self.refuse, name)
+        cells = self.columns[name]
+        rows = np.flatnonzero([type(c) is not float for c in cells] if cells.dtype == object else 0)
         values, below = cells.copy(), np.zeros(len(cells), dtype=bool)
-        if cells.dtype == object:
-            rows = np.flatnonzero([type(cell) is not float for cell in cells])
-            values[rows] = np.nan
-            values, gaps = values.astype(float), {*MISSING, *missing}
-            texts = zip(rows.tolist(), map(str.strip, map(str, cells[rows])), strict=True)
-            words = {row: text for row, text in texts if text.casefold() not in gaps}
-            read_numbers(words, values, self.usual_mark, self.evident_marks, refuse)
-            below[[row for row, text in words.items() if text[0] == "<"]] = True
+        values[rows], texts = np.nan, np.strings.strip(cells[rows].astype("T"))
+        values, kept = values.astype(float), ~np.isin(np.strings.lower(texts), [*MISSING, *missing])
+        rows, texts = rows[kept], texts[kept]
+
+        def check(wrong: np.ndarray, fault: str) -> None:
+            self.check(name, wrong, fault, rows)
+
+        values[rows] = read_numbers(texts, np.nanmax(abs(values), initial=0), *self.mark, check)
+        below[rows] = np.strings.startswith(texts, "<")
         values[np.isin(values, [value_of(word) for word in missing if word[:1] != "<"])] = np.nan
-        for row in np.flatnonzero(np.isinf(values)):
-            refuse(row, "is too large a number. Correct it, or name it with `missing=`.")
+        self.check(name, np.isinf(values), "is too large. Correct it, or name it with `missing=`.")
         return values, below
 
     def numbers(self, name: str, missing: Collection[str] = ()) -> np.ndarray:
         values, below = self.readings(name, missing)
-        for row in np.flatnonzero(below):
-            self.refuse(name, row, "is not a plain number. Correct it, or name it with `missing=`.")
+        self.check(name, below, "is not a plain number. Correct it, or name it with `missing=`.")
         return values
 
     def place(self, line: int) -> str:
         return place_of(self.label, line, self.shape)
 
-    def refuse(self, name: str, row: Any, fault: str) -> NoReturn:
-        cell = as_text(self.columns[name][row])[:40]
-        raise ProblemError(f"{self.place(self.lines[row])}: {cell!r} {fault}")
+    def check(self, name: str, wrong: Any, fault: str, rows: Any = slice(None)) -> None:
+        """Refuse the first of these rows' cells that is `wrong`."""
+        for k in np.flatnonzero(wrong):
+            cell = written(self.columns[name][rows][k])[:40]
+            raise ProblemError(f"{self.place(self.lines[rows][k])}: {cell!r} {fault}")
 
     @cached_property
     def _spellings(self) -> dict[str, tuple[str, ...]]:
@@ -144,13 +148,13 @@ class Sheet:
 
 
 def _is_empty(cells: np.ndarray) -> np.ndarray:
-    return (cells != cells) | (cells == "") if cells.dtype == object else np.isnan(cells)
+    return (cells != cells) | (cells == "")
 
 
 def sheet_of(source: Any, label: str, sheet: str | None = None, axes: Iterable[str] = ()) -> Sheet:
     """From a file's path, a dict of arrays, or an object of pandas or xarray."""
     if isinstance(source, str | os.PathLike):
-        return _from_file(Path(source), sheet)
+        return _from_text(opened(Path(source), sheet))
     try:
         arrays, units, is_indexed = _arrays(source)
         shape = np.broadcast_shapes(*(array.shape for array in arrays.values()))
@@ -160,7 +164,7 @@ def sheet_of(source: Any, label: str, sheet: str | None = None, axes: Iterable[s
         is_filled = any(array.shape == shape for name, array in arrays.items() if name != "t")
         if not (is_spanned and is_filled and shape and math.prod(shape)):
             raise ValueError
-    except (KeyError, TypeError, ValueError, IndexError):
+    except (LookupError, TypeError, ValueError):
         raise ProblemError(
             "The data must be the path of a file, a Series, a DataFrame, a DataArray, or {'t':"
             " times, name: values} with arrays of one length. For a field, each axis of the values"
@@ -176,11 +180,10 @@ def _arrays(source: Any) -> tuple[dict[str, np.ndarray], dict[str, str], bool]:
     if hasattr(source, "coords"):  # Of xarray.
         values = getattr(source, "data_vars", None) or {source.name or "values": source}
         dims = [*source.dims]
-        index = {d: source[d] for d in dims if d in source.coords}
-        parts = index | dict(source.coords) | dict(values)
+        index = {d: source[d] for d in dims[:1] if d in source.coords}
+        parts = {**index, **source.coords, **values}
         units = {str(name): str(part.attrs.get("units", "")) for name, part in parts.items()}
         source = {name: part.variable.set_dims(dims).values for name, part in parts.items()}
-        index = {d: source[d] for d in dims[:1] if d in index}
     elif hasattr(source, "iloc"):  # Of pandas.
         source = source.to_frame(source.name or "values") if source.ndim == 1 else source
         rows, names = source.index, [*map(str, source)]
@@ -205,60 +208,68 @@ def _as_cells(array: np.ndarray) -> np.ndarray:
         return np.ma.filled(array.astype(float), np.nan)
     if array.dtype.kind in "mM":  # NumPy would hand over nanoseconds as bare numbers.
         array = array.astype(f"{array.dtype.kind}8[us]")
-    return np.frompyfunc(as_cell, 1, 1)(np.atleast_1d(array).astype(object))
+    return np.frompyfunc(written, 1, 1)(np.atleast_1d(array).astype(object))
 
 
-def _from_file(path: Path, sheet: str | None) -> Sheet:
-    file = opened(path, sheet)
-    start, typical = _first_row(path, file.rows)
-    line, top = file.rows[start][0], [cells for _, cells in file.rows[start:][:SAMPLE]]
-    comments = [cells for number, cells in file.comments if number < line]
-    header, *under = _header([cells for _, cells in file.rows[:start]], comments, typical)
+def _from_text(text: Text) -> Sheet:
+    path, rows, has_commas = text.path, list(text.rows.values()), text.delimiter == ","
+    start, typical = _first_row(text)
+    line, top = list(text.rows)[start], rows[start:]
+    comments = [cells for number, cells in text.comments.items() if number < line]
+    header, *under = _header(rows[:start], comments, typical)
     if any(is_data(cells) and not _is_words(cells, typical) for cells in under):
-        raise ProblemError(
-            f"{path}: words interrupt the table above line {line}. Put # before them."
-        )
-    whole = (cell.lstrip("+-").isdigit() for cells in top for cell in filled(cells))
-    if start and not header and (file.delimiter, _width(top[0])) == (",", 2) and all(whole):
+        raise ProblemError(f"{path}: words interrupt the table above line {line}. Put # first.")
+    is_whole = all(re.fullmatch(r"[+-]?\d+,\d+", ",".join(cells)) for cells in top)
+    if start and not header and has_commas and is_whole:
         raise ProblemError(
             f"{path}, line {line}: this could be two columns, or one with decimal commas. Put a"
             " header such as t,value above the data."
         )
     # A header that ends in delimiters may have numbers under them. With commas they could also be
     # the second halves of decimals, unless the first row has them too.
-    fitting = [c for c in top[: 1 if file.delimiter == "," else None] if len(c) <= len(header)]
-    names = header[: max(map(_width, [header, *fitting]))] or [""] * max(
-        _width(top[0]), _width(typical)
-    )
-    # The decimal marks that columns of numbers show beyond doubt.
-    marks = [{marks_of(c) for r in top for c in filled(r[k : k + 1])} for k in range(len(names))]
-    evident = {m for shown in marks if "" not in shown and file.delimiter for m in shown} - {".,"}
-    usual = "," if file.delimiter == ";" else "."
-    lines, columns = file.columns(line, min(evident) if len(evident) == 1 else usual)
-    columns += [np.full(len(lines), np.nan)] * (len(names) - len(columns))
+    fitting = [cells for cells in (top[:1] if has_commas else top) if len(cells) <= len(header)]
+    width = max(map(_width, [header, *fitting] if header else [top[0], typical]))
+    names = header[:width] or [""] * width
+
+    marks = [{marks_of(c) for r in top[:SAMPLE] for c in filled(r[k:][:1])} for k in range(width)]
+    evident = {mark for shown in marks if "" not in shown for mark in shown} - {".,"}
+    mark = min(evident) if len(evident) == 1 else "," if text.delimiter == ";" else "."
+    lines, columns = text.columns(line, max(width, *map(len, top)) + 2, mark)
     kept = _is_kept(columns, [names, *under])
     lines, columns = lines[kept], [column[kept] for column in columns]
-    has_notes = len(names) > 2 and marks[-1] <= {""}
-    _check_widths(path, lines, columns, len(names), file.delimiter, has_notes)
+
+    # Cells may have slipped into other columns. Only a note may hold delimiters, but no number.
+    has_notes = width > 2 and marks[-1] <= {""}
+    surplus = columns[width - (has_commas and has_notes) :]
+    for row in np.flatnonzero(~np.all([*map(_is_empty, columns[width:])], axis=0)):
+        if any(marks_of(written(column[row])) for column in surplus):
+            raise ProblemError(
+                f"{path}, line {lines[row]}: there are more than {width} cells. Name every column"
+                " in a header; with decimal commas, separate the columns by semicolons."
+            )
+    if text.delimiter == " " and not has_notes:
+        for short in lines[(columns[width - 1] == "") & ~_is_empty(columns[1])]:
+            fault = "a cell is missing, and spaces do not tell which. Write NaN in its place."
+            raise ProblemError(f"{path}, line {short}: {fault}")
+
     by_name, units = {}, {}
     for k, name in enumerate(names):
         name = f"{name} (column {k + 1})" if name and names.count(name) > 1 else name
         by_name[name := name or f"column {k + 1}"] = columns[k]
         stated = filled(cell.strip("()[] ") for cells in under for cell in cells[k : k + 1])
         units[name] = next(filter(size_of, stated), " ".join(stated))
-    return Sheet(str(path), by_name, lines, units, usual_mark=usual, evident_marks=evident)
+    return Sheet(str(path), by_name, lines, units, mark=(mark, len(evident) == 1))
 
 
-def _first_row(path: Path, rows: list[Row]) -> tuple[int, list[str]]:
+def _first_row(text: Text) -> tuple[int, list[str]]:
     """Its number among the rows, and a typical row. A title may look like data, as "Range,0,100"
     does, and the first rows may be damaged. So go up from a typical row to the nearest of words.
     """
-    top = [cells for _, cells in rows[: 2 * SAMPLE]]
-    data = [k for k, cells in enumerate(top) if is_data(cells)]
-    if not data:
-        example = "".join(f": line {line} has {cells[:4]}" for line, cells in rows[-1:])
+    top = list(text.rows.values())[: 2 * SAMPLE]
+    if not (data := [k for k, cells in enumerate(top) if is_data(cells)]):
+        example = "".join(f": line {n} has {cells[:4]}" for n, cells in [*text.rows.items()][-1:])
         raise ProblemError(
-            f"{path} has no row with a time and a value{example}. It needs plain numbers, with"
+            f"{text.path} has no row with a time and a value{example}. It needs plain numbers, with"
             " units only in the header, separated by commas, semicolons or tabs."
         )
     typical = top[data[len(data) * 3 // 4]]
@@ -273,26 +284,27 @@ def _form(cells: list[str]) -> list[str | bool]:
 def _is_words(cells: list[str], typical: list[str]) -> bool:
     """Whether the row is a title, names or units. Beside a time's name, others may be numbers."""
     over_values = list(compress(cells, map(is_value, typical))) if not is_value(cells[0]) else []
-    is_axis = _names_a_time(over_values) or named(PLACE, over_values)
-    return bool(is_axis or any(map(size_of, over_values)) or not any(map(is_value, cells)))
+    is_axis = _names_an_axis(over_values) or any(map(size_of, over_values))
+    return is_axis or not any(map(is_value, cells))
 
 
 def _header(above: list[list[str]], notes: list[list[str]], typical: list[str]) -> list[list[str]]:
     """The names over the table, which may be none, and the rows under them, such as its units."""
-    width = _width(typical)
-    wide = [cells for cells in above[::-1] if _width(cells) > 1]
-    if len(wide) > 1 and _are_units(*wide[:2]):
-        del wide[0]
-    near = list(takewhile(lambda cells: _is_words(cells, typical), wide))
-    fitting = [cells for cells in near if _width(cells) >= width]
-    timed = [c for c in near if named(TIME, c) and not any(map(is_value, c))]
-    dated = [c for c in fitting if named(DATE, compress(c, map(kind_of, typical)))]
+
+    def rank(cells: list[str]) -> tuple[bool, ...]:
+        is_wide, dates = _width(cells) >= _width(typical), compress(cells, map(kind_of, typical))
+        are_words = not any(map(is_value, cells))
+        is_timed = are_words and bool(named(TIME, cells) or named(DATE, dates))
+        are_units = all(size_of(cell) or _UNIT_LIKE.fullmatch(cell) for cell in filled(cells))
+        return is_timed, not are_units, is_wide, _names_an_axis(cells), are_words
+
+    wide = (cells for cells in above[::-1] if _width(cells) > 1)
+    header = max(takewhile(lambda cells: _is_words(cells, typical), wide), key=rank, default=[])
     # NumPy writes its header as a comment, and some loggers call their first column #.
-    noted = [cells for cells in notes[::-1] if _width(cells) == width and _names_a_time(cells)]
-    header = next(
-        iter(timed or dated or [c for c in near[:1] if c in fitting] or noted or near), []
-    )
-    return [header, *(above[above.index(header) + 1 :] if header in above else [])]
+    for cells in notes[::-1] if _width(header) < _width(typical) else []:
+        if _width(cells) == _width(typical) and _names_an_axis(cells):
+            return [cells]
+    return [header, *(above[above.index(header) + 1 :] if header else [])]
 
 
 def _is_kept(columns: list[np.ndarray], headers: list[list[str]]) -> np.ndarray:
@@ -304,49 +316,14 @@ def _is_kept(columns: list[np.ndarray], headers: list[list[str]]) -> np.ndarray:
         if same := [column == name for column, name in pairs if name and not marks_of(name)]:
             kept &= ~np.all(same, axis=0)
     for row in np.flatnonzero(kept)[::-1]:
-        if not (empty[1:, row].all() and re.match(r"[^\W\d]{2}|```", as_text(columns[0][row]))):
+        if not (empty[1:, row].all() and re.match(r"[^\W\d]{2}|```", written(columns[0][row]))):
             break
         kept[row] = False
     return kept
 
 
-def _are_units(cells: list[str], names: list[str]) -> bool:
-    """Whether all the cells look like units, or one is that of the time or place named above it."""
-    if named(TIME, cells) or named(PLACE, cells[:1]):
-        is_header = _names_a_time(names) and not any(map(is_value, names))
-        return is_header and any(map(is_value, cells)) and not named(TIME, cells)
-    axes = [*named(TIME_LIKE, names), *named(PLACE, names)]
-    unit = re.compile(r"[(\[].*|\S{0,4}[/%°]\S*|1|pp[mbt]")
-    is_of_axis = any(size_of(c) for c, name in zip(cells, names, strict=False) if name in axes)
-    return is_of_axis or all(size_of(c) or unit.fullmatch(c) for c in filled(cells))
-
-
-def _check_widths(
-    path: Path,
-    lines: np.ndarray,
-    columns: list[np.ndarray],
-    width: int,
-    delimiter: str,
-    notes: bool,
-) -> None:
-    """Refuse rows whose cells may have slipped into other columns. `notes` at the end are fine."""
-    # A number where a note belongs may be the second half of one with a comma in it.
-    surplus = width - (delimiter == "," and notes)
-    for row in np.flatnonzero(~np.all([*map(_is_empty, columns[width:])], axis=0)):
-        if any(marks_of(as_text(column[row])) for column in columns[surplus:]):
-            raise ProblemError(
-                f"{path}, line {lines[row]}: there are more than {width} cells."
-                " Name every column in a header; with decimal commas, separate the columns by"
-                " semicolons."
-            )
-    if delimiter == " " and not notes and columns[width - 1].dtype == object:
-        for line in lines[(columns[width - 1] == "") & ~_is_empty(columns[1])]:
-            fault = "a cell is missing, and spaces do not tell which. Write NaN in its place."
-            raise ProblemError(f"{path}, line {line}: {fault}")
-
-
-def _names_a_time(cells: list[str]) -> bool:
-    return bool(named(TIME_LIKE, cells) or named(DATE, cells))
+def _names_an_axis(cells: list[str]) -> bool:
+    return any(named(pattern, cells) for pattern in (TIME_LIKE, DATE, PLACE))
 
 
 def _width(cells: list[str]) -> int:

@@ -66,8 +66,6 @@ class SavedRun:
     parameters: dict[str, Any]
     method: dict[str, Any]
     model: Fingerprint
-    known_fields: list[str]
-    """The fields that a problem had then. Any other was at its default."""
     columns: list[str]
     frames: list[tuple[float, int]]
     keeps_balance: bool = True
@@ -150,7 +148,8 @@ class Checkpoint:
         self.format = stored["format"]
         described = {1: format1.described, 2: format2.described}.get(self.format)
         run = described(stored) if described else stored["run"]
-        self.run = SavedRun(**run | {"frames": [(t, mesh) for t, mesh in run["frames"]]})
+        run.pop("known_fields", None)
+        self.run = SavedRun(**run | {"frames": list(map(tuple, run["frames"]))})
 
     def state(self, system: MeshSystem, columns: list[Column]) -> tuple[dict[str, Any], np.ndarray]:
         """The run's state and rows, as the present format has them."""

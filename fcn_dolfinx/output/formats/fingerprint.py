@@ -4,7 +4,6 @@ Each part has a digest of its formula and a few numbers, which are compared with
 are part of every format, and so are the names of the classes of UFL and of the conditions.
 """
 
-import re
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
@@ -38,14 +37,12 @@ type Fingerprint = dict[str, Part]
 # Like the numbers in `_moments`, any uneven ones would have done.
 _SAMPLED = (0.05, 0.21, 0.43, 0.59, 0.77, 0.97)
 _FREQUENCIES = np.geomspace(1.1e-9, 1.1e6, 6)
-_NOT_AS_STATED = ("units", "curves", "mesh_tol", "stabilise", "memory_in")
-"""These keywords do not shape the solution, or have a part only where they act."""
-_ACCOUNTED_FOR = (
-    "alpha boundary bounded capacity degree diffusivity events exact flux initial initial_rate"
-    " integrals mesh periodic probes reaction regions scheme sides source species steps storage"
-    " symmetry t_end times tol velocity"
+_NOT_OUTLINED = (
+    "alpha boundary bounded capacity curves degree diffusivity events exact flux initial"
+    " initial_rate integrals memory_in mesh mesh_tol periodic probes reaction regions scheme sides"
+    " source species stabilise steps storage symmetry t_end times tol units velocity"
 )
-"""Any keyword that is in neither list has its outline as a part."""
+"""These keywords have parts of their own, or do not shape the solution."""
 
 
 def fingerprint(
@@ -150,7 +147,7 @@ def _outlines(prefix: str, owner: Problem | Species, space: Space) -> Iterator[t
         return float(value) if isinstance(value, Real) else None
 
     for name in stated_keywords(owner):
-        if name not in (*_ACCOUNTED_FOR.split(), *_NOT_AS_STATED):
+        if name not in _NOT_OUTLINED.split():
             places: list[float] = []
             yield prefix + name, (str(outline(getattr(owner, name), places)), places)
 
@@ -183,28 +180,16 @@ def earlier_starts(problem: Problem, system: MeshSystem) -> Iterator[Fingerprint
         state[constraints.where] = constraints.values(0.0)
 
 
-def differences(
-    old: Fingerprint, known_fields: list[str], new: Fingerprint, problem: Problem
-) -> list[str]:
-    """The names of the parts that differ. Fields that are newer than `old` must be left alone."""
-    newer = {f.name: f for f in fields(Problem) if f.name not in (*known_fields, *_NOT_AS_STATED)}
-    found = [
-        name
-        for name, field in newer.items()
-        for owner in (problem, *(problem.species or {}).values())
-        if name in stated_keywords(owner)
-        and not np.array_equal(getattr(owner, name), np.array(field.default))
-    ]
-    for name in dict.fromkeys([*old, *new]):
-        # A part's field is among its first three words, as in "salt's flux['clay']".
-        if name not in old and newer.keys() & set(re.findall(r"\w+", name)[:3]):
-            continue
+def differences(old: Fingerprint, new: Fingerprint) -> list[str]:
+    """The names of the parts that differ, or that only one of the two has."""
+    found = []
+    for name in old | new:
         (old_text, a), (new_text, b) = old.get(name, (None, [])), new.get(name, (None, []))
         slack = 1e-12 * np.nanmax(np.abs(a), initial=0)
         if old_text != new_text or len(a) != len(b) or not np.allclose(a, b, 1e-9, slack, True):
             readable = name in ("mesh", "degree", "symmetry", "species") and old_text != new_text
             found.append(f"{name} ({old_text}, now {new_text})" if readable else name)
-    return list(dict.fromkeys(found))
+    return found
 
 
 def _place(space: Space, basis: PointWeights) -> list[float]:

@@ -6,15 +6,10 @@ import numpy as np
 
 from .format3 import Keys
 
-_FIELDS = (
-    "mesh alpha t_end steps tol scheme degree reaction source initial diffusivity velocity capacity"
-    " boundary exact symmetry regions sides events times probes integrals species"
-)
-
 
 def described(stored: Keys) -> Keys:
     kept = "t_end stated_t_end options parameters method model columns frames"
-    run = {"t": stored["loop"]["t"], "known_fields": _FIELDS.split(), "keeps_balance": False}
+    run = {"t": stored["loop"]["t"], "keeps_balance": False}
     return run | {name: stored[name] for name in kept.split()}
 
 

@@ -10,9 +10,8 @@ from matplotlib.axes import Axes
 
 from ...errors import ProblemError
 from ...model import checks
-from ..fits import Fit, load_fit
-from ..folder import owner_of
-from ..results import StoredRun
+from ..fits import Fit
+from ..results import StoredRun, load
 from .fields import animate, draw_fields, draw_map, is_profile, overlay_profiles
 from .figures import Figure, drawing, save, tidy_ticks
 from .series import draw_series, draw_steps, log_start
@@ -88,8 +87,7 @@ def _opened(result: Any) -> Any:
         return result
     if not (folder := _folder_of(result)):
         raise ProblemError(f"plot draws a result, a fit or a folder, not {result!r}.")
-    is_fit = (folder / "fit.json").exists() and owner_of(folder) != "solve"
-    return load_fit(folder) if is_fit else StoredRun(folder)
+    return load(folder)
 
 
 def _pictures(results: dict[str, Any], columns: Sequence[str], log: bool) -> dict[str, partial]:

@@ -40,7 +40,9 @@ def draw_series(runs: dict[str, Run], columns: Sequence[str], log: bool, ax: Any
             groups.setdefault(title, []).append((label, column, sign * run.series[column]))
     figure, all_axes = panels(min(len(groups), 2 * figures.MOST_PANELS), ax)
     if len(all_axes) < len(groups):
-        figure.supxlabel(f"{len(all_axes)} of {len(groups)} panels. --columns chooses others.")
+        figure.supxlabel(
+            f"{len(all_axes)} of {len(groups)} panels. Choose others by their columns."
+        )
     by_run = dict(zip(runs, colours(len(runs)), strict=True))
     run_keys = [Line2D([], [], c=c, label=literal(label)) for label, c in by_run.items() if label]
     for axes, (title, group) in zip(all_axes, groups.items(), strict=False):

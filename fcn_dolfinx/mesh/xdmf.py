@@ -53,8 +53,8 @@ class Stored(NamedTuple):
 
 def grid_text(
     cell: str,
-    cells: Stored,
-    points: Stored,
+    cells: Stored | np.ndarray,
+    points: Stored | np.ndarray,
     attributes: Mapping[str, tuple[str, Stored]],
     *more: Element,
 ) -> str:
@@ -65,9 +65,12 @@ def grid_text(
     grid = Element("Grid", Name="mesh", GridType="Uniform")
     grid.extend(more)
 
-    def add(tag: str, array: Stored, **described: str) -> None:
+    def add(tag: str, array: Stored | np.ndarray, **described: str) -> None:
         part, shape = SubElement(grid, tag, described), " ".join(map(str, array.shape))
         item = SubElement(part, "DataItem", Format="HDF", Precision="8", Dimensions=shape)
+        if not isinstance(array, Stored):
+            item.set("Format", "XML")
+            array = Stored(" ".join(map(str, array.flat)), array.shape, tag == "Topology")
         item.set("NumberType", "Int" if array.is_int else "Float")
         item.text = array.path
 

@@ -148,6 +148,7 @@ CUT_VTK = "# vtk DataFile Version 5.1\n\nASCII\nDATASET UNSTRUCTURED_GRID\nPOINT
         ("inp", ABAQUS + "*Elgen, elset=A\n1, 2, 1, 1\n", "Elgen.* not supported"),
         ("inp", ABAQUS + "*N Map, nset=inlet, type=scale\n", "N Map.* not supported"),
         ("inp", ABAQUS + "*Element, type=DC2D4, input=more.txt\n", "more.txt is not supported"),
+        ("inp", ABAQUS + "*Nset, nset=A, elset=clay\n", "elset=clay is not supported"),
         ("inp", ABAQUS + "*Nset, nset=A\ninlet, nowhere\n", "lists NOWHERE"),
         ("inp", ABAQUS.replace("*Node\n", "*Node, system=C\n"), "system=C is not supported"),
         ("inp", ABAQUS.replace("3, 2, 16, 15", "3, 2, 16, 99"), "nodes that it does not have"),
@@ -235,14 +236,12 @@ INLET
 clay
 *Elset, elset=wide, generate
 2, 900
-*Nset, nset=rim, elset=grès fin
 *Elset, elset=clay, instance=Part-1-1
 3
 """
     groups = read(tmp_path, "inp", ABAQUS + more)[1]
     assert groups[1, "Ends"] == groups[1, "ENDS"] == [[0, 3], [2, 5]]
     assert (groups[2, "all"], groups[2, "wide"]) == ([0, 1, 2, 3], [2, 3])
-    assert groups[1, "rim"] == [[0, 1], [0, 3], [3, 4]]
     assert (groups[2, "clay"], groups[2, "Part-1-1.clay"]) == ([3], [2, 3])
 
 

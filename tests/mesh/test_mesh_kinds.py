@@ -150,31 +150,15 @@ def item(values, more=""):
 POINTS, CELLS = np.array([[0, 0], [2, 0], [2, 1], [0, 1.5]]), np.array([[0, 1, 2], [0, 2, 3]])
 TRIANGLES = f'<Topology TopologyType="Triangle">{item(CELLS)}</Topology>'
 PLANE = f'<Geometry GeometryType="XY">{item(POINTS)}</Geometry>'
-X, Y, Z = item(POINTS[:, 0]), item(POINTS[:, 1]), item([0] * 4)
+X, Y = item(POINTS[:, 0]), item(POINTS[:, 1])
 DIALECTS = {
     "flat XY": (TRIANGLES, f'<Geometry Type="XY">{item(POINTS.ravel())}</Geometry>'),
     "flat XYZ": (TRIANGLES, f"<Geometry>{item(np.c_[POINTS, [0] * 4].ravel())}</Geometry>"),
-    "X_Y": (TRIANGLES, f'<Geometry GeometryType="X_Y">{X}{Y}</Geometry>'),
-    "X_Y_Z": (TRIANGLES, f'<Geometry GeometryType="X_Y_Z">{X}{Y}{Z}</Geometry>'),
-    "offset": (
-        f'<Topology Type="Triangle" BaseOffset="1">{item(CELLS.ravel() + 1)}</Topology>',
-        PLANE,
-    ),
-    "mixed with offset": (
-        f'<Topology Type="Mixed" BaseOffset="1">{item([4, 1, 2, 3, 4, 1, 3, 4])}</Topology>',
-        PLANE,
-    ),
-    "big-endian": (
-        TRIANGLES,
-        '<Geometry Type="XY"><DataItem Dimensions="4 2" Format="Binary" Endian="Big" Seek="3">'
-        "points.bin</DataItem></Geometry>",
-    ),
 }
 
 
 @pytest.mark.parametrize("dialect", DIALECTS)
 def test_xdmf_dialects(tmp_path, dialect):
-    (tmp_path / "points.bin").write_bytes(b"abc" + POINTS.astype(">f4").tobytes())
     data = read_xdmf(xdmf(tmp_path / "mesh.xdmf", *DIALECTS[dialect]))
     np.testing.assert_array_equal(data.points[data.cells], POINTS[CELLS])
 
@@ -190,6 +174,9 @@ def test_binary_xdmf_from_meshio_may_be_moved(tmp_path):
 def test_xdmf_that_is_not_read_is_refused_for_the_right_reason(tmp_path):
     for reason, parts in {
         "ORIGIN_DXDY geometry": (TRIANGLES, f'<Geometry Type="ORIGIN_DXDY">{X}{Y}</Geometry>'),
+        "X_Y geometry": (TRIANGLES, f'<Geometry GeometryType="X_Y">{X}{Y}</Geometry>'),
+        "BaseOffset": (TRIANGLES.replace("<Topology", '<Topology BaseOffset="1"'), PLANE),
+        "Endian": (TRIANGLES, PLANE.replace("<DataItem", '<DataItem Endian="Big"')),
         "polygon topology": (TRIANGLES.replace("Triangle", "Polygon"), PLANE),
         "HyperSlab": (TRIANGLES, PLANE.replace("<DataItem", '<DataItem ItemType="HyperSlab"')),
     }.items():

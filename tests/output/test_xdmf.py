@@ -14,7 +14,8 @@ from mpi4py import MPI
 from stored.models2 import COMMANDS, RUNS
 
 from fcn_dolfinx import Darcy, Dirichlet, Interval, Problem, Rectangle, Species, load, solve
-from fcn_dolfinx.mesh.refining import as_xdmf, refinable
+from fcn_dolfinx.mesh.refining import refinable
+from fcn_dolfinx.mesh.xdmf import write_mesh
 
 STORED = ROOT / "tests/stored"
 TOPOLOGIES = {"Polyline": 2, "Triangle": 3, "Tetrahedron": 4}
@@ -98,7 +99,7 @@ def test_curved_cells_have_types_that_paraview_knows(tmp_path, dim, order):
     with meshed(source := tmp_path / "a.msh", dim, ElementOrder=order, MeshSizeMax=1) as occ:
         occ.addDisk(0, 0, 0, 1, 1) if dim == 2 else occ.addSphere(0, 0, 0, 1)
     mesh = refinable(Problem(mesh=source, alpha=1, t_end=1), MPI.COMM_SELF)[1]
-    (path := tmp_path / "b.xdmf").write_bytes(as_xdmf(mesh))
+    write_mesh(path := tmp_path / "b.xdmf", mesh.as_data())
     assert len(as_paraview_reads(path)) == 1
     assert size_of(domain_of(path), 0) == pytest.approx(size_of(domain_of(source)), rel=1e-12)
 

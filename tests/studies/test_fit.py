@@ -173,7 +173,7 @@ def test_undetermined_parameters_get_a_warning(problem, vary, message):
         ({"t": [1, 2], "u_max": [1, 1]}, ["K"], {}, "no parameter 'K'"),
         ({"t": [1, 2], "u_max": [1, 1]}, {"k": (2, 3)}, {}, "outside its bounds"),
         ({"t": [1, 2], "u_max": [1, 1]}, ["k", "alpha"], {}, "more data than parameters"),
-        ({"t": [-1, 2], "u_max": [1, 1]}, ["k"], {}, "line 1: the time is negative"),
+        ({"t": [-1, 2], "u_max": [1, 1]}, ["k"], {}, r"index \[0\]: the time is negative"),
         ({"t": [1, 2], "u_max": [-1, 0]}, ["k"], {"log": True}, "No value of u_max is above 0"),
         ({"t": [1, 2], "u_max": [1, 1], "u_max_sigma": [1, 0]}, ["k"], {}, "must be positive"),
         ({"t": [1, 2], "u_max": [1]}, ["k"], {}, "arrays of one length"),

@@ -31,6 +31,12 @@ def positive(label: str, value: Any) -> float:
     return float(value)
 
 
+def not_negative(label: str, value: Any) -> float:
+    if number(label, value) < 0:
+        raise ProblemError(f"{label} cannot be negative, as {value} is.")
+    return float(value)
+
+
 def count(label: str, value: Any, least: int = 1, most: float = math.inf) -> int:
     if not is_number(value) or not least <= value <= most or value % 1 != 0:
         limit = f"of at least {least}" if most == math.inf else f"from {least} to {most}"

@@ -81,8 +81,7 @@ class Slug:
     at: float = 0.0
 
     def __post_init__(self) -> None:
-        if checks.number("Slug's time", self.at) < 0:
-            raise ProblemError(f"Slug's time cannot be negative, as {self.at} is: runs start at 0.")
+        checks.not_negative("Slug's time", self.at)
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,9 +124,7 @@ class Dispersion:
     vertical: Data = None
 
     def __post_init__(self) -> None:
-        for name, value in vars(self).items():
-            if checks.is_number(value) and value < 0:
-                raise ProblemError(f"Dispersion's {name} cannot be negative, as {value} is.")
+        _check_signs(self, *vars(self))
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,12 +153,15 @@ class Fracture:
     def __post_init__(self) -> None:
         if self.aperture is None or checks.is_number(self.aperture):
             checks.positive("Fracture's aperture", self.aperture)
-        for name in ("diffusivity", "capacity", "conductivity"):
-            value = getattr(self, name)
-            if checks.is_number(value) and checks.number(f"Fracture's {name}", value) < 0:
-                raise ProblemError(f"Fracture's {name} cannot be negative, as {value} is.")
+        _check_signs(self, "diffusivity", "capacity", "conductivity")
         if self.alpha is not None and (
             any(order > 1 for order, _ in orders_of(self.alpha))
             or any(varies(order) for pairs in sums_of(self.alpha).values() for order, _ in pairs)
         ):
             raise ProblemError("A Fracture's own alpha must be constant, and of an order up to 1.")
+
+
+def _check_signs(data: Any, *names: str) -> None:
+    for name in names:
+        if checks.is_number(value := getattr(data, name)):
+            checks.not_negative(f"{type(data).__name__}'s {name}", value)

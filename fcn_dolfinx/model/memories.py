@@ -32,8 +32,7 @@ class Tempered:
     def __post_init__(self) -> None:
         if not 0 < checks.number("Tempered's order", self.order) <= 1:
             raise ProblemError(f"Tempered's order must lie in (0, 1], not {self.order!r}.")
-        if checks.number("Tempered's rate", self.rate) < 0:
-            raise ProblemError(f"Tempered's rate cannot be negative, as {self.rate} is.")
+        checks.not_negative("Tempered's rate", self.rate)
 
     def __call__(self, s: np.ndarray) -> np.ndarray:
         z = s / self.rate
@@ -127,9 +126,7 @@ def _checked_sum(alpha: Any) -> list[tuple[Order, float]]:
         order = simplest(order)
         if not callable(order) and not 0 < (order := checks.number("alpha", order)) <= 2:
             raise ProblemError(f"alpha must lie in (0, 2], not {order!r}.")
-        if checks.number("a coefficient in alpha", coefficient) < 0:
-            raise ProblemError(f"A coefficient in alpha cannot be negative, as {coefficient} is.")
-        if coefficient:
+        if checks.not_negative("A coefficient in alpha", coefficient):
             checked.append((order, float(coefficient)))
     if not checked:
         raise ProblemError("alpha needs at least one order with a positive coefficient.")

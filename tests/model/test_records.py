@@ -30,6 +30,7 @@ VARIANTS = [
     b"t,u,\ns,mg/L,\n0,1.5,\n0.1,NaN,\n% paused\n0.25,-2e-3,\n1000.5,3,\n",
     b",t,u\n0,0,1.5\n1,0.25,-2e-3\n2,1000.5,3\n",
     b"0,1.5\n0.25,-2e-3\n1000.5,3\n",
+    b"age,Marker 1\n0,1.5\n0.25,-2e-3\n1000.5,3\n",
     b"hours,T\n0,1.5\n0.25,-2e-3\n1000.5,3\n",
     "age,T (°C)\n0,1.5\n0.25,-2e-3\n1000.5,3\n".encode(),
     b"conc,Sampling time (h)\n1.5,0\n-2e-3,0.25\n3,1000.5\n",
@@ -247,6 +248,7 @@ def test_the_start_and_unit_of_dates(tmp_path, content, keywords, times):
         (EITHER, {}, "line 3: .*either way round"),
         (dated("Date", "24/03/01", "24/03/02"), {}, "either way round"),
         (dated("Date", "13/03/2024", "03/14/2024"), {}, "line 3: .*not in the form"),
+        (dated("i,when", "1,1. Okt 2024", "2,2. Okt 2024"), {}, "line 2: .*not a date"),
         (dated("Date", "2023-02-28", "2023-02-29"), {}, "line 3: .*not a date"),
         (dated("Date,Time", "2024-03-01,23:00", ",01:00"), {}, "line 3: .*has no date"),
         (dated("Date,Time", "2024-03-01,8.30", "2024-03-02,9.45"), {}, "or the time of day"),
@@ -440,6 +442,12 @@ def test_merged_cells_count_in_each_of_their_rows(tmp_path):
     path = workbook(tmp_path / "a.xlsx", ["A1:A2", "B1:C1", "A3:A4"], Data=rows)
     table = Table.read(path, "B", time_unit="h")
     assert (table.times.tolist(), table.values.tolist()) == ([0, 0, 1], [2, 4, 6])
+
+
+def test_a_workbooks_cells_keep_their_values_and_names(tmp_path):
+    rows = [["# by hand"], ["#", "t", "u", "v"], [1, 0, 1.234, "0,5"], [2, 1.125, 950, "a\tb\nc"]]
+    table = Table.read(workbook(tmp_path / "a.xlsx", Data=rows), "u")
+    assert (table.times.tolist(), table.values.tolist()) == ([0, 1.125], [1.234, 950])
 
 
 def test_text_may_be_called_xls(tmp_path):

@@ -226,6 +226,7 @@ def test_a_field_as_pandas_and_xarray_hold_it(data):
         (pd.DataFrame({"age": T, "u": U}, [3, 4, 5]), "no column is named as the time"),
         (xr.DataArray(U, dims="time"), "no column is named as the time"),
         (pd.Series(U, SPANS), "`time_unit=`"),
+        ({"t": [0, 1], "u": [1, "lost"]}, r"index \[1\]: 'lost'"),
         ([1, 2], "must be the path of a file"),
     ],
 )

@@ -18,9 +18,11 @@ _NAME, _NTH = rf"(?:{_MONTH})[^\W\d]*", r"\d\d?(?:st|nd|rd|th)?"
 _DATE = re.compile(
     r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*[., ]+)?"
     r"(?:\d{4}(?:[-/.]\d\d?){2}|\d{4}-\d\d|\d\d?(?:[-/]|\. ?)\d\d?(?:[-/]|\. ?)(?:\d\d){1,2}"
-    rf"|(?:\d{{4}}|{_NTH})[-/. ]*{_NAME}[-/., ]*\d*|{_NAME}[-/. ]+(?:{_NTH}[-/., ]*)?\d*)",
+    rf"|\d{{4}}[-/. ]+{_NAME}[-/. ]+\d\d?|{_NAME}[-/. ]+\d{{4}}"
+    rf"|(?:{_NTH}[-/. ]*{_NAME}[-/., ]*|{_NAME}[-/. ]+{_NTH}[-/., ]+)(?:\d\d){{1,2}})",
     re.I,
 )
+YEARLESS = re.compile(rf"({_NTH}[-/. ]*{_NAME}|{_NAME}[-/. ]+{_NTH})( \d+:.*)?", re.I)
 # For strptime: the forms that are open to the order of day, month and year, and the others.
 _FORMS = {"dmy": "%d %m %y,%d %m %Y", "mdy": "%m %d %y,%m %d %Y", "ymd": "%y %m %d"}
 _CLEAR_FORMS = "%Y %m %d,%Y %m,%d %b %y,%d %b %Y,%b %d %y,%b %d %Y,%Y %b %d,%b %Y"

@@ -1,6 +1,7 @@
 """Which columns of a table hold the time, and the readings in the order of their times."""
 
 import re
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial, reduce
@@ -11,7 +12,7 @@ import numpy as np
 
 from ...errors import ProblemError, warn
 from ..checks import one_of, positive, suggest
-from .dates import each, elapsed, kind_of
+from .dates import YEARLESS, each, elapsed, kind_of
 from .names import DATE, LABEL, SECONDS, TIME, TIME_LIKE, converted, named, plain, size_of
 from .numerals import markers, marks_of, value_of
 from .sheets import Sheet
@@ -214,14 +215,17 @@ def _keeps_pace(sheet: Sheet, numbers: np.ndarray, date: str) -> bool:
 
 
 def _dated(sheet: Sheet, layout: Layout) -> list[str]:
-    """The columns that hold dates or clock times, or are named so and cannot be read."""
+    """The columns that hold dates or clock times, or seem to and cannot be read."""
     # With a number as `start`, or with a scale, day numbers and Unix time are plain numbers.
     reads_counts = layout.time_unit or not (layout.time_scale or marks_of(str(layout.start)))
-    found = [c for c in named(DATE, sheet.columns) if not sheet.has_numbers(c)]
-    found += [c for c in sheet.columns if reads_counts and _counted(sheet, c)] + _calendar(sheet)[
-        :1
-    ]
-    return [c for c, cells in sheet.samples.items() if cells and (sheet.kinds[c] or c in found)]
+
+    def is_dated(name: str) -> Any:
+        is_unread = named(DATE, [name]) and not sheet.has_numbers(name)
+        is_unread = is_unread or all(map(YEARLESS.fullmatch, sheet.samples[name]))
+        is_count = name in _calendar(sheet)[:1] or (reads_counts and _counted(sheet, name))
+        return sheet.kinds[name] or is_count or is_unread
+
+    return [name for name, cells in sheet.samples.items() if cells and is_dated(name)]
 
 
 def _counted(sheet: Sheet, name: str) -> tuple[str, int] | None:
@@ -232,41 +236,24 @@ def _counted(sheet: Sheet, name: str) -> tuple[str, int] | None:
     return None
 
 
-def _calendar(
-    sheet: Sheet, parts: tuple[str, ...] = ("year", "month", "day", *_CLOCK)
-) -> list[str]:
+def _calendar(sheet: Sheet) -> list[str]:
     """The columns of the year, month and day, if all are there, and of the hour and so on."""
+    return found if len(found := _leading(sheet, "year", "month", "day", *_CLOCK)) >= 3 else []
+
+
+def _leading(sheet: Sheet, *parts: str) -> list[str]:
+    """The columns that have these names, up to the first that is missing."""
     names = {plain(name): name for name in sheet.columns}
-    found = [names[part] for part in takewhile(names.__contains__, parts)]
-    return found if len(found) >= len(parts) - len(_CLOCK) else []
+    return [names[part] for part in takewhile(names.__contains__, parts)]
 
 
 def _seconds(sheet: Sheet, name: str, dated: list[str], start: Any) -> tuple[list[str], np.ndarray]:
     """The columns that complete this one's dates or clock times, and the seconds since `start`."""
-
-    def nearest(names: list[str]) -> list[str]:
-        place = list(sheet.columns).index
-        return sorted(names, key=lambda other: abs(place(other) - place(name) - 0.25))[:1]
-
-    clocks = [c for c in sheet.columns if sheet.kinds[c] == "clock"]
-    date = (
-        nearest([c for c in dated if "clock" not in sheet.kinds[c]]) if name in clocks else [name]
-    )
-    date = _calendar(sheet)[:3] if date == _calendar(sheet)[:1] else date
-    clock = [] if sheet.kinds[name] == "date clock" else nearest(clocks) or _calendar(sheet, _CLOCK)
-    dates, times = (_joined([*map(sheet.text, c)], by) for c, by in ((date, "-"), (clock, ":")))
-    if date and (counted := _counted(sheet, date[0])):
-        since = np.round(1e3 * counted[1] * sheet.numbers(date[0])).astype("m8[ms]")
-        moments = np.datetime_as_string(np.datetime64(counted[0]) + since, "D" if clock else "ms")
-        dates = np.where(np.isnat(since), "", moments)
-    if clock and clock[0] not in clocks:  # 8 and 5 in two columns are 08:05:00.
-        times = each(lambda t: t and "{:0>2}:{:0>2}:{:0>2}".format(*t.split(":"), 0, 0), times)
-    parts, stamps = date + clock, _joined([dates, times], " ")
-    rows = np.flatnonzero((times if clock else dates) != "")
-    after = dict(pairwise(sheet.columns))
+    parts, stamps = _stamps(sheet, name, dated)
+    after, rows = dict(pairwise(sheet.columns)), np.flatnonzero(stamps != "")
     for pattern in ("[AaPp][Mm]", "[A-Z]{2,3}T|UTC|MES?Z"):  # Each may have a column of its own.
         cells = sheet.samples.get(after.get(parts[-1], "")) or [""]
-        if ":" in stamps[rows[0]] and all(re.fullmatch(pattern, cell) for cell in cells):
+        if sheet.kinds[parts[-1]] != "date" and all(re.fullmatch(pattern, c) for c in cells):
             parts.append(after[parts[-1]])
             stamps = _joined([stamps, sheet.text(parts[-1])], " ")
     header = " ".join(f"{part} {sheet.units.get(part, '')}" for part in parts)
@@ -279,5 +266,30 @@ def _seconds(sheet: Sheet, name: str, dated: list[str], start: Any) -> tuple[lis
     return parts, seconds
 
 
-def _joined(texts: list[Any], between: str) -> Any:
+def _stamps(sheet: Sheet, name: str, dated: list[str]) -> tuple[list[str], np.ndarray]:
+    """This column's date and clock time, each perhaps in several columns, and their joined text."""
+
+    def nearest(names: list[str]) -> list[str]:
+        place = list(sheet.columns).index
+        return sorted(names, key=lambda other: abs(place(other) - place(name) - 0.25))[:1]
+
+    clocks = [c for c in sheet.columns if sheet.kinds[c] == "clock"]
+    days = [c for c in dated if "clock" not in sheet.kinds[c]]
+    date = nearest(days) if name in clocks else [name]
+    date = _calendar(sheet)[:3] if date == _calendar(sheet)[:1] else date
+    dates = _joined(map(sheet.text, date), "-")
+    clock = [] if sheet.kinds[name] == "date clock" else nearest(clocks) or _leading(sheet, *_CLOCK)
+    if date and (counted := _counted(sheet, date[0])):
+        since = np.round(1e3 * counted[1] * sheet.numbers(date[0])).astype("m8[ms]")
+        moments = np.datetime_as_string(np.datetime64(counted[0]) + since, "D" if clock else "ms")
+        dates = np.where(np.isnat(since), "", moments).astype("T")
+    if not clock:
+        return date, dates
+    times = _joined(map(sheet.text, clock), ":")
+    if not clocks:  # 8 and 5 in two columns are 08:05:00.
+        times = each(lambda t: t and "{:0>2}:{:0>2}:{:0>2}".format(*t.split(":"), 0, 0), times)
+    return date + clock, np.where(times == "", "", _joined([dates, times], " "))
+
+
+def _joined(texts: Iterable[Any], between: str) -> Any:
     return reduce(lambda a, b: np.strings.strip(a + between + b, between), texts, np.array("", "T"))

@@ -237,20 +237,7 @@ def _from_text(text: Text) -> Sheet:
     lines, columns = text.columns(line, max(width, *map(len, top)) + 2, mark)
     kept = _is_kept(columns, [names, *under])
     lines, columns = lines[kept], [column[kept] for column in columns]
-
-    # Cells may have slipped into other columns. Only a note may hold delimiters, but no number.
-    has_notes = width > 2 and marks[-1] <= {""}
-    surplus = columns[width - (has_commas and has_notes) :]
-    for row in np.flatnonzero(~np.all([*map(_is_empty, columns[width:])], axis=0)):
-        if any(marks_of(written(column[row])) for column in surplus):
-            raise ProblemError(
-                f"{path}, line {lines[row]}: there are more than {width} cells. Name every column"
-                " in a header; with decimal commas, separate the columns by semicolons."
-            )
-    if text.delimiter == " " and not has_notes:
-        for short in lines[(columns[width - 1] == "") & ~_is_empty(columns[1])]:
-            fault = "a cell is missing, and spaces do not tell which. Write NaN in its place."
-            raise ProblemError(f"{path}, line {short}: {fault}")
+    _check_widths(text, lines, columns, width, has_notes=width > 2 and marks[-1] <= {""})
 
     by_name, units = {}, {}
     for k, name in enumerate(names):
@@ -320,6 +307,24 @@ def _is_kept(columns: list[np.ndarray], headers: list[list[str]]) -> np.ndarray:
             break
         kept[row] = False
     return kept
+
+
+def _check_widths(
+    text: Text, lines: np.ndarray, columns: list[np.ndarray], width: int, has_notes: bool
+) -> None:
+    """Refuse rows whose cells may have slipped into other columns. Notes at the end are fine."""
+    # A number where a note belongs may be the second half of one with a comma in it.
+    surplus = columns[width - (text.delimiter == "," and has_notes) :]
+    for row in np.flatnonzero(~np.all([*map(_is_empty, columns[width:])], axis=0)):
+        if any(marks_of(written(column[row])) for column in surplus):
+            raise ProblemError(
+                f"{text.path}, line {lines[row]}: there are more than {width} cells. Name every"
+                " column in a header; with decimal commas, separate the columns by semicolons."
+            )
+    if text.delimiter == " " and not has_notes:
+        for line in lines[(columns[width - 1] == "") & ~_is_empty(columns[1])]:
+            fault = "a cell is missing, and spaces do not tell which. Write NaN in its place."
+            raise ProblemError(f"{text.path}, line {line}: {fault}")
 
 
 def _names_an_axis(cells: list[str]) -> bool:

@@ -82,9 +82,7 @@ class _Upgrade:
     def _modes(self, path: str, numbers: list[float]) -> Modes:
         first, stop, spacing, slow, *fast = numbers
         modes = Modes(int(first), int(stop), spacing, int(slow), tuple(map(int, fast)))
-        self._put(path + "modes.", **modes._asdict())
-        self._put(path + "modes.fast.", **{str(k): place for k, place in enumerate(modes.fast)})
-        return modes
+        return self.new.setdefault(path + "modes", modes)
 
     def _past(self, name: str, path: str, convert: Conversion, t: float, jump: Any = 0) -> None:
         """`convert` turns an old memory's values into the new one's. The old one lacked this

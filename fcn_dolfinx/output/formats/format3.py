@@ -53,7 +53,7 @@ def _position(steps: Keys) -> dict[str, Any] | None:
 
 def _modes(past: Keys) -> Modes:
     if "modes.first" not in past:
-        return Modes.with_fast()
+        return past.get("modes") or Modes.with_fast()  # As format 2's migration leaves them.
     first, stop, spacing, slow = (past[f"modes.{name}"] for name in Modes._fields[:-1])
     return Modes(first, stop, spacing, slow, tuple(_under(past, "modes.fast.").values()))
 

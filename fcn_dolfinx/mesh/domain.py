@@ -14,7 +14,7 @@ from dolfinx import mesh as meshes
 
 from ..errors import ProblemError
 from ..model.checks import suggest
-from ..model.problem import RADIAL_POWERS, Problem, equations_of
+from ..model.problem import RADIAL_POWERS, Problem, equations_of, fractured_sides
 from ..model.shapes import Shape
 from ..model.usercode import explain
 from ..parallel import Comm, largest, together
@@ -213,8 +213,7 @@ class Domain:
 
     def fractures(self) -> np.ndarray:
         """For pictures, the corners of all their faces, in shape (faces, corners, d)."""
-        keys = dict.fromkeys(key for one in self.species.values() for key in one.fractures or ())
-        if not keys:
+        if not (keys := fractured_sides(self._problem)):
             return np.empty((0, 0, self.gdim))
         facets = np.unique(np.hstack([self.side(key).entities for key in keys]))
         own = facets[facets < self.mesh.topology.index_map(self.dim - 1).size_local]

@@ -15,9 +15,9 @@ import basix
 import numpy as np
 
 from ..errors import ProblemError
-from ..model.problem import Problem
+from ..model.problem import Problem, fractured_sides
 from ..model.shapes import Shape
-from ..parallel import Comm, on_root
+from ..parallel import Comm, on_root, together
 from .building import InMemory, build_mesh
 from .domain import box_sides, passes, passing_faces
 from .mesh_data import (
@@ -47,6 +47,7 @@ _HALVES = {
 _ASKEW = np.eye(3) + 1e-3 * np.sqrt([[2, 3, 5], [7, 11, 13], [17, 19, 23]])
 _SAMPLES = np.linspace(1e-4, 1 - 1e-4, 33)  # Along an edge. Nearer to its end, the node will do.
 _CUTS = 2  # A layer that is thinner than a cell has two edges in it.
+_GRADING, _MOST_LAYERS = 0.25, 7  # Each layer along a fracture takes this part of the last.
 _BITS = 32  # Of each end's number, in the key of an edge.
 _FACES = {1: "point", 2: "interval", 3: "triangle", 4: "quadrilateral"}  # By their corners.
 
@@ -188,6 +189,31 @@ class Simplices:
             mesh = mesh._cut(edges[crossed], 2 * inside - outside)
         return mesh
 
+    def pinned(self, name: str, test: Callable[..., Any]) -> "Simplices":
+        """With this side as a group, for a test that the nodes of thin cells would pass too."""
+        mesh = self.fitted(test, True)
+        mesh = self if passes(test, mesh.nodes.mean(axis=1)).any() else mesh  # It holds on a band.
+        return mesh.with_groups({name: mesh.side(test)}).anew()
+
+    def layered(self, side: str | int, depth: float) -> "Simplices":
+        """With ever thinner layers of cells along a side, down to about this depth."""
+        groups = (rows for g, rows in self.groups.items() if side in (g.name, g.tag))
+        faces, mesh = np.vstack([rows for rows in groups if rows.shape[1:] == (self.dim,)]), self
+        # Each node's distance from the side is at most the length of any edge that leads there.
+        heights = np.full(self.cells.max() + 1, np.inf)
+        heights[faces] = 0
+        for _ in range(_MOST_LAYERS):
+            edges = np.unique(_edges(mesh.cells))
+            first, second = np.isin(_ends(edges), faces)
+            edges, first = edges[first != second], first[first != second]
+            outer = np.where(first, *_ends(edges)[::-1])
+            np.minimum.at(heights, outer, mesh._lengths(edges))
+            if not (is_cut := heights[outer] > depth).any():
+                break
+            mesh = mesh._cut(edges[is_cut], np.where(first[is_cut], _GRADING, 1 - _GRADING))
+            heights = np.append(heights, _GRADING * heights[outer[is_cut]])
+        return mesh
+
     def _lengths(self, edges: np.ndarray) -> np.ndarray:
         start, end = self.points()[_ends(edges)]
         return np.linalg.norm((end - start) @ _ASKEW[: start.shape[1]], axis=1)
@@ -250,6 +276,12 @@ def refinable(problem: Problem, comm: Comm) -> tuple[Problem, Simplices]:
                 del found[name]
         return found
 
+    for name in fractured_sides(problem):
+        if name in problem.sides:
+            tests = dict(problem.sides)
+            with together(comm):
+                whole = whole.pinned(name, tests[name]) if comm.rank == 0 else whole
+            problem = replace(problem, sides={n: tests[n] for n in tests if n != name})
     fixed = on_root(comm, fixed_sides)
     sides = {name: test for name, test in problem.sides.items() if name not in fixed}
     axes = tuple("xyz"[: whole.nodes.shape[2]]) if problem.periodic is True else problem.periodic

@@ -298,6 +298,11 @@ def _with_last_states(initial: Data, name: str) -> Data:
     return LastState(initial, name) if is_run else initial
 
 
+def fractured_sides(problem: Problem) -> list[Any]:
+    species = equations_of(problem).values()
+    return list(dict.fromkeys(side for one in species for side in one.fractures or ()))
+
+
 def conditions_of(species: Species) -> dict[str | int | None, Condition]:
     """The conditions by side, where None is the whole boundary."""
     if species.boundary is None or isinstance(species.boundary, Mapping):

@@ -23,6 +23,7 @@ from ..observe.comparing import Nesting
 from ..parallel import Comm, together
 from ..stepping.method import Method
 from ..system.initial import initial_field
+from .layers import depths_at_fractures
 from .simulation import Simulation
 from .size_check import check_size, simplices_in, unknowns_of
 
@@ -53,6 +54,7 @@ class Meshes:
         self.bounded = problem.bounded
         self.splits: list[str] = []
         self._layers: list[Callable[..., Any]] | None = None
+        self._depths: dict[str | int, float] = {}
         self._base: Simplices | None = None
         self._fitted: Simplices | None = None
         self._is_curved = False
@@ -96,9 +98,11 @@ class Meshes:
     def current(self, degree: int) -> Discretisation:
         self._fitted = None
         may_stay = not self.splits and (self.given.mesh.ufl_cell().is_simplex or not self.halves)
-        if not may_stay or self.problem.regions or self.problem.sides or self._layers:
-            cells, is_cut = self._with_edges((self._base or self.start[1]).anew())
-            if is_cut or not may_stay:
+        if not may_stay or self.problem.regions or self.problem.sides or self._layers or self._depths:
+            cells = self._with_edges((self._base or self.start[1]).anew())[0]
+            for side, depth in self._depths.items():
+                cells = self._on_root(partial(cells.layered, side, depth)) or cells
+            if self.comm.bcast(len(cells.cells)) > simplices_in(self.given) or not may_stay:
                 self._fitted = cells
                 return self._on(cells, degree)
         problem = replace(self.problem, degree=degree, bounded=self.bounded)
@@ -131,7 +135,8 @@ class Meshes:
         if self._layers is not None:
             return False
         self._layers = list(_comparisons_in_x(simulation))
-        return bool(self._layers)
+        self._depths = {} if self.is_uniform else depths_at_fractures(simulation)
+        return bool(self._layers or self._depths)
 
     @property
     def _tests(self) -> list[tuple[Callable[..., Any], bool]]:

@@ -237,8 +237,8 @@ def single_fracture(dim, inside=True, **keywords):
     )
 
 
-def check_fracture(problem, dim=2, **keywords):
-    result, x = solve(problem), np.array([0, 0.5, 1, 1.5])
+def check_fracture(problem, dim=2, out=None, **keywords):
+    result, x = solve(problem, out=out), np.array([0, 0.5, 1, 1.5])
     truth = tang(x, 1.5, 1, 0.1, np.sqrt(0.2 * 5e-4) / 0.01, **keywords)
     points = np.column_stack([x, 0 * x, 0 * x + 0.3])[:, :dim]
     assert result.sample(points) == pytest.approx(truth, abs=1e-3)
@@ -257,6 +257,24 @@ def check_tang(dim=2, inside=True):
 @pytest.mark.parametrize(("dim", "inside"), [(2, True), (2, False), (3, False)])
 def test_a_fracture_follows_tangs_solution(dim, inside):
     check_tang(dim, inside)
+
+
+def check_chosen_mesh(folder):
+    """The test holds on a band, into which the thin cells beside the fracture fall."""
+    free = {"mesh": Rectangle((0, -0.3), (3, 0.3)), "degree": None, "tol": None, "mesh_tol": "auto"}
+    problem = replace(single_fracture(2), **free, sides={"crack": lambda x: abs(x[1]) < 0.01})
+    check_fracture(problem, out=folder)
+    assert load(folder).summary["dofs"] < 10_000
+
+
+def test_the_chosen_mesh_is_layered_along_a_fracture(tmp_path):
+    check_chosen_mesh(tmp_path)
+
+
+@pytest.mark.parametrize("mesh", [Interval(0, 3, 7), Rectangle((0, 0), (3, 1))])
+def test_the_chosen_mesh_finds_the_borders(mesh):
+    free = {"degree": None, "tol": None, "mesh_tol": "auto"}
+    check_slab(THREE, len(mesh.lower), 3e-3, mesh=mesh, **free)
 
 
 def test_reactions_act_in_a_fracture():
@@ -418,5 +436,5 @@ if __name__ == "__main__":
         check()
     check_fracture_through_a_border()
     check_tags(read_from_msh(Path(sys.argv[1], "blocks.msh"), MPI.COMM_WORLD, gdim=2))
-    for check in (check_trapping, check_frames, check_crossing):
+    for check in (check_trapping, check_frames, check_crossing, check_chosen_mesh):
         check(Path(sys.argv[1], check.__name__))

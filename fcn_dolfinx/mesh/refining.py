@@ -276,12 +276,12 @@ def refinable(problem: Problem, comm: Comm) -> tuple[Problem, Simplices]:
                 del found[name]
         return found
 
-    for name in fractured_sides(problem):
-        if name in problem.sides:
-            tests = dict(problem.sides)
-            with together(comm):
-                whole = whole.pinned(name, tests[name]) if comm.rank == 0 else whole
-            problem = replace(problem, sides={n: tests[n] for n in tests if n != name})
+    for name in [name for name in fractured_sides(problem) if name in problem.sides]:
+        tests = dict(problem.sides)
+        with together(comm):
+            whole = whole.pinned(name, tests[name]) if comm.rank == 0 else whole
+        if comm.bcast(name in {group.name for group in whole.groups}):  # Else its test will fail.
+            problem = replace(problem, sides={n: test for n, test in tests.items() if n != name})
     fixed = on_root(comm, fixed_sides)
     sides = {name: test for name, test in problem.sides.items() if name not in fixed}
     axes = tuple("xyz"[: whole.nodes.shape[2]]) if problem.periodic is True else problem.periodic

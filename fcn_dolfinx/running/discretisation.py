@@ -98,7 +98,13 @@ class Meshes:
     def current(self, degree: int) -> Discretisation:
         self._fitted = None
         may_stay = not self.splits and (self.given.mesh.ufl_cell().is_simplex or not self.halves)
-        if not may_stay or self.problem.regions or self.problem.sides or self._layers or self._depths:
+        if (
+            not may_stay
+            or self.problem.regions
+            or self.problem.sides
+            or self._layers
+            or self._depths
+        ):
             cells = self._with_edges((self._base or self.start[1]).anew())[0]
             for side, depth in self._depths.items():
                 cells = self._on_root(partial(cells.layered, side, depth)) or cells

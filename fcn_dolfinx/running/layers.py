@@ -17,7 +17,9 @@ def depths_at_fractures(simulation: Simulation) -> dict[str | int, float]:
     system, problem, depths = simulation.system, simulation.problem, dict[str | int, float]()
     space, soon = system.space, min(t for t in (*problem.times, EARLY * problem.t_end) if t > 0)
     for equation, species in zip(system.equations, equations_of(problem).values(), strict=True):
-        for side, (sheet, _, walls, _) in zip(species.fractures or (), equation.fractures, strict=True):
+        for side, (sheet, _, walls, _) in zip(
+            species.fractures or (), equation.fractures, strict=True
+        ):
             if not equation.stores or (sheet.diffusivity == 0 and sheet.velocity is None):
                 continue
             D, rate = equation.diffusivity, max(phi(1 / soon) for phi, _ in equation.memories)

@@ -1,4 +1,4 @@
-"""How far two runs of a problem are apart, cell by cell. Their meshes are the same or nested."""
+"""How far the fields of two runs of a problem are apart, cell by cell."""
 
 from typing import NamedTuple
 
@@ -16,26 +16,25 @@ from ..parallel import total
 class Cells:
     """The own cells, each taken to be straight and to have the symmetry's weight of its centre."""
 
-    def __init__(self, space: Space, symmetry: str | None):
-        self.space, self.element = space, space.scalar.element.basix_element
-        domain, cell = space.domain, self.element.cell_type
-        own = domain.own_cells
+    def __init__(self, space: Space, problem: Problem):
+        self.space, self.problem, self.element = space, problem, space.scalar.element.basix_element
+        domain, cell, own = space.domain, self.element.cell_type, space.domain.own_cells
         self.numbers = np.asarray(space.mesh.topology.original_cell_index)[own]
         self.corners = space.mesh.geometry.x[domain.vertices(domain.dim, own), : domain.gdim]
         centre = basix.geometry(cell).mean(axis=0, keepdims=True)
         linear = basix.create_element(basix.ElementFamily.P, cell, 1).tabulate(1, centre)
-        axes, power = linear[1:, 0, :, 0] @ self.corners, RADIAL_POWERS[symmetry]
+        axes, power = linear[1:, 0, :, 0] @ self.corners, RADIAL_POWERS[problem.symmetry]
         sizes = np.sqrt(abs(np.linalg.det(axes @ axes.mT))) * basix.cell.volume(cell)
         sizes *= (1, 2 * np.pi, 4 * np.pi)[power] * abs(self.corners[..., 0].mean(axis=1)) ** power
         self.volume = space.comm.allreduce(sizes.sum())
         self.shares = sizes / self.volume
         self._dofs, self._vector = space.scalar.dofmap.list[own], la.vector(space.index_map)
 
-    def values(self, field: np.ndarray) -> np.ndarray:
-        """A species' own nodal values, with a row for each cell."""
+    def values(self, field: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """From a species' own nodal values: a row for each cell, at these reference points."""
         self._vector.array[: len(field)] = field
         self._vector.scatter_forward()
-        return self._vector.array[self._dofs]
+        return self._vector.array[self._dofs] @ self.element.tabulate(0, points)[0, :, :, 0].T
 
 
 class Nesting(NamedTuple):
@@ -45,9 +44,11 @@ class Nesting(NamedTuple):
     within: np.ndarray
 
 
-def nesting_in_box(coarse: Cells, fine: Cells, counts: tuple[int, ...]) -> Nesting:
-    """Of the own cells. A simplex is known by its box and the order of its mean coordinates."""
-    domain = coarse.space.domain
+def _nesting_in_box(coarse: Cells, fine: Cells) -> Nesting:
+    """Of the own cells, whose parents hold their centres. A simplex is known by its box, and by the
+    order of its mean coordinates there.
+    """
+    domain, counts = coarse.space.domain, coarse.problem.mesh.cells
 
     def keys(corners: np.ndarray) -> np.ndarray:
         places = (corners.mean(axis=1) - domain.lower) / (domain.upper - domain.lower) * counts
@@ -64,52 +65,54 @@ def nesting_in_box(coarse: Cells, fine: Cells, counts: tuple[int, ...]) -> Nesti
 
 
 class Pair:
-    """Two spaces' fields on the cells of the `fine` one, in the element of the higher degree."""
+    """A run's and a reference's fields on the finer mesh, in the element of the higher degree."""
 
-    def __init__(self, coarse: Cells, fine: Cells, nesting: Nesting | None):
-        self.coarse, self.fine, self._nesting = coarse, fine, nesting
-        element = max(coarse.element, fine.element, key=lambda one: one.degree)
-        self._raised = [
-            one.element.tabulate(0, element.points)[0, :, :, 0].T for one in (coarse, fine)
-        ]
+    def __init__(self, run: Cells, reference: Cells, nesting: Nesting | None):
+        self._order = -1 if run.space.domain.cell_count > reference.space.domain.cell_count else 1
+        self._coarse, self.fine = coarse, fine = (run, reference)[:: self._order]
+        self.run_cells = nesting.parents[fine.numbers] if nesting else run.numbers
+        """The run's cell in which each of the fine ones lies."""
+        nesting = nesting and Nesting(self.run_cells, nesting.within[fine.numbers])
+        self._nesting = nesting = _nesting_in_box(coarse, fine) if self._order < 0 else nesting
+        self._element = element = reference.element
         points, weights = basix.make_quadrature(element.cell_type, 2 * element.degree)
         basis = element.tabulate(0, points)[0, :, :, 0].T * np.sqrt(weights / weights.sum())
-        self._mass = basis @ basis.T
 
-        def above(degree: int) -> np.ndarray:
+        def legendre(degree: int) -> np.ndarray:
             kind, cell = basix.PolynomialType.legendre, element.cell_type
-            lower = np.sqrt(weights) * basix.tabulate_polynomials(kind, cell, degree, points)
-            return self._mass - (basis @ lower.T) @ (lower @ basis.T)
+            return np.sqrt(weights) * basix.tabulate_polynomials(kind, cell, degree, points)
 
-        self._highest, self._curved = above(element.degree - 1), above(1) / element.degree**4
+        modes, lower = legendre(element.degree), map(legendre, (element.degree - 1, 1))
+        highest, curved = (((modes @ some.T) ** 2).sum(axis=1) < 0.5 for some in lower)
+        self._modes = modes @ basis.T
+        self._parts = np.array([np.ones(len(modes)), highest, curved / element.degree**4])
         if nesting:  # A parent may lie on any rank.
             comm, own = fine.space.comm, np.full(coarse.space.domain.cell_count, -1)
             own[coarse.numbers] = np.arange(len(coarse.numbers))
             asked = [own[parents] for parents in comm.allgather(nesting.parents)]
             self._sent = [cells[cells >= 0] for cells in asked]
             places = comm.alltoall([np.flatnonzero(cells >= 0) for cells in asked])
-            self._order = np.concatenate(places).argsort()
+            self._places = np.concatenate(places).argsort()
             self._restricted = transfer(element, nesting.within)
 
-    def values(self, coarse: np.ndarray, fine: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        values = self.coarse.values(coarse) @ self._raised[0]
+    def values(self, *fields: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Of the run's field and the reference's."""
+        (coarse, fine), points = fields[:: self._order], self._element.points
+        values = self._coarse.values(coarse, points)
         if self._nesting:
             parts = self.fine.space.comm.alltoall([values[cells] for cells in self._sent])
-            values = np.einsum("cij,cj->ci", self._restricted, np.concatenate(parts)[self._order])
-        return values, self.fine.values(fine) @ self._raised[1]
+            values = np.einsum("cij,cj->ci", self._restricted, np.concatenate(parts)[self._places])
+        return (values, self.fine.values(fine, points))[:: self._order]
 
-    def size(self, values: np.ndarray) -> float:
+    def squares(self, values: np.ndarray) -> np.ndarray:
+        """Each cell's mean squares: of all, of the highest terms, and roughly of what straight
+        lines between the nodes miss.
+        """
+        return self._parts @ (self._modes @ values.T) ** 2
+
+    def size(self, squares: np.ndarray) -> float:
         """The root mean square over the body."""
-        square = np.einsum("ci,ci->c", values @ self._mass, values) @ self.fine.shares
-        return float(np.sqrt(abs(total(self.fine.space.comm, [square])[0])))
-
-    def surplus(self, change: np.ndarray) -> np.ndarray:
-        """Each cell's mean square of the highest terms. Lower ones mostly come from elsewhere."""
-        return np.einsum("ci,ci->c", change @ self._highest, change)
-
-    def between_nodes(self, values: np.ndarray) -> np.ndarray:
-        """Each cell's mean square of what straight lines between the nodes miss, roughly."""
-        return np.einsum("ci,ci->c", values @ self._curved, values)
+        return float(np.sqrt(total(self.fine.space.comm, [squares @ self.fine.shares])[0]))
 
 
 def column_changes(problem: Problem, coarse: Columns, fine: Columns) -> dict[str, float]:

@@ -12,13 +12,14 @@ import numpy as np
 
 from ..model.columns import Column, Columns, recorded_columns
 from ..model.data import PointSource
-from ..model.problem import Problem, equations_of
+from ..model.problem import equations_of
 from ..parallel import largest
-from .comparing import Cells, Nesting, Pair, nesting_in_box
+from .comparing import Cells, Nesting, Pair
 
 TOO_COARSE = "The mesh is too coarse"
 EARLY = 0.007
 """Of the run. It is below a hundredth, so that a row falls between the two."""
+_SAFE = 2.7  # Times mesh_tol. Of the promised 3, the rest is left for the error in time.
 _NOISE = 0.3  # A column that differs by this part of its size may be nothing but error.
 _NOTHING = 1e-6  # Of a species' natural size: less may be mostly rounding.
 _FAINT = 1e-4  # The same, for a column that is mostly error. A mesh leaves such ripples far away.
@@ -39,55 +40,50 @@ class Sample(NamedTuple):
 
 
 class Comparison:
-    """`fields` and `columns` hold the relative errors. That of a column which is zero is None."""
-
-    def __init__(self, problem: Problem, run: Sample, reference: Sample, nesting: Nesting | None):
-        self._problem, self._run, self._reference = problem, run, reference
-        self._t, *rows = np.intersect1d(run.series["t"], reference.series["t"], return_indices=True)
-        self._series = [
-            {name: column[row] for name, column in one.series.items()}
-            for one, row in zip((run, reference), rows, strict=True)
-        ]
-        t, starts, times = self._t, np.array(run.starts), [*problem.times, problem.t_end]
-        self._start = starts[np.maximum(starts.searchsorted(t) - 1, 0)]
+    def __init__(self, run: Sample, reference: Sample, nesting: Nesting | None):
+        self._problem = problem = run.cells.problem
+        self._columns = dict(list(recorded_columns(problem).items())[1:])
+        self._space, self._pair = run.cells.space, Pair(run.cells, reference.cells, nesting)
+        t, *rows = np.intersect1d(run.series["t"], reference.series["t"], return_indices=True)
+        self._ours, self._theirs = (
+            {name: np.nan_to_num(column[row], posinf=0, neginf=0) for name, column in one.items()}
+            for one, row in zip((run.series, reference.series), rows, strict=True)
+        )
+        starts, times = np.array(run.starts), np.sort([*problem.times, problem.t_end])
+        self._t, self._start = t, starts[np.maximum(starts.searchsorted(t) - 1, 0)]
         wait = problem.t_end * min(EARLY, 0.5 / len(starts))
-        wanted = np.sort(times)[np.searchsorted(np.sort(times), self._start, "right")]
-        self._maturity = np.minimum((t - self._start) / np.minimum(wait, wanted - self._start), 1)
+        wait = np.minimum(wait, times[times.searchsorted(self._start, "right")] - self._start)
+        self._maturity = np.minimum((t - self._start) / wait, 1)
         self._is_due = self._maturity == 1
-        self._by_row: dict[str, np.ndarray] = {}
-        self.fields: dict[str, float] = {}
-        self.columns: dict[str, float | None] = {}
-        self.sizes: dict[str, float] = {}
+        self.sizes = {name: self._size_of(name) for name in list(self._ours)[1:]}
         """Each column's largest value."""
-        self._peaks, self._norms = list[float](), list[float]()
-        self._surpluses, self._amplitudes = list[np.ndarray](), list[np.ndarray]()
-        ours, theirs = run.cells, reference.cells
-        self._is_finer = ours.space.domain.cell_count > theirs.space.domain.cell_count
-        if self._is_finer:
-            counts = tuple(n // 2 for n in problem.mesh.cells)
-            self._pair = Pair(theirs, ours, nesting_in_box(theirs, ours, counts))
-        else:
-            nesting = nesting and Nesting(*(part[theirs.numbers] for part in nesting))
-            self._pair = Pair(ours, theirs, nesting)
-        self._cells = nesting.parents if nesting else ours.numbers
-        """The run's cell in which each of the pair's lies."""
-        self._bends = np.zeros(len(self._cells))
-        self._dips = [self._compare_fields(k, name) for k, name in enumerate(run.cells.space.names)]
-        self._shares: dict[str, float] = {}
-        self._compare_columns()
-
-    def errors(self) -> dict[str, float]:
-        """The distances that must be within the limit."""
-        named = (item for item in self._by_row.items() if self.columns.get(item[0], 0) is not None)
-        return {name: float(errors[self._is_due].max()) for name, errors in named}
+        self._by_row: dict[str, np.ndarray] = {}
+        self._shares: dict[str, float] = {}  # The columns' sizes over their species' natural ones.
+        # By species and cell, the largest squares of the error that arises, the bend and u.
+        self._worst = np.zeros((len(self._space.names), 3, len(self._pair.run_cells)))
+        for name in (*problem.integrals, *problem.curves):
+            self._compare_column(name, self.sizes[name], 1.0)
+        for k in range(len(self._space.names)):
+            self._compare_species(k, run, reference)
+        self.errors = {name: float(e[self._is_due].max()) for name, e in self._by_row.items()}
+        """The relative distances of the fields, and of the columns that are not zero."""
+        # At worst, as at the tip of a crack, an error falls like h / p², so the reference keeps a
+        # part of it. An extreme is off mostly for lying between nodes, which shows in full.
+        kept = 0.5 if nesting else (self._space.degree / reference.cells.space.degree) ** 2
+        self._limits = {
+            name: _SAFE * problem.mesh_tol * (1 if self._kind(name) in ("min", "max") else 1 - kept)
+            for name in self.errors
+        }
+        self.unmet = {n: e / self._limits[n] for n, e in self.errors.items() if e > self._limits[n]}
+        """Those that are over their limit, and by what factor."""
 
     def on_point_sources(self) -> list[str]:
         """The columns that are infinite: but on a line, u has a pole at a point source."""
-        problem, space, found = self._problem, self._run.cells.space, []
+        problem, found = self._problem, []
         for name, species in equations_of(problem).items():
             many = species.source if isinstance(species.source, list | tuple) else [species.source]
             for at in (np.ravel(one.position) for one in many if isinstance(one, PointSource)):
-                if space.domain.dim > 1 or (problem.symmetry and at[0] == 0):
+                if self._space.domain.dim > 1 or (problem.symmetry and at[0] == 0):
                     found.append(max(f"{name}_max", f"{name}_min", key=self.sizes.__getitem__))
                     probes = problem.probes.items()
                     found += [f"{name}_{p}" for p, x in probes if np.array_equal(np.ravel(x), at)]
@@ -97,16 +93,14 @@ class Comparison:
         """Whether for all that is known, this column's true value could be zero."""
         is_users = name in (*self._problem.integrals, *self._problem.curves)
         is_small = is_users or self._shares.get(name, 1) * _NOISE < 3 * self._problem.mesh_tol
-        return is_small and (self.columns.get(name) or 0) > _NOISE
+        return is_small and self.errors[name] > _NOISE
 
-    def gaps(self, limit: float, infinite: Collection[str]) -> Gaps:
-        """Where early rows miss the limit, or what was reached in place of it."""
-        misses = np.zeros(len(self._t), dtype=bool)
-        for name, error in self.errors().items():
-            if name not in infinite:
-                misses |= self._by_row[name] > max(limit, error)
-        misses &= ~self._is_due & (self._t > 0)
-        last = dict(zip(self._start[misses].tolist(), np.flatnonzero(misses), strict=True))
+    def gaps(self, excused: Collection[str]) -> Gaps:
+        """Where early rows miss their limit, or what was reached in place of it."""
+        judged = self.errors.keys() - excused
+        misses = [self._by_row[n] > max(self._limits[n], self.errors[n]) for n in judged]
+        rows = np.flatnonzero(np.any(misses, axis=0) & ~self._is_due & (self._t > 0))
+        last = dict(zip(self._start[rows].tolist(), rows, strict=True))
         return [[start, float(self._t[row + 1])] for start, row in last.items()]
 
     def indicators(self, unmet: Collection[str], exponent: float) -> np.ndarray:
@@ -115,92 +109,79 @@ class Comparison:
         """
         # A faint column lies in the solution's tail, so errors count against the values near them.
         depth = min([1, *(self._shares.get(name, 1) for name in unmet)])
-        local = np.array(self._surpluses) / np.maximum(self._amplitudes, depth) ** 2
-        if any(f"{name}_max" in unmet for name in self.fields):  # A peak may lie between nodes.
-            local = np.maximum(local, self._bends)
-        fine, space = self._pair.fine, self._run.cells.space
-        found = np.zeros(space.domain.cell_count)
-        np.maximum.at(found, self._cells, local.max(axis=0) * fine.shares**exponent)
-        return largest(space.comm, found)
+        surpluses, bends, squares = self._worst.swapaxes(0, 1)
+        bends = bends * ("max" in map(self._kind, unmet))  # A peak may lie between nodes.
+        local = np.maximum(surpluses / squares.clip(depth**2, 1), bends).max(axis=0)
+        found = np.zeros(self._space.domain.cell_count)
+        np.maximum.at(found, self._pair.run_cells, local * self._pair.fine.shares**exponent)
+        return largest(self._space.comm, found)
 
-    def _compare_fields(self, k: int, name: str) -> np.ndarray:
-        """Note the L² errors and the indicators. Give for each row how far the field dips below
-        zero where the reference does not.
-        """
-        pair, series, t = self._pair, self._series[1], self._t
-        heights = np.maximum(series[f"{name}_max"], -series[f"{name}_min"])
+    def _kind(self, name: str) -> str | None:
+        """None for a field, or one of the user's curves."""
+        return self._columns[name].kind if name in self._columns else None
+
+    def _size_of(self, name: str) -> float:
+        """An early value counts if it is known, and is no part of a rate's infinite start."""
+        ours, theirs = self._ours[name], self._theirs[name]
+        heights = np.maximum(abs(ours), abs(theirs))
+        counts = abs(ours - theirs) <= self._problem.mesh_tol * heights
+        if self._kind(name) in ("flux", "rate", None):
+            has_risen = counts[:-1] & (np.diff(heights) > 0) & (np.diff(self._start) == 0)
+            counts &= np.r_[False, False, has_risen[1:]]
+        return float(heights[self._is_due | counts].max())
+
+    def _compare_species(self, k: int, run: Sample, reference: Sample) -> None:
+        pair, t, name, sizes = self._pair, self._t, self._space.names[k], self.sizes
+        low, high = f"{name}_min", f"{name}_max"
+        heights = np.maximum(self._theirs[high], -self._theirs[low])
         # Right after a slug, the height is that which the mesh allows.
         peak = max(heights[0], heights[self._is_due].max(), _TO_COME * heights.max()) or 1.0
-        times = sorted(self._run.fields.keys() & self._reference.fields.keys(), reverse=True)
-        errors, dips, norms = np.zeros(len(t)), np.zeros(len(t)), [0.0]
-        surplus, amplitude = np.zeros((2, len(pair.fine.shares)))
-        lows, end = self._series[0][f"{name}_min"] / peak, len(t)
+        times = sorted(run.fields.keys() & reference.fields.keys(), reverse=True)
+        (errors, dips), norm, end = np.zeros((2, len(t))), 0.0, len(t)
+        worst = self._worst[k]
         for at, row in zip(times, t.searchsorted(times), strict=True):
-            both = self._run.fields[at][k] / peak, self._reference.fields[at][k] / peak
-            ours, theirs = pair.values(*both[::-1])[::-1] if self._is_finer else pair.values(*both)
-            change, floor = ours - theirs, 0 if at in self._problem.times else _TO_COME * max(norms)
-            norms.append(pair.size(theirs))
-            size = max(norms[-1], floor, _NOTHING)
+            ours, theirs = pair.values(run.fields[at][k] / peak, reference.fields[at][k] / peak)
+            change, surplus, _ = pair.squares(ours - theirs)
+            square, _, bend = pair.squares(theirs)
+            floor, size = _TO_COME * norm * (at not in self._problem.times), pair.size(square)
+            norm, size = max(norm, size), max(size, floor, _NOTHING)
             # Early rows between two samples share the verdict of the first.
-            rows = slice(row, row + 1 if self._is_due[row] or not at else end)
-            errors[rows], end = pair.size(change) / size, row
-            if -lows[row] > self._problem.mesh_tol:
-                below = np.minimum(-ours, abs(change)).max(initial=0)
-                dips[rows] = min(largest(pair.fine.space.comm, [below])[0], -lows[row])
-            weight = self._maturity[row] ** 2 if at else 1
-            surplus = np.maximum(surplus, pair.surplus(change) * (weight / size) ** 2)
-            self._bends = np.maximum(self._bends, pair.between_nodes(theirs) * weight**2)
-            amplitude = np.maximum(amplitude, abs(theirs).max(axis=1))
-        sampled = np.isin(t, times) | ~self._is_due
-        self._by_row[f"the field {name}"] = errors * sampled
-        self.fields[name] = float((errors * sampled)[self._is_due].max())
-        self._peaks.append(peak)
-        self._norms.append(peak * max(norms))
-        self._surpluses.append(surplus)
-        self._amplitudes.append(np.minimum(amplitude, 1))
-        return dips * sampled
-
-    def _compare_columns(self) -> None:
-        columns, tol = recorded_columns(self._problem), self._problem.mesh_tol
-        kinds = {name: columns.get(name, Column("curve")) for name in list(self._series[0])[1:]}
-        changes = {}
-        for name, (kind, species, _) in kinds.items():
-            ours, theirs = (np.nan_to_num(s[name], posinf=0, neginf=0) for s in self._series)
-            changes[name], heights = abs(ours - theirs), np.maximum(abs(ours), abs(theirs))
-            # An early value counts if it is known, and is no part of a rate's infinite start.
-            counts = changes[name] <= tol * heights
-            if kind in ("flux", "rate", "curve"):
-                counts &= np.append(False, counts[:-1] & (np.diff(heights) > 0))
-                counts &= np.append(False, np.diff(self._start) == 0) & (np.arange(len(ours)) > 1)
-            self.sizes[name] = float(heights[self._is_due | counts].max())
-            if kind == "min":
-                changes[name] = np.maximum(
-                    changes[name], self._dips[species] * self._peaks[species]
+            rows, end = slice(row, row + 1 if self._is_due[row] or not at else end), row
+            errors[rows] = pair.size(change) / size
+            if self._ours[low][row] < 0:  # Two runs may dip below zero alike, but in other places.
+                dip = largest(
+                    self._space.comm, [np.minimum(-ours, abs(ours - theirs)).max(initial=0)]
                 )
-        sizes = {kind: self.sizes[name] for name, kind in kinds.items()}
-        for name, column in kinds.items():
-            low, high = (sizes[Column(end, column.species)] for end in ("min", "max"))
-            size = max(low, high) if column.kind in ("min", "max") else self.sizes[name]
-            errors, share = changes[name] / (size or 1), self._share(column, sizes)
-            error = errors[self._is_due].max()
-            # An extreme's distance is its whole error, so it may be twice the others'.
-            self._by_row[name] = errors / (2 if column.kind in ("min", "max") else 1)
-            # Only with both signs can a column vanish by symmetry.
-            lowest = self._series[1][f"{self._run.cells.space.names[column.species]}_min"]
-            faint = tol if -lowest[self._is_due].min() > _NOISE * high else _FAINT
-            is_zero = share < (faint if error > _NOISE else _NOTHING)
-            self.columns[name], self._shares[name] = None if is_zero else float(error), share
+                dips[rows] = min(dip[0] * peak, -self._ours[low][row])
+            # Terms lower than the highest mostly come from other cells.
+            weight = self._maturity[row] ** 4 if at else 1
+            worst[:] = np.maximum(worst, [surplus * weight / size**2, bend * weight, square])
+        self._by_row[f"the field {name}"] = errors
 
-    def _share(self, column: Column, sizes: dict[Column, float]) -> float:
-        """A column's largest value over its species' natural size, or 1 if there is none."""
-        kind, k, _ = column
-        if kind in ("probe", "tank"):
-            return sizes[column] / self._peaks[k]
-        if kind not in ("integral", "amount", "entered", "flux", "rate"):
-            return 1.0
-        net = sizes[Column("integral", k)] / (self._norms[k] * self._run.cells.volume or 1)
-        if kind in ("integral", "amount"):
-            return net
-        gross = sizes.get(Column("amount", k), 0) / (net or 1)
-        passed = sizes.get(column._replace(kind="rate"), gross) * self._problem.t_end
-        return (sizes[column] if kind == "entered" else passed) / gross if gross else 1.0
+        # Only with both signs can a column vanish by symmetry.
+        has_signs = -self._theirs[low][self._is_due].min() > _NOISE * sizes[high]
+        faint = self._problem.mesh_tol if has_signs else _FAINT
+        size_of = {column: sizes[n] for n, column in self._columns.items()}
+        net = size_of[Column("integral", k)] / (norm * peak * run.cells.volume or 1)
+        gross = size_of[Column("amount", k)] / (net or 1)  # As if u had one sign.
+        for n, column in self._columns.items():
+            kind, size, share = column.kind, sizes[n], 1.0
+            if column.species != k or kind == "integrals":
+                continue
+            if kind in ("min", "max"):
+                size = max(sizes[low], sizes[high])
+            elif kind in ("probe", "tank"):
+                share = size / peak
+            elif kind in ("integral", "amount"):
+                share = net
+            elif kind in ("entered", "flux", "rate") and gross:
+                passed = size_of[column._replace(kind="rate")] * self._problem.t_end
+                share = (size if kind == "entered" else passed) / gross
+            self._compare_column(n, size, share, faint, dips * (kind == "min"))
+
+    def _compare_column(
+        self, name: str, size: float, share: float, faint: float = 0, least: np.ndarray | int = 0
+    ) -> None:
+        errors = np.maximum(abs(self._ours[name] - self._theirs[name]), least) / (size or 1)
+        if share >= (faint if errors[self._is_due].max() > _NOISE else _NOTHING):
+            self._by_row[name], self._shares[name] = errors, share

@@ -1,4 +1,4 @@
-"""Find a mesh and a degree that meet `mesh_tol`, in cycles of whole runs.
+"""Find a mesh and a degree that meet `mesh_tol`, in cycles of solve, estimate and refine.
 
 A cycle makes the run that the user asked for. A reference run then takes the same time steps with
 a more accurate discretisation, so that only the error in space differs. If the two agree, the first
@@ -6,20 +6,19 @@ is the answer. If not, the degree is raised, or cells are bisected where the dif
 """
 
 import math
-import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ..errors import ProblemError, SolveError
+from ..errors import ProblemError, SolveError, collected_doubts
+from ..model import checks
 from ..model.problem import Problem, equations_of
 from ..observe.comparing import Cells
 from ..observe.mesh_check import EARLY, Comparison, Gaps, Sample
 from ..parallel import Comm
-from ..step import Step
 from ..stepping.method import Method
 from ..system.basis import SharedBasis
 from .discretisation import Discretisation, Meshes
@@ -27,20 +26,12 @@ from .simulation import Simulation
 
 BUDGET = 150_000
 """By default, the most unknowns of a reference run for each rank. The answer has about half."""
-# The allowed distance over mesh_tol, so that the error is within 3 mesh_tol. At a singularity it is
-# up to 2.3 times the distance. For linear elements on a smooth solution, the two are nearly equal.
-_ALLOWED, _ALLOWED_IF_SMOOTH = 1.2, 2.0
-_FREE = {1: 1200, 2: 800, 3: 0}  # A reference so small leaves a higher degree almost free.
+_FREE = 1500  # With so few unknowns, a step is mostly overhead, and a higher degree costs little.
 _GAIN = 10.0  # What each further degree takes off the error of a smooth solution.
-_FEW, _MOST = 0.02, 0.8  # At a singularity, so few of the cells hold so much of the error.
-_SAMPLES = 16  # Of the fields: at so many even times, and at so many of `times`.
-_AGEING = 3.0  # And whenever the time since a jump has grown by this factor.
-_AIM = 0.5  # Times mesh_tol: a cycle too many costs more than a few cells.
-_FOCUS = 1.5  # At a singularity, splitting gains less than on a smooth solution.
+_AIM = 0.4  # Of the allowed distance: a cycle too many costs more than a few cells.
 _GROWTH = 1.5, 6.0  # The least and the most in one cycle. Errors cannot be predicted farther.
-_PATIENCE = 2  # Refinements in which a column's error must halve. A front may need twice as many.
-_RETRIES = 4  # Doublings of the cells to spend on runs that fail.
-_SAME_FAILURE = 0.02  # Runs that fail at times so near, relatively, do not fail by their mesh.
+_PATIENCE = 4  # The cycles in which an error must halve, or a run must stop failing.
+_SAMPLES = 16  # Of the fields: at so many even times, and at so many of `times`.
 
 
 def refined(problem: Problem, method: Method, comm: Comm, is_default: bool = True) -> Problem:
@@ -57,232 +48,203 @@ def refined(problem: Problem, method: Method, comm: Comm, is_default: bool = Tru
 def finer(problem: Problem, method: Method, comm: Comm) -> Problem:
     """The problem with the next finer discretisation: a higher degree, or else halved cells."""
     meshes = Meshes(problem, method, comm)
-    return meshes.finer(meshes.current(problem.degree or 1)).problem
+    return meshes.finer(meshes.current()).problem
 
 
 class Cycles:
-    """After `search` it has the `chosen` discretisation, and perhaps its finished `simulation`."""
-
-    def __init__(self, meshes: Meshes, method: Method, is_default: bool, keeps_steps: bool = False):
-        self.meshes, self._method, self._keeps_steps = meshes, method, keeps_steps
-        self._problem, self._tol = meshes.problem, meshes.problem.mesh_tol
+    def __init__(self, meshes: Meshes, method: Method, is_default: bool):
+        self.meshes, self._method, self._problem = meshes, method, meshes.problem
         self._budget = BUDGET * meshes.comm.size if is_default else math.inf
-        self.degree = self._problem.degree or 1
         is_open = not getattr(self._problem.mesh, "has_cells", True)
-        if is_open or meshes.finer_unknowns(1) <= _FREE[meshes.dim]:
-            self._raise_degree(by_one=not is_open)
+        while self._may_rise() and (is_open or meshes.unknowns(meshes.degree + 1) <= _FREE):
+            meshes.degree += 1
+        self.chosen = meshes.as_given()
+        self.simulation: Simulation | None = None
+        """The finished run on it, unless another has failed since. The caller must close it."""
         self.is_too_large = self._room() < 1
         self.rounds: list[dict[str, Any]] = []
+        """For each cycle, its unknowns and the errors of the fields and columns."""
+        self.unmet: dict[str, float] = {}
+        self.infinite: list[str] = []
         self.gaps: Gaps = []
-        self.unsettled: list[str] = []
-        """The columns that no mesh gets right, as their true values are infinite or zero."""
         self.shortfall: str | None = None
-        self.simulation: Simulation | None = None
-        self.warnings: list[warnings.WarningMessage] = []
-        """Those of the `simulation`."""
-        self.chosen = Discretisation(replace(self._problem, degree=self.degree), meshes.given)
+        self._excused: set[str] = set()  # The columns whose true values are infinite or zero.
+        self._errors: list[dict[str, np.ndarray]] = []  # In each cycle, relative and absolute.
         self._reached, self._failed_at = 0.0, list[float]()
 
     def search(
         self,
         attend: Callable[[Simulation], None] = lambda _: None,
         report: Callable[[], None] = lambda: None,
+        keeps_steps: bool = False,
     ) -> None:
         """`attend` is called after each step, and `report` between cycles."""
-        self._attend = attend
+        self._attend, self._keeps_steps = attend, keeps_steps
         while not self.is_too_large:
             try:
                 with ExitStack() as stack:
                     simulation, comparison = self._cycle(stack)
-                    if not self._refine(comparison):
+                    if not (self.unmet and self._refine(comparison)):
                         self.simulation = simulation
                         stack.pop_all()
                         return
+                report()
             except (ProblemError, SolveError) as error:
                 if not self._recover(error):
                     return
-            else:
-                report()
-
-    def record(self) -> dict[str, Any]:
-        """What `resume` needs to go on with the next cycle."""
-        own = {name: getattr(self, name) for name in ("rounds", "degree", "unsettled")}
-        return own | {name: getattr(self.meshes, name) for name in ("halves", "bounded", "splits")}
-
-    def resume(self, record: dict[str, Any]) -> None:
-        self.rounds, self.degree = record["rounds"], record["degree"]
-        self.unsettled = record["unsettled"]
-        self.meshes.halves, self.meshes.bounded = record["halves"], record["bounded"]
-        for split in record["splits"]:
-            self.meshes.repeat(split)
-
-    def unmet(self) -> dict[str, float]:
-        errors, limit = self.rounds[-1]["errors"].items(), self.rounds[-1]["limit"]
-        return {n: e for n, e in errors if not (e <= limit or n in self.unsettled)}
 
     def _cycle(self, stack: ExitStack) -> tuple[Simulation, Comparison]:
-        with warnings.catch_warnings(record=True, action="always") as caught:
-            self._tried = tried = self.meshes.current(self.degree)
-            simulation = stack.enter_context(self._simulation(tried, self._method, drawn=True))
+        with collected_doubts() as doubts:
+            tried = self.meshes.current()
+            self.chosen = self.chosen if self.rounds else tried
+            simulation = stack.enter_context(tried.simulation(self._method))
             if self.meshes.find_layers(simulation):
                 stack.close()
                 return self._cycle(stack)
-            if caught and self.degree > (self._problem.degree or 1):  # Degree 1 may refuse it.
-                linear = tried._replace(problem=replace(tried.problem, degree=1))
-                self._simulation(linear, self._method, False).close()
-            if self._keeps_steps:
-                simulation.keep_steps()
-            run = self._sample(simulation)
-        with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-            other = self.meshes.reference(tried)
-            reference = self._reference(other, simulation, run)
-            comparison = Comparison(tried.problem, run, reference, other.nesting)
-        self.chosen, self.warnings, self.shortfall = tried, caught, None
-        found = {name: getattr(comparison, name) for name in ("fields", "columns", "sizes")}
-        found |= {"errors": comparison.errors(), "degree": self.degree}
-        steepness = comparison.indicators((), 0)
-        found |= {"steepest": float(steepness.max()), "is_singular": _is_singular(steepness)}
-        is_smooth = self.degree == 1 and not (other.nesting or found["is_singular"])
-        found["limit"] = self._tol * (_ALLOWED_IF_SMOOTH if is_smooth else _ALLOWED)
-        self.rounds.append({"dofs": simulation.space.dofs} | found)
-        self.unsettled = sorted({*self.unsettled, *comparison.on_point_sources()})
-        self._give_up_columns(comparison)
-        self.gaps = comparison.gaps(found["limit"], self.unsettled)
+            if doubts and self.meshes.degree > (self._problem.degree or 1):
+                self._set_up(tried, degree=1)  # What it refuses, a higher degree may only doubt.
+            simulation.kept = [] if self._keeps_steps else None
+            for run in self._samples(simulation, pauses=self._may_rise()):
+                with collected_doubts(), np.errstate(all="ignore"):
+                    other = self.meshes.reference(tried)
+                    reference = self._reference(other, simulation, run)
+                    comparison = Comparison(run, reference, other.nesting)
+                if simulation.loop.progress.ahead and comparison.unmet.keys() - comparison.sizes:
+                    raise SolveError("A field is wrong already.")
+        self.chosen, self.doubts, self.shortfall = tried, doubts, None
+        self._judge(comparison)
+        errors = {n: e for n, e in comparison.errors.items() if n not in self._excused}
+        fields = {name: errors[f"the field {name}"] for name in simulation.space.names}
+        columns = {name: errors.get(name) for name in comparison.sizes}
+        self.rounds.append({"dofs": simulation.space.dofs, "fields": fields, "columns": columns})
         return simulation, comparison
-
-    def _simulation(
-        self, on: Discretisation, method: Method, drawn: bool, replay: Sequence[Step] | None = None
-    ) -> Simulation:
-        return Simulation(on.problem, method, self.meshes.comm, replay, drawn, on.domain)
 
     def _reference(self, on: Discretisation, simulation: Simulation, run: Sample) -> Sample:
         method = replace(simulation.method, shared=SharedBasis())
         if method.tol:
-            on = on._replace(problem=replace(on.problem, times=run.series["t"].tolist()))
+            times = run.series["t"].tolist()
+            on = on._replace(problem=replace(on.problem, times=times, t_end=times[-1]))
         if method.tol and not method.is_multistep:
-            steps = simulation.loop.log  # They were chosen for another mesh, and so may fail.
-            with suppress(SolveError), self._simulation(on, method, False, steps) as replay:
-                return self._sample(replay, run)
-        with self._simulation(on, method, False) as afresh:
-            return self._sample(afresh, run)
+            # They were chosen for another mesh, and so may fail.
+            steps = [step for step in simulation.loop.log if step.end <= times[-1]]
+            with suppress(SolveError), on.simulation(method, replay=steps, drawn=False) as replay:
+                return next(self._samples(replay, run))
+        with on.simulation(method, drawn=False) as afresh:
+            return next(self._samples(afresh, run))
 
-    def _sample(self, simulation: Simulation, like: Sample | None = None) -> Sample:
-        """Run it, and keep the fields at enough of its rows to judge them all."""
+    def _samples(
+        self, simulation: Simulation, like: Sample | None = None, pauses: bool = False
+    ) -> Iterator[Sample]:
+        """Run it, and keep the fields at even times and whenever the time since a jump has tripled.
+
+        One that `pauses` also yields what it has before it repeats itself with shorter steps: what
+        amplifies errors in time does so in space too, and then those passes would be wasted.
+        """
         t_end, times = self._problem.t_end, self._problem.times
         wanted, starts, last = {*times[:: len(times) // _SAMPLES + 1], t_end}, {0.0}, 0.0
         fields = {} if simulation.system.terms.starts_rough else {0.0: simulation.now.fields.copy()}
+        cells, series = Cells(simulation.space, simulation.problem), simulation.series
         for step in simulation.steps():
             self._attend(simulation)
             self._reached = simulation.now.t
+            if pauses and simulation.loop.progress.ahead and last > EARLY * t_end:
+                pauses = False
+                yield Sample(cells, fields, series.by_column(), sorted(starts))
             if not step:
                 continue
             starts.add(start := step.start)
             for t in simulation.new_times:
-                has_aged = t - start > _AGEING * (last - start) or last < start + EARLY * t_end <= t
+                has_aged = t - start > 3 * (last - start) or last < start + EARLY * t_end <= t
                 has_aged &= len(fields) < _SAMPLES**2  # Logged data may have thousands of corners.
                 is_due = has_aged or t > last + t_end / _SAMPLES or t in wanted
                 if t in like.fields if like else is_due:
                     fields[t], last = simulation.glimpse(t).fields.copy(), t
-        cells = Cells(simulation.space, self._problem.symmetry)
-        return Sample(cells, fields, simulation.series.by_column(), sorted(starts))
+        yield Sample(cells, fields, series.by_column(), sorted(starts))
 
-    def _has_stalled(self, name: str, wait: int) -> bool:
-        """Whether so many refinements have not halved the error, relatively or absolutely."""
-        if len(self.rounds) <= wait or self.rounds[-1 - wait]["degree"] != self.degree:
-            return False
-        now, then = self.rounds[-1], self.rounds[-1 - wait]
-        growth = now["sizes"].get(name, 1) / (then["sizes"].get(name) or 1)
-        return now["errors"][name] * max(growth, 1) > then["errors"].get(name, math.inf) / 2
-
-    def _give_up_columns(self, comparison: Comparison) -> None:
-        """Once the fields are right, a column that stays noise is zero. One that stalls is
-        infinite, if u still jumps at a point however small the cells are there.
+    def _judge(self, comparison: Comparison) -> None:
+        """Find what is `unmet`. Once the fields are right, a column that stays noise is zero, and
+        one whose error stays at a singular point is infinite.
         """
-        last, unmet = self.rounds[-1], self.unmet()
-        names = [*unmet] if unmet.keys() <= last["columns"].keys() else []
-        last["noise"] = [*filter(comparison.may_vanish, names)]
-        for name in names:
-            if len(self.rounds) > 1 and all(name in one["noise"] for one in self.rounds[-2:]):
-                last["columns"][name] = None
-                self.unsettled.append(name)
-            elif self.meshes.dim > 1 and self._has_stalled(name, _PATIENCE):
-                is_steep = last["steepest"] > self.rounds[-1 - _PATIENCE]["steepest"] / 4
-                if is_steep and last["is_singular"]:
-                    self.unsettled.append(name)
+        errors, sizes, unmet = comparison.errors, comparison.sizes, comparison.unmet.keys()
+        self._errors.append({n: np.array([e, e * sizes.get(n, 1)]) for n, e in errors.items()})
+        infinite = {*self.infinite, *comparison.on_point_sources()}
+        if unmet and unmet <= sizes.keys():
+            self._excused |= {n for n in unmet if comparison.may_vanish(n) and self._stalls(n, 1)}
+            if self.meshes.dim > 1 and _is_singular(comparison.indicators((), 0)):
+                infinite |= {n for n in unmet - self._excused if self._stalls(n, _PATIENCE // 2)}
+        self.infinite, self._excused = sorted(infinite), self._excused | infinite
+        self.unmet = {name: errors[name] for name in unmet if name not in self._excused}
+        self.gaps = comparison.gaps(self._excused)
+
+    def _stalls(self, name: str, cycles: int) -> bool:
+        """Whether so many cycles have not halved the error, relatively or absolutely."""
+        then = self._errors[-1 - cycles].get(name) if len(self._errors) > cycles else None
+        return then is not None and bool(any(self._errors[-1][name] > then / 2))
 
     def _refine(self, comparison: Comparison) -> bool:
-        """Choose the next discretisation, unless the search is over."""
-        if not (unmet := self.unmet()):
-            return False
-        if any(self._has_stalled(name, 2 * _PATIENCE) for name in unmet):
+        """Choose the next discretisation, if there is hope for one."""
+        meshes, dim = self.meshes, self.meshes.dim
+        if any(self._stalls(name, _PATIENCE) for name in self.unmet):
             self.shortfall = "Refining no longer lowers it."
             return False
-        if self._try_bounds(unmet):
+        if self._try_bounds():
             return True
-        unmet = {n: e for n, e in unmet.items() if not comparison.may_vanish(n)} or unmet
-        dim, excess = self.meshes.dim, max(unmet.values()) / (_AIM * self._tol)
-        is_slow = all(self._has_stalled(name, 1) for name in unmet)
+        unmet = {n: e for n, e in self.unmet.items() if not comparison.may_vanish(n)} or self.unmet
+        excess, degree = max(comparison.unmet[name] for name in unmet), meshes.degree
         # Columns follow the energy norm, but where something is infinite, so is that.
-        follows_l2 = dim > 1 and (self.unsettled or unmet.keys().isdisjoint(comparison.columns))
+        follows_l2 = dim > 1 and (self.infinite or unmet.keys().isdisjoint(comparison.sizes))
         exponent = 1 if follows_l2 else max(1 - 2 / dim, 0)
         indicators = comparison.indicators(unmet, exponent)
-        is_singular = _is_singular(indicators) and not self.meshes.is_uniform
-        by_one = is_singular or excess < _GAIN / _AIM
-        risen = 0 if is_singular and min(self.degree, dim) > 1 else self._raise_degree(by_one)
-        excess /= (2 * dim if is_singular or dim == 1 else _GAIN) ** risen
-        room = self._room()
-        if risen and (excess < 1 / _AIM or room < _GROWTH[0]):
+        is_singular = dim > 1 and _is_singular(indicators) and not meshes.is_uniform
+        while excess > 1 and self._may_rise() and not (is_singular and meshes.degree > 1):
+            meshes.degree += 1
+            excess /= 2 * dim if is_singular or dim == 1 else _GAIN
+        has_risen, room = meshes.degree > degree, self._room()
+        if has_risen and (excess < 1 or room < _GROWTH[0]):
             return True
         # On a line, cells cost less than cycles, so count only on second order there.
-        rate = 2 * (self.degree + 1 if dim > 1 else 2) / dim - (1 - exponent)
-        pieces, needed = _pieces(indicators, excess, rate, dim, min(room, _GROWTH[1]))
-        if is_slow and room > 2 * _GROWTH[1]:  # The error may arise where the indicators miss it.
-            pieces = np.maximum(pieces, 2)
-        is_uniform = self.meshes.is_uniform or not indicators.any()
-        is_hopeless = needed > _GROWTH[1] * room and not risen
+        rate = 2 * (meshes.degree + 1 if dim > 1 else 2) / dim - (1 - exponent)
+        pieces, needed = _pieces(indicators, excess / _AIM, rate, dim, min(room, _GROWTH[1]))
+        if all(self._stalls(name, 1) for name in unmet) and room > 2 * _GROWTH[1]:
+            pieces = np.maximum(pieces, 2)  # The error may arise where the indicators miss it.
+        is_uniform = meshes.is_uniform or not indicators.any()
+        is_hopeless = needed > _GROWTH[1] * room and not has_risen
         if is_hopeless or room < (2**dim if is_uniform else _GROWTH[0]):
-            self.shortfall = (
-                f"More needs over {self._budget:,} unknowns: state `mesh_tol=` for that."
-            )
-            return False
-        self.meshes.split(None if is_uniform else pieces)
+            self.shortfall = f"More needs over {self._budget:,} unknowns: state `mesh_tol=`."
+            return has_risen
+        meshes.split(None if is_uniform else pieces)
         return True
 
-    def _try_bounds(self, unmet: dict[str, float]) -> bool:
+    def _try_bounds(self) -> bool:
         """Ahead of a front where diffusion vanishes, elements dip below zero however small they
         are. Bounded ones do not, and without a flow they add no diffusion.
         """
-        species, meshes = equations_of(self._problem), self.meshes
+        species, worst = equations_of(self._problem), max(self.unmet, key=self.unmet.__getitem__)
         is_still = all(one.velocity is None and one.flux is None for one in species.values())
-        worst = max(unmet, key=unmet.__getitem__)
-        dips = worst in {f"{name}_min" for name in species}
-        may_vanish = any(callable(one.diffusivity) for one in species.values())
-        is_again = self._has_stalled(worst, 1) or (may_vanish and len(self.rounds) > 1)
-        if not (dips and is_still and is_again) or meshes.halves or self._problem.degree:
+        dipping = species.get(worst.removesuffix("_min"))
+        dips = dipping and (self._stalls(worst, 1) or checks.is_zero(dipping.diffusivity))
+        if not (dips and is_still) or self.meshes.halves or self._problem.degree:
             return False
-        try:
-            problem = replace(self.chosen.problem, degree=1, bounded=True)
-            with warnings.catch_warnings(action="ignore"):
-                self._simulation(self.chosen._replace(problem=problem), self._method, False).close()
-        except ProblemError:  # The equation has no maximum principle.
-            return False
-        self.degree, meshes.halves, meshes.bounded = 1, True, True
-        return True
+        with suppress(ProblemError):
+            self._set_up(self.chosen, degree=1, bounded=True)
+            self.meshes.degree, self.meshes.halves, self.meshes.bounded = 1, True, True
+        return self.meshes.bounded  # It is refused if the equation has no maximum principle.
 
-    def _room(self, degree: int | None = None) -> float:
-        """How many times the cells may grow within the budget."""
-        return self._budget / self.meshes.finer_unknowns(degree or self.degree)
+    def _set_up(self, on: Discretisation, **changes: Any) -> None:
+        with collected_doubts():
+            on._replace(problem=replace(on.problem, **changes)).simulation(self._method).close()
 
-    def _raise_degree(self, by_one: bool = False) -> int:
-        """To the highest that leaves room to refine, or else by one if that fits. Give the rise."""
-        most = 0 if self._problem.degree or self.meshes.halves else 2 if self.meshes.dim > 2 else 3
-        higher = range(self.degree + 1, most + 1)
-        roomy = [p for p in higher if self._room(p) > _GROWTH[1] and not by_one]
-        rise = (
-            max([self.degree, *roomy, *(p for p in higher[:1] if self._room(p) >= 1)]) - self.degree
+    def _room(self, rise: int = 0) -> float:
+        """How many times the cells may grow within the budget, once the degree has risen."""
+        return self._budget / self.meshes.unknowns(self.meshes.degree + rise)
+
+    def _may_rise(self) -> bool:
+        is_free = not (self._problem.degree or self.meshes.halves)
+        return (
+            is_free
+            and self.meshes.degree < (2 if self.meshes.dim > 2 else 3)
+            and self._room(1) >= 1
         )
-        self.degree += rise
-        return rise
 
     def _recover(self, error: ProblemError | SolveError) -> bool:
         """Whether to try again after a failed cycle: the mesh may be too coarse."""
@@ -290,33 +252,28 @@ class Cycles:
         self.shortfall = f"A finer run failed: {error}"
         if isinstance(error, SolveError):
             times.append(self._reached)
-            is_repeated = len(times) > 1 and math.isclose(*times[-2:], rel_tol=_SAME_FAILURE)
-            if is_repeated and times[-1] > EARLY * self._problem.t_end and not self.rounds:
-                self.chosen = self._tried
+            is_repeated = len(times) > 1 and math.isclose(*times[-2:], rel_tol=0.02)
+            if is_repeated and times[-1] > EARLY * self._problem.t_end:  # It is the model's doing.
                 return False
-            may_halve = len(times) <= 1 + _RETRIES // meshes.dim and self._room() > 2**meshes.dim
-            if self._raise_degree():
+            if self._may_rise():
+                while self._may_rise():
+                    meshes.degree += 1
                 return True
-            with suppress(ProblemError):
-                if may_halve:
+            if len(times) <= 1 + _PATIENCE // meshes.dim and self._room() > 2**meshes.dim:
+                with suppress(ProblemError):
                     meshes.split(None)
                     return True
-        if self.rounds:
+        if self.rounds or meshes.halves or self._problem.degree:
             return False
         # A higher degree undershoots more, which a root or a logarithm in the data cannot take.
-        may_lower = not (meshes.halves or self._problem.degree)
-        meshes.restart()
-        self.degree, self._failed_at = self._problem.degree or 1, []
-        self.chosen = Discretisation(replace(self._problem, degree=self.degree), meshes.given)
-        with suppress(ProblemError):
-            self.chosen = meshes.current(self.degree)
-        meshes.halves = True
-        return may_lower
+        meshes.base, meshes.degree, meshes.halves, self._failed_at = None, 1, True, []
+        return True
 
 
 def _is_singular(indicators: np.ndarray) -> bool:
-    worst = np.sort(indicators)[-math.ceil(_FEW * len(indicators)) :]
-    return bool(worst.sum() > _MOST * indicators.sum())
+    """Whether a fiftieth of the cells hold four fifths of the error."""
+    worst = np.sort(indicators)[-math.ceil(len(indicators) / 50) :]
+    return bool(worst.sum() > 0.8 * indicators.sum())
 
 
 def _pieces(
@@ -328,9 +285,10 @@ def _pieces(
     """
     relative = indicators / (indicators.max() or 1)
     even, goal = relative ** (1 / (1 + rate)), relative.sum() / excess**2
-    pieces = np.maximum(2 * even**_FOCUS, 1)
+    focused = even**1.5  # At a singularity, splitting gains less than on a smooth solution.
+    pieces = np.maximum(2 * focused, 1)
     for largest in np.geomspace(2, 2**15, 57):
-        if (trial := np.maximum(largest * even**_FOCUS, 1)).mean() > most:
+        if (trial := np.maximum(largest * focused, 1)).mean() > most:
             break
         pieces = trial
         # While cells are cheap, allow for an error that falls only like their size.

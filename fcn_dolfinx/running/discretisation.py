@@ -10,6 +10,7 @@ import numpy as np
 from dolfinx import fem
 from ufl import classes
 
+from ..errors import ProblemError
 from ..forms.formulas import Monomial, NoFormula, formula
 from ..forms.quadrature import switches
 from ..forms.space import Space
@@ -36,105 +37,100 @@ class Discretisation(NamedTuple):
     """None if the mesh is the given one."""
     nesting: Nesting | None = None
     """How they lie in those of the discretisation that this one refines."""
+    splits: tuple[np.ndarray | None, ...] = ()
+    """How they came from the given ones: see `Meshes.split`."""
+
+    def simulation(self, method: Method, **keywords: Any) -> Simulation:
+        return Simulation(self.problem, method, self.domain.comm, domain=self.domain, **keywords)
 
 
 class Meshes:
-    """Rank 0 refines them. `splits` is their history, from which they can be made again."""
+    """Rank 0 refines them."""
 
     def __init__(self, problem: Problem, method: Method, comm: Comm):
-        self.problem, self.comm = problem, comm
         check_size(problem, method, comm)
-        self.given = Domain(problem, comm)
-        self.dim, self.count = self.given.dim, simplices_in(self.given)
+        self.problem, self.comm, self._given = problem, comm, Domain(problem, comm)
+        self.dim, self.degree, self.bounded = self._given.dim, problem.degree or 1, problem.bounded
         self.is_uniform = bool(problem.periodic) and self.dim > 1
         """Whether all cells must be refined alike, so that joined sides still match."""
         is_nodal = any(one.storage is not None for one in equations_of(problem).values())
         self.halves = is_nodal or problem.bounded or problem.degree == 4
         """Whether a finer discretisation has halved cells, as it cannot have a higher degree."""
-        self.bounded = problem.bounded
-        self.splits: list[str] = []
+        self.base: Simplices | None = None
+        """The bisected mesh. Edges in the data cut it anew each time, lest slivers pile up."""
+        self._splits: tuple[np.ndarray | None, ...] = ()
+        self._fitted: Simplices | None = None
         self._layers: list[Callable[..., Any]] | None = None
         self._depths: dict[str | int, float] = {}
-        self._base: Simplices | None = None
-        self._fitted: Simplices | None = None
         self._is_curved = False
 
     @cached_property
     def start(self) -> tuple[Problem, Simplices]:
         """The problem as it must be stated on any other mesh, and the given mesh's cells."""
         problem, cells = refinable(self.problem, self.comm)
-        return _with_drawn_noise(problem, self.given), cells
+        return _with_drawn_noise(problem, self._given), cells
 
-    def finer_unknowns(self, degree: int) -> float:
-        finer = 2 * degree if self.halves else degree + 1
-        return unknowns_of(self.problem, self.count, self.dim, finer)
-
-    def restart(self) -> None:
-        self.splits, self._base, self.count = [], None, simplices_in(self.given)
+    def unknowns(self, degree: int) -> float:
+        """Of the reference for a run of this degree."""
+        count = self.comm.bcast(len(self.base.cells)) if self.base else simplices_in(self._given)
+        return unknowns_of(self.problem, count, self.dim, 2 * degree if self.halves else degree + 1)
 
     def split(self, pieces: np.ndarray | None) -> None:
         """Cut each cell of the `current` mesh into so many pieces, or else halve all edges."""
-        base, digits = self._base or self.start[1], ""
-        if pieces is not None and self.comm.rank == 0:
-            # The cuts along edges in the data are made anew, or they would leave ever more slivers.
-            most = np.ones(len(base.cells))
-            if self._fitted:
-                np.maximum.at(most, self._fitted.parents, pieces)
-                is_cut = np.bincount(self._fitted.parents) > 1  # No indicator shows a wrong area.
-                most = np.maximum(most, 2**self.dim * (is_cut & self._is_curved))
-            else:
-                most = pieces.repeat(len(most) // len(pieces))
-            digits = "".join(f"{level:x}" for level in np.rint(np.log2(most)).astype(int))
-        self.repeat(self.comm.bcast(digits))
+        if pieces is not None and self._fitted and self.comm.rank == 0:
+            is_cut = np.bincount(self._fitted.parents) > 1  # No indicator shows a wrong area.
+            most = np.where(is_cut & self._is_curved, 2.0**self.dim, 1)
+            np.maximum.at(most, self._fitted.parents, pieces)
+            pieces = most
+        self._split_base(pieces)
 
-    def repeat(self, split: str) -> None:
-        """One of `splits`: for each cell a digit, how often it is bisected; or "" to halve all."""
-        base = self._base or self.start[1]
-        levels = np.array([int(digit, 16) for digit in split])
-        base = self._on_root(lambda: base.bisected(2.0**levels) if split else base.halved()) or base
-        self._base, self.count = base, self.comm.bcast(len(base.cells))
-        self.splits.append(split)
+    def like(self, other: "Meshes", chosen: Discretisation, method: Method) -> Discretisation:
+        """As was chosen for a problem with other numbers, whose body or edges may differ."""
+        self.degree, self.bounded = chosen.problem.degree or 1, chosen.problem.bounded
+        self.halves = other.halves
+        self._depths = other._depths
+        if other._layers:
+            with self.as_given().simulation(method) as simulation:
+                self._layers = list(_comparisons_in_x(simulation))
+        for pieces in chosen.splits:
+            self._split_base(pieces)
+        return self.current()
 
-    def current(self, degree: int) -> Discretisation:
+    def as_given(self) -> Discretisation:
+        problem = replace(self.problem, degree=self.degree, bounded=self.bounded)
+        return Discretisation(problem, self._given)
+
+    def current(self) -> Discretisation:
         self._fitted = None
-        may_stay = not self.splits and (self.given.mesh.ufl_cell().is_simplex or not self.halves)
-        if (
-            not may_stay
-            or self.problem.regions
-            or self.problem.sides
-            or self._layers
-            or self._depths
-        ):
-            cells = self._with_edges((self._base or self.start[1]).anew())[0]
+        may_stay = not self.base and (self._given.mesh.ufl_cell().is_simplex or not self.halves)
+        if not may_stay or self._has_tests:
+            cells = self._with_edges((self.base or self.start[1]).anew())[0]
             for side, depth in self._depths.items():
-                cells = self._on_root(partial(cells.layered, side, depth)) or cells
-            if self.comm.bcast(len(cells.cells)) > simplices_in(self.given) or not may_stay:
+                cells = self._on_root(partial(Simplices.layered, side=side, depth=depth), cells)
+            if self.comm.bcast(len(cells.cells)) > simplices_in(self._given) or not may_stay:
                 self._fitted = cells
-                return self._on(cells, degree)
-        problem = replace(self.problem, degree=degree, bounded=self.bounded)
-        return Discretisation(problem, self.given)
+                return self._on(cells)
+        return self.as_given()
 
     def finer(self, coarse: Discretisation) -> Discretisation:
         """A higher degree would not show how far straight cells are from a curved edge."""
-        degree, cells = coarse.problem.degree or 1, coarse.cells
-        if self.halves or (cells and self.dim > 1 and self._tests):
-            cells = (cells or self.start[1]).anew()
-            cells, self._is_curved = self._with_edges(self._on_root(cells.halved) or cells)
+        if self.halves or (coarse.cells and self.dim > 1 and self._has_tests):
+            halved = self._on_root(Simplices.halved, (coarse.cells or self.start[1]).anew())
+            cells, self._is_curved = self._with_edges(halved)
             if self.halves or self._is_curved:
                 nesting = self.comm.bcast(Nesting(cells.parents, cells.within))
-                return self._on(cells, degree)._replace(nesting=nesting)
-        return coarse._replace(problem=replace(coarse.problem, degree=degree + 1))
+                return self._on(cells)._replace(nesting=nesting)
+        return coarse._replace(problem=replace(coarse.problem, degree=self.degree + 1))
 
     def reference(self, run: Discretisation) -> Discretisation:
         """To check linear elements on a plain box, quadratic ones of twice the size will do."""
-        shape, problem = run.problem.mesh, self.problem
-        is_plain = not (self.halves or self._layers or problem.regions or problem.sides)
-        is_plain &= isinstance(shape, Shape) and not any(shape.breaks) and run.problem.degree == 1
-        if is_plain and all(n % 2 == 0 and n > 2 for n in shape.cells):
-            half = shape.with_cells(shape.cells[0] // 2)
-            problem = replace(_with_drawn_noise(problem, self.given), mesh=half, degree=2)
-            return Discretisation(problem, Domain(problem, self.comm))
-        return self.finer(run)
+        shape = run.problem.mesh
+        is_plain = isinstance(shape, Shape) and not (any(shape.breaks) or self._has_tests)
+        if not is_plain or self.halves or self.degree > 1 or min(shape.cells) < 4:
+            return self.finer(run)
+        half = Shape(shape.lower, shape.upper, tuple((n + 1) // 2 for n in shape.cells))
+        problem = replace(_with_drawn_noise(self.problem, self._given), mesh=half, degree=2)
+        return Discretisation(problem, Domain(problem, self.comm))
 
     def find_layers(self, simulation: Simulation) -> bool:
         """Whether the first simulation's data has comparisons in x, which are edges too."""
@@ -145,27 +141,36 @@ class Meshes:
         return bool(self._layers or self._depths)
 
     @property
-    def _tests(self) -> list[tuple[Callable[..., Any], bool]]:
-        inner = [*self.problem.regions.values(), *(self._layers or [])]
-        sides = self.start[0].sides.values()
-        return [*((test, False) for test in inner), *((test, True) for test in sides)]
+    def _has_tests(self) -> bool:
+        return bool(self.problem.regions or self.problem.sides or self._layers or self._depths)
+
+    def _split_base(self, pieces: np.ndarray | None) -> None:
+        def bisected(base: Simplices) -> Simplices:
+            if pieces is None:
+                return base.halved()
+            if len(base.cells) % len(pieces):  # A given cell may have become several simplices.
+                raise ProblemError("The parameters change the mesh's cells. Give `mesh_tol=` none.")
+            return base.bisected(pieces.repeat(len(base.cells) // len(pieces)))
+
+        self._splits = (*self._splits, pieces) if self.base else (pieces,)
+        self.base = self._on_root(bisected, self.base or self.start[1])
 
     def _with_edges(self, cells: Simplices) -> tuple[Simplices, bool]:
         """With nodes on the edges in the data, and whether that took new ones."""
-        count = len(cells.cells)
-        for test, is_side in self._tests:
-            cells = self._on_root(partial(cells.fitted, test, is_side)) or cells
+        count, inner = len(cells.cells), [*self.problem.regions.values(), *(self._layers or [])]
+        for is_side, tests in ((False, inner), (True, [*self.start[0].sides.values()])):
+            for test in tests:
+                cells = self._on_root(partial(Simplices.fitted, test=test, is_side=is_side), cells)
         return cells, self.comm.bcast(len(cells.cells) > count)
 
-    def _on_root(self, refine: Callable[[], Simplices]) -> Simplices | None:
+    def _on_root(self, refine: Callable[[Simplices], Simplices], cells: Simplices) -> Simplices:
         with together(self.comm):
-            return refine() if self.comm.rank == 0 else None
+            return refine(cells) if self.comm.rank == 0 else cells
 
-    def _on(self, cells: Simplices, degree: int) -> Discretisation:
-        problem = replace(
-            self.start[0], mesh=cells.in_memory(), degree=degree, bounded=self.bounded
-        )
-        return Discretisation(problem, Domain(problem, self.comm), cells)
+    def _on(self, cells: Simplices) -> Discretisation:
+        stated, mesh, splits = self.start[0], cells.in_memory(), self._splits if self.base else ()
+        problem = replace(stated, mesh=mesh, degree=self.degree, bounded=self.bounded)
+        return Discretisation(problem, Domain(problem, self.comm), cells, None, splits)
 
 
 def on_mesh_of(problem: Problem, chosen: Problem) -> Problem:

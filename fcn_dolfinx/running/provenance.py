@@ -51,7 +51,7 @@ class Destination:
         self.folder: Path | None = None
         """Once it is claimed."""
         self.is_ours = False
-        """Whether what it holds is this command's work, from now or from an earlier sitting."""
+        """Whether what it holds is this command's work, from now or from an earlier job."""
         if out := self.out:
             on_root(comm, lambda: check_folder(out, command, self._reuse))
 

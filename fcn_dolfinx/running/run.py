@@ -11,22 +11,21 @@ import numpy as np
 from ..errors import ProblemError, SolveError, warn
 from ..model.options import Options
 from ..model.problem import Problem
-from ..output.folder import latest, refinement_in, summary_in
-from ..output.formats.checkpoint import checkpoints_in
+from ..output.folder import latest, refinement_in
 from ..parallel import Comm, largest, on_root
 from ..step import Step
-from ..stepping.method import Method, combine
+from ..stepping.method import combine
 from ..system.basis import SharedBasis
-from .progress import ProgressBar, closing_summary, say, speaker
+from .progress import Progress
 from .provenance import Destination, Provenance
 from .resuming import INHERITED, Resumption
 from .signals import StopRequest
 from .simulation import Result, Simulation, State, communicator
-from .summary import summarise
+from .summary import closing_summary, summarise
 
 if TYPE_CHECKING:  # Only the runs that need them wait for these to load.
     from .recorder import Recorder
-    from .refinement import Refinement, Use
+    from .refinement import Refinement
 
 
 def solve(problem: Problem, *, comm: Comm | None = None, **options: Any) -> Result:
@@ -76,11 +75,19 @@ def march(problem: Problem, *, comm: Comm | None = None, **options: Any) -> Iter
         >>> sheet = Problem(mesh=Interval(0, 1, 50), alpha=0.5, t_end=1, boundary=Dirichlet(1))
         >>> half_full = next(s.t for s in march(sheet) if s.sample([0.5])[0] > 0.5)
     """
-    run = Run(problem, Options.from_keywords(options), comm, Provenance(), marches=True)
+    run = Run(problem, Options.from_keywords(options), comm, Provenance())
 
     def states() -> Iterator[State]:
-        with run:
-            yield from run.states()
+        with run, closing(run.states()) as everyone:
+            for state in everyone:
+                arrays = [function.x.array for function in state._functions.values()]
+                before = np.array(arrays)
+                yield state
+                if run.simulation.comm.allreduce(not np.array_equal(arrays, before, True)):
+                    raise ProblemError(
+                        f"The state at t = {state.t:g} was changed, but the solver keeps its own."
+                        " Change a copy, or add a `Slug` or a source."
+                    )
 
     return states()
 
@@ -94,7 +101,7 @@ def solve_with(
 
 
 class Run:
-    """One sitting of a run. Nothing is written before the whole input has passed its checks."""
+    """One job of a run. Nothing is written before the whole input has passed its checks."""
 
     def __init__(
         self,
@@ -104,11 +111,9 @@ class Run:
         provenance: Provenance,
         stop: StopRequest | None = None,
         shared: SharedBasis | None = None,
-        marches: bool = False,
     ):
-        self._shared, self._marches = shared or SharedBasis(), marches
         self._given, self._options, self._provenance = problem, options, provenance
-        self._stop = stop or StopRequest(listen=False)
+        self._stop, self._shared = stop or StopRequest(listen=False), shared or SharedBasis()
         self._comm = communicator(problem, comm)
         if not options.resume:
             combine(problem, options)  # Report bad options at once.
@@ -116,12 +121,11 @@ class Run:
             if not (stem := provenance.default_folder):
                 raise ProblemError("resume needs out, the folder of the run to continue.")
             self._options = replace(options, out=on_root(self._comm, lambda: latest(stem)))
-        self._talks = not options.quiet and self._comm.rank == 0
-        self._tell = speaker(self._talks)
+        self._progress = Progress(not options.quiet and self._comm.rank == 0)
         self._resumption: Resumption | None = None
         self._refinement: Refinement | None = None
         self._recorder: Recorder | None = None
-        self._of_mesh: dict[str, Any] = {"mesh_error": None, "column_errors": None}
+        self._is_watched = True  # Whether the caller looks at the steps.
 
     def __enter__(self) -> "Run":
         with ExitStack() as stack:
@@ -140,113 +144,29 @@ class Run:
             self._set_up(stack)
 
     def complete(self) -> Result:
+        self._is_watched = False
         with self:
             for _ in self.steps():
                 pass
         return self.result
 
-    def _set_up(self, stack: ExitStack) -> None:
-        self._started, comm = perf_counter(), self._comm
-        destination = Destination("solve", self._options, self._provenance, comm)
-        self._destination = stack.enter_context(destination)
-        destination.spare(self._given.mesh)
-        rounds = self._take_over() if self._options.resume else {}
-        if resumption := self._resumption:
-            parameters = self._provenance.parameters
-            problem, method = resumption.combine(self._given, self._options, parameters)
-        else:
-            problem, method = combine(self._given, self._options)
-
-        method = replace(method, shared=self._shared)
-        is_default = self._options.leaves_mesh_tol(self._given)
-        if rounds or (problem.mesh_tol and not resumption):
-            simulation = self._refined(problem, method, rounds, is_default)
-        else:
-            if problem.mesh_tol and not is_default:
-                warn("The run goes on with the mesh that it has. To refine it, start a new run.")
-            simulation = Simulation(replace(problem, degree=problem.degree or 1), method, comm)
-        self.simulation = stack.enter_context(simulation)
-        if note := self.simulation.space.domain.note:
-            self._tell(note)
-
-        if resumption:
-            resumption.restore(self.simulation)
-            self._tell(f"Resuming from t = {self.simulation.now.t:g}.")
-        elif self._options.resume and not rounds:
-            self._tell("Nothing to resume: starting anew.")
-
-    def _take_over(self) -> dict[str, Any]:
-        """Find an earlier sitting's checkpoint, inherit its options, and give its mesh rounds."""
-        comm, destination = self._comm, self._destination
-        if not (destination.out and on_root(comm, destination.out.is_dir)):
-            return {}
-        folder = destination.claim()
-        rounds = on_root(comm, lambda: refinement_in(folder))
-        # A run that was stopped while it wrote its last cycle's results has no checkpoint yet.
-        if not rounds or on_root(
-            comm, lambda: checkpoints_in(folder) or summary_in(folder).get("status") == "done"
-        ):
-            self._resumption = Resumption.find(folder, comm)
-        destination.is_ours = bool(self._resumption or rounds)
-        if rounds and self._options.mesh_tol is None:
-            self._options = replace(self._options, mesh_tol=rounds["mesh_tol"])
-        if self._resumption:
-            self._options = self._resumption.inherit(self._options, self._given.t_end)
-        return rounds
-
-    def _refined(
-        self, problem: Problem, method: Method, rounds: dict[str, Any], is_default: bool
-    ) -> Simulation:
-        from .refinement import Refinement
-
-        self._refinement = Refinement(problem, method, self._destination, self._comm)
-        if rounds:
-            self._refinement.resume(rounds)
-        use: Use = "steps" if self._marches or self._destination.is_wanted else "result"
-        if self._destination.is_wanted and (self._marches or self._options.checkpoint_every):
-            use = "checkpoints"
-        simulation = self._refinement.simulation(is_default, use, self._stop, self._talks)
-        seconds = simulation.stopwatch.seconds
-        seconds["refining"] = max(perf_counter() - self._started - sum(seconds.values()), 0)
-        return simulation
-
-    def _start_recording(self) -> None:
-        from .recorder import Recorder
-
-        try:
-            folder = self._destination.take()
-            self._recorder = Recorder(folder, self.simulation, self._options, self._resumption)
-        except OSError as error:
-            raise self._write_failure(error) from None
-
-    def states(self) -> Iterator[State]:
+    def states(self) -> Generator[State]:
         """The state at the start, and at each row."""
+        simulation = self.simulation
         with closing(self.steps()) as steps:
             for step in steps:
-                moments = (
-                    map(self.simulation.glimpse, self.simulation.new_times) if step else [None]
-                )
-                for state in map(self.simulation.state, moments):
-                    arrays = [function.x.array for function in state._functions.values()]
-                    before = np.array(arrays)
-                    yield state
-                    if self._marches and self._comm.allreduce(
-                        not np.array_equal(arrays, before, True)
-                    ):
-                        raise ProblemError(
-                            f"The state at t = {state.t:g} was changed, but the solver keeps its"
-                            " own. Change a copy, or add a `Slug` or a source."
-                        )
+                moments = map(simulation.glimpse, simulation.new_times) if step else [None]
+                yield from map(simulation.state, moments)
 
     def steps(self) -> Generator[Step | None]:
         """Go to the end, and pause at the start and after each step that has news. However the run
         ends, its folder and `result` are brought up to date.
         """
-        progress, simulation, recorder = ProgressBar(self._talks), self.simulation, self._recorder
+        simulation, recorder = self.simulation, self._recorder
         try:
             if recorder and not self._resumption:
                 recorder.write(simulation.now)
-                self._save("interrupted")
+                self._save()
             elif recorder:
                 recorder.summarise(self._summary("interrupted"))
             yield None
@@ -256,101 +176,139 @@ class Run:
                         recorder.offer(step)
                 if step:
                     yield step
-                if progress.is_due():
-                    progress.show(simulation)
+                self._progress.show(simulation)
                 if recorder:
                     self._attend(recorder)
-            self._finish("done")
+            self._finish(None)
         except GeneratorExit:
-            # Under MPI, other ranks may drop their generators at other times.
-            if self._recorder and self._comm.size == 1:
-                self._save("interrupted")
+            if self._comm.size == 1:  # Other ranks may drop their generators at other times.
+                self._save()
             raise
         except (SolveError, ProblemError, OSError) as error:
-            failure = error
-            if recorder and isinstance(error, OSError):
-                failure = self._write_failure(error)
+            failure = (
+                self._write_failure(error) if recorder and isinstance(error, OSError) else error
+            )
             with suppress(OSError, ProblemError):
-                self._finish("failed", str(failure))
+                self._finish(failure)
             if isinstance(failure, SolveError):
                 failure.result = getattr(self, "result", None)
             raise failure from None
-        finally:
-            progress.close()
-        if self._talks:
-            say(closing_summary(self.result.summary, self._destination.folder))
+        self._progress.say(closing_summary(self.result.summary, self._destination.folder))
+
+    def _set_up(self, stack: ExitStack) -> None:
+        self._started, comm, given = perf_counter(), self._comm, self._given
+        destination = Destination("solve", self._options, self._provenance, comm)
+        self._destination = stack.enter_context(destination)
+        stack.callback(self._progress.close)
+        destination.spare(given.mesh)
+        stored = self._take_over() if self._options.resume else {}
+        if resumption := self._resumption:
+            problem, method = resumption.combine(given, self._options, self._provenance.parameters)
+        else:
+            problem, method = combine(given, self._options)
+        method, is_default = (
+            replace(method, shared=self._shared),
+            self._options.leaves_mesh_tol(given),
+        )
+        if stored or (problem.mesh_tol and not resumption):
+            from .refinement import Refinement
+
+            self._refinement = refinement = Refinement(problem, method, destination, comm, stored)
+            needs_steps = self._is_watched or destination.is_wanted
+            simulation = refinement.simulation(is_default, needs_steps, self._stop, self._progress)
+            seconds = simulation.stopwatch.seconds
+            seconds["refining"] = max(perf_counter() - self._started - sum(seconds.values()), 0)
+        else:
+            if problem.mesh_tol and not is_default:
+                warn("The run goes on with the mesh that it has. To refine it, start a new run.")
+            simulation = Simulation(replace(problem, degree=problem.degree or 1), method, comm)
+        self.simulation = stack.enter_context(simulation)
+        if note := simulation.space.domain.note:
+            self._progress.say(note)
+        if resumption:
+            resumption.restore(simulation)
+            self._progress.say(f"Resuming from t = {simulation.now.t:g}.")
+        elif self._options.resume and not stored:
+            self._progress.say("Nothing to resume: starting anew.")
+
+    def _take_over(self) -> dict[str, Any]:
+        """Find an earlier job's checkpoint, inherit its options, and give its search's record."""
+        comm, destination = self._comm, self._destination
+        if not (destination.out and on_root(comm, destination.out.is_dir)):
+            return {}
+        folder = destination.claim()
+        stored = on_root(comm, lambda: refinement_in(folder))
+        self._resumption = Resumption.find(folder, comm)
+        destination.is_ours = bool(self._resumption or stored)
+        if stored and self._options.mesh_tol is None:
+            self._options = replace(self._options, mesh_tol=stored["mesh_tol"])
+        if self._resumption:
+            self._options = self._resumption.inherit(self._options, self._given.t_end)
+        return stored
+
+    def _start_recording(self) -> None:
+        from .recorder import Recorder
+
+        asked = {
+            "options": {name: getattr(self._options, name) for name in INHERITED},
+            "parameters": self._provenance.parameters,
+            "stated_t_end": self._given.t_end,
+        }
+        try:
+            folder, options = self._destination.take(), self._options
+            self._recorder = Recorder(folder, self.simulation, options, self._resumption, asked)
+        except OSError as error:
+            raise self._write_failure(error) from None
 
     def _attend(self, recorder: "Recorder") -> None:
         """Act on clocks and signals, which differ from rank to rank."""
-        flags = [*recorder.due(), self._stop.made, self._stop.foreseen]
+        flags, t = [*recorder.due(), self._stop.made, self._stop.foreseen], self.simulation.now.t
         flush, checkpoint, stop, foreseen = largest(self._comm, flags)
-        if stop and self.simulation.now.t < self.simulation.problem.t_end:
-            self._save("interrupted")
-            raise self._destination.interruption(f"Stopped at t = {self.simulation.now.t:g}.")
+        if stop and t < self.simulation.problem.t_end:
+            self._save()
+            raise self._destination.interruption(f"Stopped at t = {t:g}.")
         if checkpoint or foreseen:
             self._stop.foreseen = False
-            self._save("interrupted")
+            self._save()
         elif flush:
             with self.simulation.stopwatch("output"):
                 recorder.flush()
 
-    def _save(self, status: str, summary: dict[str, Any] | None = None) -> None:
+    def _save(self, summary: dict[str, Any] | None = None) -> None:
         """Bring the folder to a state from which a killed run resumes."""
-        if not self._recorder:
-            return
-        simulation = self.simulation
-        with simulation.stopwatch("output"):
-            self._recorder.flush()
-            if status != "failed" and not simulation.is_rewound:
-                options = {name: getattr(self._options, name) for name in INHERITED}
-                with simulation.stopwatch("checkpoints"):
-                    self._recorder.checkpoint(
-                        options, self._provenance.parameters, self._given.t_end
-                    )
-            self._recorder.summarise(summary or self._summary(status))
+        if recorder := self._recorder:
+            with self.simulation.stopwatch("output"):
+                recorder.flush()
+                if not summary or summary["status"] != "failed":
+                    with self.simulation.stopwatch("checkpoints"):
+                        recorder.checkpoint()
+                recorder.summarise(summary or self._summary("interrupted"))
 
-    def _finish(self, status: str, message: str | None = None) -> None:
-        simulation = self.simulation
-        series = simulation.series.by_column()
-        if status == "done":
-            self._judge_the_mesh()
-        state, summary = simulation.state(), self._summary(status)
-        if status == "done":
-            summary["balance"] = simulation.balance() if self._keeps_balance else None
-        if message:
-            summary["message"] = message
+    def _finish(self, failure: Exception | None) -> None:
+        simulation, resumption = self.simulation, self._resumption
+        series, state = simulation.series.by_column(), simulation.state()
+        summary = self._summary("failed" if failure else "done")
+        if failure:
+            summary["message"] = str(failure)
+        else:
+            summary |= self._refinement.verdict() if self._refinement else {}
+            has_balance = not resumption or resumption.run.keeps_balance
+            summary["balance"] = simulation.balance() if has_balance else None
+            if simulation.problem.bounded:
+                with np.errstate(all="ignore"):
+                    summary["added_diffusion"] = simulation.system.added_diffusion(*simulation.now)
         if (l2_error := simulation.quantities.l2_error(state.t)) is not None:
             summary["l2_error"] = l2_error
-        self.result = Result(
-            **vars(state),
-            steps=summary["steps"],
-            l2_norm=summary["l2_norm"],
-            l2_error=l2_error,
-            series=series,
-            summary=summary,
-            folder=self._destination.folder,
-        )
+        found = {"steps": summary["steps"], "l2_norm": summary["l2_norm"], "l2_error": l2_error}
+        folder = self._destination.folder
+        self.result = Result(**vars(state), **found, series=series, summary=summary, folder=folder)
         if self._recorder:
             self._recorder.write(simulation.now)
-        self._save(status, summary)
-
-    @property
-    def _keeps_balance(self) -> bool:
-        return not self._resumption or self._resumption.run.keeps_balance
-
-    def _judge_the_mesh(self) -> None:
-        simulation = self.simulation
-        self._of_mesh |= self._refinement.verdict() if self._refinement else {}
-        if simulation.problem.bounded:
-            with np.errstate(all="ignore"):
-                self._of_mesh["added_diffusion"] = simulation.system.added_diffusion(
-                    *simulation.now
-                )
+        self._save(summary)
 
     def _summary(self, status: str) -> dict[str, Any]:
         seconds = perf_counter() - self._started
-        summary = summarise(self.simulation, status, self._options, self._provenance, seconds)
-        return summary | self._of_mesh
+        return summarise(self.simulation, status, self._options, self._provenance, seconds)
 
     def _write_failure(self, error: OSError) -> SolveError:
         t, folder = self.simulation.now.t, self._destination.folder

@@ -37,13 +37,10 @@ from ..stopwatch import Stopwatch
 from ..system.system import discretise
 from .size_check import check_size
 
-_ROUNDING = 1e-12
 _STRAIGHT = 1e-3  # What lines between rows may miss by: less does not show in a picture.
-# Materials that vary are checked after so many steps, or so much of the run: it costs an assembly.
-_CHECK_STEPS, _CHECK_SHARE = 8, 0.05
+_CHECK_STEPS = 8  # Between checks of materials that vary, each of which costs an assembly.
 _LEAST_BATCH = 8  # Rows within a step. Together they read the step's arrays only once.
-# Steps that are to be shown again: the nodal values that a rank may keep, and a step's fields.
-_MOST_KEPT, _VECTORS_KEPT = 4e7, 8
+_MOST_KEPT = 5e6  # The steps that a rank may keep, times its unknowns: about 300 MB.
 _ONE_CELL = Problem(mesh=Interval(0, 1, 1), alpha=1, t_end=1)  # For a problem without a mesh.
 
 
@@ -126,12 +123,8 @@ class Simulation:
         replay: Sequence[Step] | None = None,
         drawn: bool = True,
         domain: Domain | None = None,
-        gaps: list[list[float]] | None = None,
     ):
-        """Unless the series is to be `drawn`, it gets no rows that only make its curves smooth.
-
-        `domain` is the problem's, if it has been made. `gaps` are as in `leave_out`.
-        """
+        """Unless the series is to be `drawn`, it gets no rows that only make its curves smooth."""
         self.problem, self.comm, self.stopwatch = problem, comm, Stopwatch()
         with ExitStack() as stack, np.errstate(all="ignore"):
             # More threads than ranks only wait for each other: the arrays are thin.
@@ -152,22 +145,18 @@ class Simulation:
                 warn_of_what_is_missed(timeline, system, self.loop.steps)
             self._stack = stack.pop_all()
         self.space = system.space
-        start = self.loop.at_start
         self.series = Series(problem, system, self.quantities, self.loop.stated)
-        self.series.add([0.0], start)
-        self.now = self._moment(0.0, start)
+        self.series.add([0.0], start := self.loop.at_start)
+        self.now = self._first = self._moment(0.0, start)
         """The state that was last reported."""
         self.new_times: list[float] = []
         """Of the rows that the last step has added."""
-        self.step_count, self._checked_at, self._has_split = 0, 0.0, False
+        self.kept: list[tuple[Step, Output]] | None = None
+        """Set to a list, it gathers the steps for `rewind`, unless they take too much memory."""
+        self.step_count, self._has_split, self._is_rewound = 0, False, False
         self._miss = max(3 * self.method.tol, _STRAIGHT) if drawn and self.method.tol else None
         self._step, self._output = Step(0.0, 0.0, 0, 0.0), Output(start, lambda _: start)
-        self._first, self._gaps = self.now, list[float]()
-        self._kept: list[tuple[Step, Output, list[float]]] | None = None
-        self.is_rewound = False
-        """Whether `now` is behind the solver, so that there is no state to save."""
-        if gaps is not None:
-            self.leave_out(gaps)
+        self._attempts, self._gaps = iter(self.loop), list[float]()
 
     def __enter__(self) -> Self:
         return self
@@ -184,8 +173,7 @@ class Simulation:
     def leave_out(self, gaps: list[list[float]]) -> None:
         """Report nothing within these open intervals of time, and the start as it was stated."""
         self._gaps = np.ravel(gaps).tolist()
-        rows, start = self.series.rows(), self.loop.at_start
-        stated = self.system.stated.copy()
+        rows, start, stated = self.series.rows(), self.loop.at_start, self.system.stated
         # A jump is projected, which keeps the amount but overshoots. So extremes come from nodes.
         at_nodes, nodes = stated.copy(), np.arange(self.space.size)
         for row, expression in (
@@ -194,18 +182,14 @@ class Simulation:
             at_nodes[row, 0] = AtNodes(self.space, expression, nodes).values()
         # Where a side clashes with the start, the flux is infinite. Like the rates, it shows as 0.
         gap = self.system.constrain(0 * stated, stated, [just_after(0.0)])
-        clashes = abs(gap) > _ROUNDING * largest(
-            self.comm, abs(stated).max(initial=0, keepdims=True)
-        )
+        clashes = abs(gap) > 1e-12 * largest(self.comm, [float(abs(stated).max(initial=0))])
         sides = total(self.comm, clashes @ self.system.sides.tests[..., :-1]) > 0
         start = start._replace(curves=np.where(np.tile(sides, 2), 0, start.curves))
-        for fields, kinds in (
-            (stated, ("integral", "integrals", "flux")),
-            (at_nodes, ("min", "max", "probe")),
-        ):
-            found = self.series.evaluate([0.0], start._replace(fields=fields))
-            for k, (name, column) in enumerate(self.series.columns.items()):
-                rows[0, k] = found[name][0] if column.kind in kinds else rows[0, k]
+        whole, nodal = (
+            self.series.evaluate([0.0], start._replace(fields=one)) for one in (stated, at_nodes)
+        )
+        for k, (name, column) in enumerate(self.series.columns.items()):
+            rows[0, k] = (nodal if column.kind in ("min", "max", "probe") else whole)[name][0]
         shown = list(map(self.is_resolved, rows[:, 0].tolist()))
         self.series.continue_from(list(self.series.columns), rows[shown])
         self._first = self._moment(0.0, start._replace(fields=at_nodes))
@@ -226,44 +210,29 @@ class Simulation:
         data.set_time(0.0)
         return starts
 
-    def keep_steps(self) -> None:
-        """Keep what the coming steps report, unless it takes too much memory."""
-        self._kept = []
-
-    def rewind(self) -> bool:
-        """Let `steps` go through the kept ones again, if there are any. The series stays whole."""
-        if self._kept:
-            self.now, self.is_rewound = self._first, True
-        return self.is_rewound
+    def rewind(self) -> None:
+        """Let `steps` go through the `kept` ones again."""
+        self._attempts, self.kept, self._is_rewound = iter(self.kept or []), None, True
+        self.series.continue_from(list(self.series.columns), self.series.rows()[:1])
+        self.now, self.step_count, self._step = self._first, 0, Step(0.0, 0.0, 0, 0.0)
 
     def steps(self) -> Iterator[Step | None]:
         """Go to the end, and yield after each attempt: the step, if it has news. Its rows are
         recorded by then, and the run can be saved.
         """
-        for step, output, times in (self._kept or []) if self.is_rewound else []:
-            self._step, self._output = step, output
-            self._show(list(filter(self.is_resolved, times)))
-            yield step
-        self._kept, self.is_rewound = None if self.is_rewound else self._kept, False
-        attempts = iter(self.loop)
         while True:
             try:
                 with self.stopwatch("stepping"), np.errstate(all="ignore"):
-                    if report := next(attempts):
+                    if report := next(self._attempts):
                         self._report(*report)
             except StopIteration:
                 self.series.rows()  # Those that wait need the solver, which may soon be closed.
+                self._is_rewound = False
                 return
             except SolveError as error:
                 cause = self.system.material_fault(self.now.t, self._output.end.fields) or error
                 raise SolveError(f"The solve stopped at t = {self.now.t:.9g}: {cause}") from None
             yield report and report[0]
-
-    def moments(self) -> Iterator[Moment | None]:
-        """The same, with the state of each new row, and then a None after each attempt."""
-        for step in self.steps():
-            yield from map(self.glimpse, self.new_times if step else [])
-            yield None
 
     def at(self, times: list[float]) -> Snapshots:
         """At times within the step that was last yielded."""
@@ -290,14 +259,15 @@ class Simulation:
     def save(self) -> dict[str, Any]:
         """The state of a checkpoint."""
         now = {"t": self.now.t, "fields": {"nodes": self.now.fields}, "step_count": self.step_count}
-        return now | self.loop.record()
+        record = self.loop.record()
+        if self._is_rewound:  # The solver is at the end, so a resumed run must catch up from t = 0.
+            record = {"progress": record["progress"] | {"reported": self._step.end}, "state": None}
+        return now | record
 
     def restore(self, saved: dict[str, Any], columns: list[str], rows: np.ndarray) -> None:
         self.series.continue_from(columns, rows)
-        self.now, self.step_count = (
-            Moment(saved["t"], saved["fields"]["nodes"]),
-            saved["step_count"],
-        )
+        self.now = Moment(saved["t"], saved["fields"]["nodes"])
+        self.step_count = saved["step_count"]
         with np.errstate(all="ignore"):
             self.loop.resume(saved)
 
@@ -306,7 +276,9 @@ class Simulation:
 
     def _report(self, step: Step, output: Output) -> None:
         """The step's rows: the wanted times, as many more as straight lines need, and its end."""
-        self._check_materials(step, output)
+        is_due = self.step_count % _CHECK_STEPS == 0 or step.end == self.problem.t_end
+        if is_due and (fault := self.system.material_fault(step.data_time(), output.end.fields)):
+            raise SolveError(fault)
         if not (step.shown or step.meets_event or self._has_split) and self.method.steps:
             self._has_split = True
             warn(
@@ -316,9 +288,7 @@ class Simulation:
             )
         self._step, self._output, self.step_count = step, output, self.step_count + step.shown
         wanted, after = self.problem.times, self.now.t
-        times = list(
-            wanted[bisect.bisect_right(wanted, after) : bisect.bisect_left(wanted, step.end)]
-        )
+        times = wanted[bisect.bisect_right(wanted, after) : bisect.bisect_left(wanted, step.end)]
         if self._miss and step.shown and output.bends:
             bends = step.start + (step.age - step.size + output.bends(self._miss))
             times = sorted({*times, *(t for t in bends.tolist() if after < t < step.end)})
@@ -328,23 +298,11 @@ class Simulation:
         if (step.shown or step.end in wanted) and self.is_resolved(step.end):
             self.series.add([step.end], output.end)
             times.append(step.end)
-        self._show(times)
-        if self._kept is not None:
-            self._kept.append((step, output, times))
-            size = len(self._kept) * _VECTORS_KEPT * self.space.dofs
-            self._kept = self._kept if size < _MOST_KEPT * self.comm.size else None
-
-    def _show(self, times: list[float]) -> None:
-        self.new_times = times
-        if times:
-            self.now = self.glimpse(times[-1])
-
-    def _check_materials(self, step: Step, output: Output) -> None:
-        due = min(self._checked_at + _CHECK_SHARE * self.problem.t_end, self.problem.t_end)
-        if self.step_count % _CHECK_STEPS == 0 or step.end >= due:
-            self._checked_at = step.end
-            if fault := self.system.material_fault(step.data_time(), output.end.fields):
-                raise SolveError(fault)
+        self.new_times, self.now = times, self.glimpse(times[-1]) if times else self.now
+        if self.kept is not None:
+            self.kept.append((step, output))
+            if len(self.kept) * self.space.dofs > _MOST_KEPT * self.comm.size:
+                self.kept = None
 
 
 @cache  # The search for the libraries takes longer than a small run.

@@ -4,6 +4,7 @@ import math
 import os
 import resource
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 
 from mpi4py import MPI
@@ -89,7 +90,8 @@ def _available(comm: Comm) -> tuple[float, str]:
     return sum(min(limits.values()) for limits in nodes.values()), min(first, key=first.__getitem__)
 
 
-def _node_limits() -> dict[str, float]:
+@cache
+def _group_limit() -> float:
     in_group = math.inf
     with suppress(OSError):
         for line in Path("/proc/self/cgroup").read_text().splitlines():
@@ -98,6 +100,10 @@ def _node_limits() -> dict[str, float]:
                 for limit in (folder / "memory.max", "memory" / folder / "memory.limit_in_bytes"):
                     with suppress(OSError, ValueError):
                         in_group = min(in_group, int(Path("/sys/fs/cgroup", limit).read_text()))
+    return in_group
+
+
+def _node_limits() -> dict[str, float]:
     # By default Slurm puts no limit in a cgroup. It counts in MiB, and 0 asks for the whole node.
     per_node, per_cpu, cpus = (
         int(value) if (value := os.environ.get(f"SLURM_{name}", "")).isdecimal() else 0
@@ -105,7 +111,7 @@ def _node_limits() -> dict[str, float]:
     )
     return {
         "": os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"),
-        " in this container or job": in_group,
+        " in this container or job": _group_limit(),
         " in this Slurm job (see its --mem)": 2**20 * (per_node or per_cpu * cpus or math.inf),
     }
 

@@ -258,8 +258,8 @@ def test_a_field_may_jump_across_the_seam():
 
 def test_the_seam_is_not_taken_for_an_error_of_the_mesh(tmp_path):
     squares = meshes.create_unit_square(MPI.COMM_WORLD, 6, 6, meshes.CellType.quadrilateral)
-    solve(fading(squares, 2, degree=3), out=tmp_path, mesh_tol="auto")
-    assert load(tmp_path).summary["mesh_error"] < 5e-3
+    solve(fading(squares, 2, degree=3), out=tmp_path, mesh_tol=5e-3)
+    assert len(load(tmp_path).summary["mesh_rounds"]) == 1
 
 
 def test_a_resume_with_other_sides_joined_is_refused(tmp_path):

@@ -90,7 +90,7 @@ def test_a_pulse_keeps_its_peak_between_the_times():
 
 
 @strictly
-@pytest.mark.parametrize("kept", [0, 1e7])
+@pytest.mark.parametrize("kept", [0, 1e6])
 def test_rows_frames_and_states_are_only_those_that_hold(tmp_path, monkeypatch, kept):
     """Whether the last cycle's steps are shown again, or taken again."""
     monkeypatch.setattr(simulation, "_MOST_KEPT", kept)
@@ -423,17 +423,12 @@ def test_stopping_resuming_and_using_the_mesh_again(tmp_path, monkeypatch):
 
 
 @strictly
-def test_a_stop_while_the_last_cycle_is_written_loses_nothing(tmp_path, monkeypatch):
-    problem, show = soaking(1e-3, mesh_tol=E), simulation.Simulation._show
-
-    def stop(self, times):
-        if self.is_rewound and self.now.t > 1e-5:
-            os.kill(os.getpid(), signal.SIGTERM)
-        show(self, times)
-
-    with monkeypatch.context() as patch, pytest.raises(Interrupted):
-        patch.setattr(simulation.Simulation, "_show", stop)
-        solve(problem, out=tmp_path)
+def test_a_stop_while_the_last_cycle_is_written_loses_nothing(tmp_path):
+    problem = soaking(1e-3, mesh_tol=E)
+    states = march(problem, out=tmp_path)
+    next(state for state in states if state.t > 1e-5)
+    states.close()
+    assert 1e-5 < load(tmp_path).series["t"][-1] == summary_of(tmp_path)["t"] < 1e-4
     solve(problem, out=tmp_path, resume=True)
     run = load(tmp_path)
     assert run.times[-1] == 1e-3 and (np.diff(run.times) > 0).all()
@@ -446,7 +441,7 @@ def test_a_killed_run_resumes_on_its_mesh_and_on_other_ranks(tmp_path):
         regions={"a": lambda x: x[0] < 0.011}, integrals={"near": {"a": lambda u: u}},
         boundary={"xmin": Dirichlet(1)}"""
     arguments = problem_file(tmp_path, fields), "--frames", 3, "--out", (out := tmp_path / "out")
-    process = start(*arguments, "--checkpoint-every", 0.01)
+    process = start(*arguments, "--checkpoint-every", 0.001)
     while process.poll() is None and not list(out.glob("checkpoints/*[2-9]")):
         time.sleep(0.01)
     kill(process)

@@ -144,13 +144,13 @@ def _for_paraview(data: MeshData) -> np.ndarray:
 
 def _is_mirrored(data: MeshData) -> np.ndarray:
     """The cells of negative volume, or on a surface those that face its other side."""
-    from scipy import sparse
-
     count, dim = len(data.cells), dimension(data.cell_type)
     if dim != 2 or data.points.shape[1] == 2:
         axes = np.flatnonzero(lattice(data.cell_type, 1).sum(axis=1) == 1)
         arms = data.points[data.cells[:, axes]] - data.points[data.cells[:, :1]]
         return np.linalg.det(arms[..., :dim]) < 0
+    from scipy import sparse  # It would slow the start of every run.
+
     # Neighbours that face the same way run along their edge in opposite senses.
     start = data.cells[:, CORNERS[data.cell_type]].astype(int)
     end = np.roll(start, 1, axis=1)

@@ -91,14 +91,15 @@ def test_help_and_reading_results_do_not_load_dolfinx():
     assert "--scheme" in output and "loaded: []" in output
 
 
-def test_a_plain_run_loads_no_library_that_it_does_not_need(tmp_path):
+@pytest.mark.parametrize("run", [(FISHER, "--steps", 2), (PROBLEMS / "slab1d.py",)])
+def test_a_plain_run_loads_no_library_that_it_does_not_need(tmp_path, run):
     code = """if True:
         import sys
         from fcn_dolfinx import cli
         cli.main(sys.argv[1:])
-        unneeded = {"matplotlib", "scipy", "ssl", "meshio", "chardet", "python_calamine"}
+        unneeded = {"matplotlib", "scipy", "ssl", "meshio", "pandas", "chardet", "python_calamine"}
         print("loaded:", list(unneeded & set(sys.modules)))"""
-    words = FISHER, "--steps", 2, "--out", tmp_path
+    words = *run, "--out", tmp_path
     call(*words)  # Compiling may load more.
     output = finish(start_python("-c", code, *words, "--overwrite"))
     assert "Done" in output and "loaded: []" in output

@@ -38,10 +38,10 @@ class Step(NamedTuple):
 
     def data_time(self, back: float = 0.0) -> float:
         """The time that lies `back` steps before the end, on this step's side of any event."""
-        if self.start == self.end:
-            return just_after(self.start)
-        latest = just_before(self.end) if self.meets_event else self.end
-        return max(min(self.end - back * self.size, latest), just_after(self.start))
+        t = self.end - back * self.size
+        if self.meets_event and t >= self.end:
+            t = just_before(self.end)
+        return t if t > self.start else just_after(self.start)
 
     def data_times(self, shares: np.ndarray) -> list[float]:
         """The same for parts of the step, counted from its start."""

@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
+from functools import reduce
+from operator import or_
 from typing import Any
 
 import numpy as np
@@ -36,6 +38,7 @@ class Algebra:
         self._mesh = mesh
         self.values: dict[Expr, float] = {}
         self._dependence: dict[Expr, int] = {}
+        self._visited: set[Expr] = set()
         self._histories: dict[Expr, OfTime] = {}
         self._formulas: dict[Expr, tuple[Callable[..., list[Any]], list[Expr]]] = {}
 
@@ -58,16 +61,15 @@ class Algebra:
     def depends(self, expression: Expr) -> int:
         """Which of SPACE, TIME, STATE and MEMORY the expression depends on, as bits."""
         known = self._dependence
-        if expression not in known:
-            for node in unique_post_traversal(expression):
-                if node in known:
-                    continue
+        if (found := known.get(expression)) is not None:
+            return found
+        for node in unique_post_traversal(expression, self._visited):
+            if operands := node.ufl_operands:
+                known[node] = reduce(or_, map(known.__getitem__, operands))
+            else:
                 number = isinstance(node, classes.Constant) and not node.ufl_shape
-                bits = 0 if node.ufl_operands or number or isinstance(node, _FREE) else SPACE
-                bits |= MEMORY if isinstance(node, Remembered) else 0
-                for operand in node.ufl_operands:
-                    bits |= known[operand]
-                known[node] = bits
+                bits = 0 if number or isinstance(node, _FREE) else SPACE
+                known.setdefault(node, bits | MEMORY * isinstance(node, Remembered))
         return known[expression]
 
     def is_uniform(self, expression: Expr) -> bool:
@@ -107,11 +109,11 @@ class Algebra:
     ) -> tuple[Callable[..., list[Any]], list[Expr]]:
         is_symbol = self.values.__contains__
         try:
-            return formula([[Monomial(1, tuple(one))] for one in products], is_symbol)
+            found = formula([[Monomial(1, tuple(one))] for one in products], is_symbol)
         except NoFormula:  # Products of vectors must be written out, which takes longer.
-            return formula(
-                [[Monomial(1, tuple(map(simplify, one)))] for one in products], is_symbol
-            )
+            simple = [[Monomial(1, tuple(map(simplify, one)))] for one in products]
+            found = formula(simple, is_symbol)
+        return np.errstate(all="ignore")(found[0]), found[1]
 
     def is_linear(self, expression: Expr) -> bool:
         """Whether doubling the state and its memories doubles the expression."""

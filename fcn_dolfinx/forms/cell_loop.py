@@ -5,7 +5,7 @@ assembler takes one state at a time, and on cheap cells spends most of its time 
 """
 
 from collections.abc import Iterable, Sequence
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from typing import Any
 
 import basix
@@ -48,24 +48,21 @@ class CellLoop:
 
     def __call__(self, states: np.ndarray, times: Sequence[float] | None = None) -> np.ndarray:
         """A new stack with the vector of each state, at its time or else at the present one."""
-        if not self._is_parallel:
-            return self._on_own_cells(states, times)
         species, count, own = states.shape
-        vector = self._ghosted(species * count)
-        stack = vector.array.reshape(-1, species, count).transpose(1, 2, 0)
-        stack[..., :own] = states
-        vector.scatter_forward()
-        stack[:] = self._on_own_cells(stack, times)
-        vector.scatter_reverse(la.InsertMode.add)
-        return stack[..., :own].copy()
-
-    def _on_own_cells(self, states: np.ndarray, times: Sequence[float] | None) -> np.ndarray:
-        species, count, nodes = states.shape
-        starts = nodes * np.arange(species * count).reshape(species, count, 1, 1)
-        given, found = states.ravel(), np.zeros(states.size)
+        if self._is_parallel:
+            vector = self._ghosted(species * count)
+            shared = vector.array.reshape(-1, species, count).transpose(1, 2, 0)
+            shared[..., :own] = states
+            vector.scatter_forward()
+            states = shared.copy()
+        found = np.zeros(states.shape)
         for rule in self._rules:
-            rule.add(found, given, starts, times)
-        return found.reshape(states.shape)
+            rule.add(found, states, times)
+        if not self._is_parallel:
+            return found
+        shared[:] = found
+        vector.scatter_reverse(la.InsertMode.add)
+        return shared[..., :own].copy()
 
 
 class _Rule:
@@ -96,8 +93,7 @@ class _Rule:
 
         basis = elements.element.basix_element.tabulate(int(has_slopes), points)[..., 0]
         basis[abs(basis) < 1e-14] = 0  # Or rounding makes u negative beside a zero.
-        self._shape, self._basis = basis.shape[:2], np.vstack(basis)
-        self._tests = np.vstack(weights[:, None] * basis).T.copy()
+        self._basis, self._tests = basis, (weights[:, None] * basis).mT.copy()
         steady = {k: Pointwise(space, e, points) for k, e in enumerate(inputs) if is_steady(e)}
         cells, size = space.domain.own_cells, max(_CHUNK // len(points), 1)
         self._chunks = []
@@ -108,16 +104,15 @@ class _Rule:
             tables = [(k, data.values(chunk).T.copy()) for k, data in steady.items()]
             self._chunks.append((nodes, abs(np.linalg.det(jacobians)), inverses, tables))
 
-    @np.errstate(all="ignore")
-    def add(self, found: np.ndarray, given: np.ndarray, starts: np.ndarray, times: Any) -> None:
-        """`found` and `given` are flat stacks, whose fields begin at `starts`."""
+    def add(self, found: np.ndarray, given: np.ndarray, times: Any) -> None:
+        """Both stacks include the ghosts."""
+        starts = _starts(*given.shape)
         inputs: list[Any] = [None] * self._inputs
         for k, symbol in self._symbols:
             inputs[k] = self._algebra.values_of(symbol, times)[..., None, None]
         for nodes, determinants, inverses, tables in self._chunks:
             places = starts + nodes
-            flat = self._basis @ given.take(places)
-            jets = flat.reshape(*flat.shape[:2], *self._shape, -1)  # Species, state, derivative, ….
+            jets = self._basis @ given.take(places)  # Species, state, derivative, point, cell.
             if inverses is not None:
                 jets[:, :, 1:] = np.einsum("jkpc,snkpc->snjpc", inverses, jets[:, :, 1:])
             for k, place in self._unknowns:
@@ -129,7 +124,15 @@ class _Rule:
                 np.multiply(values, determinants, out=weighted[place])
             if inverses is not None:
                 weighted[:, :, 1:] = np.einsum("jkpc,snjpc->snkpc", inverses, weighted[:, :, 1:])
-            np.add.at(found, places.ravel(), (self._tests @ weighted.reshape(flat.shape)).ravel())
+            tested = self._tests @ weighted
+            tested = tested if inverses is None else np.add.reduce(tested, 2)
+            np.add.at(found.ravel(), places.ravel(), tested.ravel())
+
+
+@lru_cache(maxsize=16)
+def _starts(species: int, count: int, nodes: int) -> np.ndarray:
+    """Where each field begins in a flattened stack."""
+    return nodes * np.arange(species * count).reshape(species, count, 1, 1, 1)
 
 
 def _holds(kind: type, expression: Expr) -> bool:

@@ -68,7 +68,7 @@ def formula(
     """A function that gives the value of each sum, and the nodes whose values it takes.
 
     These are the largest nodes that pass `is_input`. Their values must be NumPy's arrays or
-    scalars. A node that occurs twice is evaluated once.
+    scalars, and NumPy's warnings are the caller's to silence. A repeated node is evaluated once.
     """
     names: dict[Expr, str] = {}
     inputs: list[Expr] = []
@@ -121,7 +121,7 @@ def _compiled(body: str, numbers: int, inputs: int) -> Callable[..., Any]:
     """The function of the numbers c0, c1, … that gives the function of the inputs x0, x1, …."""
     source = f"""def with_numbers({", ".join(f"c{k}" for k in range(numbers))}):
         def values({", ".join(f"x{k}" for k in range(inputs))}): {body}
-        return np.errstate(all="ignore")(values)"""
+        return values"""
     namespace: dict[str, Any] = {"np": np, "special": _special}
     exec(source, namespace)
     return namespace["with_numbers"]

@@ -1,6 +1,7 @@
 """Values at points: of the solution at probes and point sources, and of users' expressions."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from ..errors import ProblemError
 from ..mesh.locating import EXACTLY, NEAR_CURVES, locate
 from ..model import checks
 from .compiling import compile_expression
+from .formulas import Monomial, NoFormula, formula
 from .lifting import Lifted
 from .space import Space
 
@@ -73,23 +75,48 @@ def own_share(space: Space, basis: PointWeights) -> np.ndarray:
 
 
 class Pointwise:
-    """An expression's values at the same reference points of each cell."""
+    """An expression's values at the same reference points of each cell. Only what NumPy cannot
+    evaluate is compiled.
+    """
 
     def __init__(self, space: Space, expression: Expr, points: np.ndarray):
         self._space, self._shape, self._points = space, expression.ufl_shape, points
-        self._parts = [expression[i] if i else expression for i in np.ndindex(self._shape)]
-        self._compiled = None
-        if not all(map(space.algebra.is_uniform, self._parts)):
+        self._axes = {space.domain.x[k]: k for k in range(space.domain.gdim)}
+        parts = [[Monomial(1, (expression[i] if i else expression,))] for i in np.ndindex(self._shape)]
+        try:
+            self._compiled = None
+            self._formula, self._inputs = formula(
+                parts, lambda node: node in self._axes or node in space.algebra.values
+            )
+        except NoFormula:
             self._lifted = Lifted([expression], space.algebra, space.mesh)
             self._compiled = compile_expression(self._lifted.expressions[0], points, space.comm)
 
+    @np.errstate(all="ignore")
     def values(self, cells: np.ndarray) -> np.ndarray:
-        shape = (len(cells), len(self._points), *self._shape)
-        if self._compiled is None or not len(cells):
-            uniform = map(self._space.algebra.evaluate, self._parts) if len(cells) else [0.0]
-            return np.broadcast_to(np.resize(list(uniform), self._shape), shape)
-        self._lifted.refresh()
-        return self._compiled.eval(self._space.mesh, cells)
+        algebra, found = self._space.algebra, np.empty((len(cells), len(self._points), *self._shape))
+        if self._compiled is None:
+            inputs = [
+                self._coordinate(self._axes[one], cells) if one in self._axes else algebra.values_of(one)
+                for one in self._inputs
+            ]
+            for index, values in zip(np.ndindex(self._shape), self._formula(*inputs), strict=True):
+                found[..., *index] = values
+        elif len(cells):
+            self._lifted.refresh()
+            return self._compiled.eval(self._space.mesh, cells)
+        return found
+
+    def _coordinate(self, axis: int, cells: np.ndarray) -> np.ndarray:
+        geometry = self._space.mesh.geometry
+        return geometry.x[geometry.dofmaps[0][cells], axis] @ self._shape_functions
+
+    @cached_property
+    def _shape_functions(self) -> np.ndarray:
+        """Without rounding at the vertices, which may lie just on an edge in the data."""
+        element = self._space.mesh.ufl_domain().ufl_coordinate_element().basix_element
+        table = element.tabulate(0, self._points)[0, :, :, 0].T
+        return np.where(abs(table - table.round()) < 1e-14, table.round(), table)
 
 
 class AtNodes:

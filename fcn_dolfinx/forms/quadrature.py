@@ -24,7 +24,7 @@ from .space import Space
 # that are assembled once.
 _FINE, _USUAL = (2584, (1, 1597, 733)), (610, (1, 377, 159))
 _SAMPLES = {1: 64, 2: 10, 3: 4}  # Along each edge, in the search for cut cells.
-_CHUNK = 100_000  # Cells searched at once: their samples take some 50 MB.
+_CHUNK = 10_000  # Cells searched at once: their samples take some 5 MB.
 _INSET = 1e-6  # Samples keep off the faces, as a jump along a face cuts no cell.
 
 _OFF_NODE = (

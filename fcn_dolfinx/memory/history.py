@@ -71,7 +71,7 @@ class History:
         _, offset, weights = self._block[self._taken]
         past = weights[:-1] @ self._rows[self._count - self._taken : self._count]
         past += self._block_sums[self._taken]
-        return Derivative(weights.item(-1), offset, past)
+        return Derivative(weights[-1], offset, past)
 
     def append(self, step: Step, change: np.ndarray) -> None:
         """Record the step that `derivative` was last asked for."""
@@ -84,7 +84,6 @@ class History:
         self._count += 1
         self._sizes.append(step.size)
         self._continues.append(step.since_start > 0)
-        self.most_vectors = max(self.most_vectors, self._count + len(self._block))
 
     def _start_block(self, steps: Sequence[Step]) -> None:
         """Sum the stored past for all of `steps` with one matrix product."""
@@ -102,6 +101,8 @@ class History:
         if len(self._block_sums) != len(steps):
             self._block_sums = np.empty((len(steps), self._rows.shape[1]))
         np.matmul(matrix, self._rows[: self._count], out=self._block_sums)
+        if self._scheme.remembered:
+            self.most_vectors = max(self.most_vectors, self._count + 2 * len(steps))
 
     def _compress(self, ahead: float) -> None:
         """Fold all but the latest changes, if a block of them waits or the modes fall short."""

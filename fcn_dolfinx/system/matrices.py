@@ -1,6 +1,7 @@
 """The system's sparse matrices, which all have one pattern, and their products with stacks."""
 
 from collections.abc import Sequence
+from functools import cache
 
 import numpy as np
 import ufl
@@ -50,7 +51,8 @@ class Matrices:
         self._pattern.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
         self._in, self._out = map(self.own, self._pattern.createVecs())
         self._given, self._found = (space.view(v.array)[:, None] for v in (self._in, self._out))
-        self._columns: dict[tuple[int, int], tuple[DenseStacks, DenseStacks]] = {}
+        self.columns = cache(self._new_columns)
+        """Room for so many stacks of so many members, and for as many results."""
 
     def _zeros(self, elements: fem.FunctionSpace, kind: str | None) -> PETSc.Mat:
         zero = compile_form(self._space.neighbours(elements), self._space.comm)
@@ -62,6 +64,7 @@ class Matrices:
         return thing
 
     def close(self) -> None:
+        self.columns.cache_clear()
         for thing in reversed(self._owned):
             thing.destroy()
 
@@ -87,14 +90,11 @@ class Matrices:
         matrix.axpy(1.0, scaled, SAME_PATTERN)
         scaled.destroy()
 
-    def columns(self, count: int, stacks: int) -> tuple[DenseStacks, DenseStacks]:
-        """Room for so many stacks, and for as many results."""
-        if (count, stacks) not in self._columns:
-            pair = DenseStacks(self._space, count, stacks), DenseStacks(self._space, count, stacks)
-            self._columns[count, stacks] = pair
-            for one in pair:
-                self._owned += [*one.matrices, *(v for stack in one.vectors for v in stack)]
-        return self._columns[count, stacks]
+    def _new_columns(self, count: int, stacks: int) -> tuple[DenseStacks, DenseStacks]:
+        pair = DenseStacks(self._space, count, stacks), DenseStacks(self._space, count, stacks)
+        for one in pair:
+            self._owned += [*one.matrices, *(v for stack in one.vectors for v in stack)]
+        return pair
 
     def times(self, matrix: PETSc.Mat, stack: np.ndarray) -> np.ndarray:
         return self.each_times((matrix,), stack)[0]

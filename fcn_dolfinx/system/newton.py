@@ -24,9 +24,7 @@ from .snes import Snes, check_options
 from .storage import NodalStorage
 
 _SLOW = 0.4  # A rate at which the Jacobian is renewed.
-_MOST_ITERATIONS = (
-    12  # After these a shorter step is the better bet. A fixed step gets thrice that.
-)
+_MOST_ITERATIONS = 12  # Then a shorter step is the better bet. A fixed step gets thrice that.
 _JACOBIAN_PRICE = {1: 3, 2: 15, 3: 15}  # In solves, by the mesh's dimension.
 # Of a kept Jacobian's weights, for one stage and for a sweep, which gains a factor of 10 at best.
 _MOST_DRIFT = {False: math.log(1.3), True: math.log(1.8)}
@@ -73,7 +71,7 @@ class Newton:
         # On a fixed step that is too long for a growth, an exact solve would return nonsense. The
         # sweeps then fail, and the step is taken in parts.
         key = guess.shape[1], self._decouples and guess.shape[1] > FIXED_STAGES
-        snes, self._matrix = self._solvers.get(key) or self._new_solver(*key)
+        snes, self._matrix = self._solvers[key] if key in self._solvers else self._new_solver(*key)
         self._equations, self._careful, self._posed = equations, careful, None
         self._decide_on_reuse(is_direct=key[1])
         while True:
@@ -92,8 +90,10 @@ class Newton:
                 self.iterations += snes.iterations
         # Adaptive steps move so far that any third iteration is blamed on the Jacobian's age.
         is_moving = not (equations.is_fixed or self._operands.is_linear)
-        self._fewest = min(self._fewest, 2 if is_moving else max(self._used, 2))
-        self._waste += max(self._used - self._fewest, 0) * (2 * key[0] if self._matrix else 1)
+        if is_moving or self._used < self._fewest:
+            self._fewest = 2 if is_moving else max(self._used, 2)
+        if self._used > self._fewest:
+            self._waste += (self._used - self._fewest) * (2 * key[0] if self._matrix else 1)
         return self._solved(changes)
 
     def forget(self) -> None:
@@ -161,15 +161,16 @@ class Newton:
         if not size < math.inf:
             raise Unsolved(Failure.NOT_FINITE)
 
-        rate, least = size / self._last if self._last else 0.0, matrix.remainder if matrix else 0.0
+        rate, least = 0.0, matrix.remainder if matrix else _EPSILON
         if self._last:
+            rate = size / self._last
             self._remainder = rate / (1 - rate) if rate < 1 else math.inf
-        elif not self._operands.is_linear:
-            least = max(least, _UNMEASURED)
+        elif not self._operands.is_linear and least < _UNMEASURED:
+            least = _UNMEASURED
         elif isinstance(matrix, Decoupled) and not equations.is_stiff:
             self._remainder = 0.0
         self._last, self._used = size, self._used + 1
-        self._left = max(self._remainder, least, _EPSILON)
+        self._left = self._remainder if self._remainder > least else least
         if relative < _EPSILON or size * self._left <= 1:
             return self._applied, True
 
@@ -184,7 +185,7 @@ class Newton:
         most = _MOST_ITERATIONS * (3 if equations.is_fixed else 1)
         if not self._careful and (self._used >= most or self._setbacks > most / 3):
             raise Unsolved(Failure.NO_CONVERGENCE)
-        is_hopeless = size * rate ** max(most - self._used, 1) > 1 and not self._renewals
+        is_hopeless = not self._renewals and size * rate ** (most - self._used) > 1
         if (rate > _SLOW or is_hopeless) and can_improve:
             self._is_valid = False
         return self._applied, False
@@ -204,7 +205,7 @@ class Newton:
         if is_direct or kept is None or kept.shape != weights.shape:
             self._is_valid &= is_direct and self._equations.is_companion
             return
-        if self._terms.orders or weights.tobytes() != kept.tobytes():
+        if self._terms.orders or (weights is not kept and (weights != kept).any()):
             differ = weights != kept
             drift = np.fmin(abs(np.log(weights[differ] / kept[differ])), np.inf).max(initial=0)
             self._drift = float(largest(self._space.comm, [drift])[0])
@@ -223,16 +224,18 @@ class Newton:
         correction, is_spurious = self._correction, False
         if equations.is_fixed and self._renewals and self._weights is not None:
             is_spurious = self.jacobian.is_negative_along(changes[:, -1:])
-        parts: np.ndarray | float = 0.0
+        held: Any = 0.0
+        parts: Any = 0.0
+        nonlinear: Any = 0.0
         if self._matrix and equations.stages:
             nonlinear = operands.slope(correction, self._followed)
-            parts, held = operands.linear(correction) + nonlinear, np.zeros(())
+            parts = operands.linear(correction) + nonlinear
             if self._storage:
                 nonlinear = nonlinear + operands.linear(correction - self._applied)
             if self._constraints.sides:
                 held = self._matrix.solved_for(equations.stages[1], parts) @ self._tests
-        else:
-            nonlinear, held = 0.0, self.jacobian.held_fluxes(correction)
+        elif self._constraints.sides:
+            held = self.jacobian.held_fluxes(correction)
         left, noise, rounding = min(self._left, 1), self._noise, self._rounding
         return Solved(
             changes, correction, held, parts, nonlinear, left, noise, rounding, is_spurious

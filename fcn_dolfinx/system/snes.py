@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from types import SimpleNamespace
 from typing import Protocol
 
@@ -57,7 +58,7 @@ class Snes:
         self._users_test = any(name in given for name in _OWN_TEST_OPTIONS)
         self._users_line_search = "snes_linesearch_type" in given
         self._watched = any(name.startswith("snes_") for name in given)
-        self._views: dict[tuple[int, bool], np.ndarray] = {}
+        self._views: dict[tuple[int, int], tuple[np.ndarray, np.ndarray]] = {}
         self._answer: np.ndarray | None = None
         self._error: BaseException | None = None
         self._searches, self.iterations = False, 0
@@ -82,7 +83,7 @@ class Snes:
         if search != self._searches and not self._users_line_search:
             self._snes.getLineSearch().setType("bt" if search else "basic")
         self._searches, self._answer, self._error = search, None, None
-        self._write(self._x, guess)
+        self._in_and_out(self._f, self._x)[1][:] = guess
         try:
             self._snes.solve(None, self._x)
         except PETSc.Error as error:
@@ -111,8 +112,8 @@ class Snes:
 
     def _shell(self, solve: OnStack) -> PETSc.Mat:
         context = SimpleNamespace(
-            mult=lambda _, x, y: self._map(self._iteration.times, x, y),
-            apply=lambda _, x, y: self._map(solve, x, y),
+            mult=partial(self._map, self._iteration.times),
+            apply=partial(self._map, solve),
         )
         sizes = (self._stages * math.prod(self._space.shape), None)
         ksp = self._snes.getKSP()
@@ -122,35 +123,36 @@ class Snes:
         ksp.getPC().setPythonContext(context)
         return PETSc.Mat().createPython((sizes, sizes), context, self._space.comm)
 
-    def _view(self, vector: PETSc.Vec, readonly: bool = True) -> np.ndarray:
-        """The values of one of SNES's vectors. Asking PETSc each time is slow on small meshes."""
-        if (key := (vector.id, readonly)) not in self._views:
-            rows = vector.getArray(readonly).reshape(self._stages, math.prod(self._space.shape))
-            self._views[key] = self._space.stack(rows)
-        return self._views[key]
+    def _view(self, vector: PETSc.Vec, readonly: bool = False) -> np.ndarray:
+        rows = vector.getArray(readonly).reshape(self._stages, math.prod(self._space.shape))
+        return self._space.stack(rows)
 
-    def _write(self, vector: PETSc.Vec, values: np.ndarray | float) -> None:
-        self._view(vector, False)[:] = values
-        vector.stateIncrease()
+    def _in_and_out(self, x: PETSc.Vec, y: PETSc.Vec) -> tuple[np.ndarray, np.ndarray]:
+        """Asking PETSc for the values each time is slow on small meshes."""
+        if (key := (x.id, y.id)) not in self._views:
+            self._views[key] = self._view(x, readonly=True), self._view(y)
+        y.stateIncrease()  # Or PETSc would trust the norm that it has kept.
+        return self._views[key]
 
     def _keep(self, error: Exception) -> None:
         is_petscs = isinstance(error, PETSc.Error)
         self._error = meaning_of(error, self._space.comm.size) if is_petscs else error
 
-    def _map(self, function: OnStack, x: PETSc.Vec, y: PETSc.Vec) -> None:
+    def _map(self, function: OnStack, _: object, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        given, found = self._in_and_out(x, y)
         try:
-            self._write(y, math.nan if self._error else function(self._view(x)))
+            found[:] = math.nan if self._error else function(given)
         except (Unsolved, ProblemError, RuntimeError) as error:
             self._keep(error)
-            self._write(y, math.nan)
+            found[:] = math.nan
 
     def _residual(self, snes: PETSc.SNES, x: PETSc.Vec, f: PETSc.Vec) -> None:
         if self._answer is not None and not self._watched:
             # SNES always evaluates the residual before it asks whether to stop, which would double
             # the work of most steps. Nobody reads this one unless a PETSc option watches.
-            self._write(f, 0.0)
+            f.zeroEntries()
         else:
-            self._map(self._iteration.residual, x, f)
+            self._map(self._iteration.residual, snes, x, f)
 
     def _linearise(self, snes: PETSc.SNES, x: PETSc.Vec, *matrices: PETSc.Mat) -> None:
         # PETSc keeps its factorisation or preconditioner while the matrix is left untouched.
@@ -165,7 +167,8 @@ class Snes:
 
     def _inspect(self, x: PETSc.Vec, y: PETSc.Vec) -> bool:
         """Look at the correction −y before SNES applies it."""
-        changes, given = self._view(x), -self._view(y)
+        changes, update = self._in_and_out(x, y)
+        given = -update
         try:
             if self._error:
                 return False
@@ -178,7 +181,7 @@ class Snes:
         if is_last:
             self._answer = changes + correction
         if correction is not given:
-            self._write(y, -correction)
+            update[:] = -correction
         return correction is not given
 
     def _verdict(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, ...]) -> int:

@@ -58,13 +58,13 @@ class StepEquations:
         for theta in distinct:
             loads = system.operands.loads(at := [step.data_time(theta)])[..., : start.shape[2]]
             self._instants[theta] = at, np.add.reduce(loads) + load
-        self._change = self.last_residual = start
+        self._averages, self.last_residual = dict[float, np.ndarray](), start
 
     def residual(self, change: np.ndarray) -> np.ndarray:
         operands, is_store = self._system.operands, self._system.terms.is_store
-        derivative, self._change = self._a0 * change + self._history, change.copy()
+        derivative = self._a0 * change + self._history
         for k, (theta, (at, load)) in enumerate(self._instants.items()):
-            averaged = self.start + (1 - theta) * change
+            self._averages[theta] = averaged = self.start + (1 - theta) * change
             values = operands.linear(np.where(is_store, derivative, averaged), self.is_stiff)
             own = np.add.reduce(values + operands.nonlinear(at, averaged)) + load
             self.last_residual = (
@@ -75,14 +75,17 @@ class StepEquations:
     def points(self, is_retry: bool) -> LinearisationPoints:
         return LinearisationPoints(
             [at[0] for at, _ in self._instants.values()],
-            np.hstack([self.start + (1 - theta) * self._change for theta in self._instants]),
+            np.hstack(list(self._averages.values())),
             np.array([self._theta.ravel() == theta for theta in self._instants], dtype=float),
         )
 
     def measure(self, change: np.ndarray, correction: np.ndarray) -> tuple[float, float]:
         stack = np.concatenate([correction, self.start, self.start + change], axis=1)
         norms = largest(self._system.comm, np.maximum.reduce(abs(stack), axis=2, initial=0))
-        moved, sizes = norms[:, 0], np.maximum(norms[:, 1], norms[:, 2]) + TINY
-        size = max((moved / sizes).tolist()) / self._tolerance
+        sizes = np.maximum(norms[:, 1], norms[:, 2]) + TINY
+        own = norms[:, 0] / sizes
+        relative = own[worst := own.argmax()]
         # A species may be nothing but the others' rounding errors.
-        return size, max((moved / np.maximum(sizes, 1e-5 * max(sizes.tolist()))).tolist())
+        if sizes.size > 1 and sizes[worst] < (least := 1e-5 * sizes.max()):
+            return relative / self._tolerance, (norms[:, 0] / np.maximum(sizes, least)).max()
+        return relative / self._tolerance, relative

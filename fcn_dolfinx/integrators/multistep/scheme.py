@@ -8,6 +8,7 @@ The last weight is a₀; the rest of the sum is the history H.
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
@@ -23,12 +24,12 @@ class Scheme(ABC):
     equal_steps: ClassVar[bool] = False
     """Whether it needs equal steps."""
 
-    @property
+    @cached_property
     def leading_order(self) -> float:
         """The α for which a solution starts like tᵅ."""
         return max(order for order, _ in self.orders)
 
-    @property
+    @cached_property
     def remembered(self) -> Orders:
         """The derivatives that depend on the past."""
         return tuple(term for term in self.orders if term[0] < 1)

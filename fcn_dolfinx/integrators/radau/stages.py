@@ -138,9 +138,11 @@ class Stages:
         return self._residual
 
     def points(self, is_retry: bool) -> LinearisationPoints:
-        """The middle stage. If that has proved a poor likeness of the others, the mean of all."""
+        """The middle stage. If that has proved a poor likeness of the others, a mean of three."""
         count = self.tableau.stages
-        taken = slice(None) if is_retry else slice(count // 2, count // 2 + 1)
+        taken = slice(count // 2, count // 2 + 1)
+        if is_retry:
+            taken = slice(None, None, -((count - 1) // 2))
         times = self.times[taken]
         shares = np.zeros((len(times), len(self.start))) + 1 / len(times)
         return LinearisationPoints(times, self._states[:, taken], shares)

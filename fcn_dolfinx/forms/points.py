@@ -82,7 +82,9 @@ class Pointwise:
     def __init__(self, space: Space, expression: Expr, points: np.ndarray):
         self._space, self._shape, self._points = space, expression.ufl_shape, points
         self._axes = {space.domain.x[k]: k for k in range(space.domain.gdim)}
-        parts = [[Monomial(1, (expression[i] if i else expression,))] for i in np.ndindex(self._shape)]
+        parts = [
+            [Monomial(1, (expression[i] if i else expression,))] for i in np.ndindex(self._shape)
+        ]
         try:
             self._compiled = None
             self._formula, self._inputs = formula(
@@ -94,10 +96,15 @@ class Pointwise:
 
     @np.errstate(all="ignore")
     def values(self, cells: np.ndarray) -> np.ndarray:
-        algebra, found = self._space.algebra, np.empty((len(cells), len(self._points), *self._shape))
+        algebra, found = (
+            self._space.algebra,
+            np.empty((len(cells), len(self._points), *self._shape)),
+        )
         if self._compiled is None:
             inputs = [
-                self._coordinate(self._axes[one], cells) if one in self._axes else algebra.values_of(one)
+                self._coordinate(self._axes[one], cells)
+                if one in self._axes
+                else algebra.values_of(one)
                 for one in self._inputs
             ]
             for index, values in zip(np.ndindex(self._shape), self._formula(*inputs), strict=True):

@@ -35,8 +35,8 @@ class Output(NamedTuple):
     """Times between which straight lines miss by at most so much, relatively."""
     error: float = 0.0
     """The estimated global error of the fields."""
-    curve_error: float = 0.0
-    """The same for the probes, fluxes and rates, scaled so that it compares with `tol` too."""
+    worst: float = 0.0
+    """That, or the same for the probes, fluxes and rates, scaled so as to compare with `tol`."""
 
 
 class Attempt(NamedTuple):
@@ -49,6 +49,8 @@ class Attempt(NamedTuple):
     """A time within the step at which the data turns too sharply to be stepped over."""
     is_shown: bool = True
     """False if the step is good enough to go on from, but not to be reported."""
+    effort: int = 0
+    """Newton's iterations that a far shorter step would have saved."""
 
 
 class Integrator(Protocol):

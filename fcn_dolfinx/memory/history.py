@@ -87,14 +87,15 @@ class History:
 
     def _start_block(self, steps: Sequence[Step]) -> None:
         """Sum the stored past for all of `steps` with one matrix product."""
+        sizes = [step.size for step in steps]
         if self._compressed:
-            self._compress(sum(step.size for step in steps))
+            self._compress(sum(sizes))
         offsets = tuple(map(self._scheme.offset, steps))
         matrix, recent = _block_weights(
             self._scheme,
             self._modes,
-            (*self._sizes, *(step.size for step in steps)),
-            (*self._continues, *(step.since_start > 0 for step in steps)),
+            (*self._sizes, *sizes),
+            (*self._continues, *[step.since_start > 0 for step in steps]),
             offsets,
         )
         self._block, self._taken = list(zip(steps, offsets, recent, strict=True)), 0

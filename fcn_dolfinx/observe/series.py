@@ -180,7 +180,9 @@ class Series:
             at = (
                 waiting[0]
                 if len(waiting) == 1
-                else Snapshots(*map(np.hstack, zip(*waiting, strict=True)))
+                else Snapshots(
+                    *(np.concatenate(part, axis=1) for part in zip(*waiting, strict=True))
+                )
             )
             columns = self.evaluate(times, at)
             self._rows.frombytes(np.column_stack(list(columns.values())).tobytes())

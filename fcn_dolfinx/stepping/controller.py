@@ -20,6 +20,7 @@ _SMALLEST_STEP = 1e-280
 _RESOLUTION = 1e-12  # Two times that differ by less, relatively, count as one.
 _SAFETY = 0.8  # Aim below the allowed error, as a rejection costs a step.
 _LEAST_FACTOR, _MOST_FACTOR = 0.2, 3.0  # An estimate says little about a very unlike step.
+_EFFORT = 5  # Of Newton's method, in the step that costs least for its length.
 _LONGEST_SPAN = 3.0  # Beyond it the companion shares much of the error that it should show.
 _FIRST_SHARE = 1 / 30  # Of the time ahead: the longest first step.
 # A run makes no progress if it is set back so often at one age, with so many steps to come.
@@ -125,8 +126,7 @@ class AdaptiveSteps:
             self._give_up(attempt)
         # With a tiny α, no step that a float can hold is small enough, but later steps are right.
         if excess <= 1 or (step.age < 1e10 * _SMALLEST_STEP and excess < math.inf):
-            longest = step.age * math.expm1(_LONGEST_SPAN)
-            self.size = min(self._next_size(step, excess), longest)
+            self.size = self._next_size(step, excess, attempt.effort)
             return True
         self.rejected += 1
         if not step.since_start:
@@ -134,8 +134,8 @@ class AdaptiveSteps:
         else:
             factor = 0.5 if attempt.failure else self._factor(excess)
             self.size = (step.age - step.size) * math.expm1(step.span * factor)
-            # After a failed solve, steps may grow only slowly at first.
-            self._trend.most_factor = 1.05 if attempt.failure else self._trend.most_factor
+            if attempt.failure:  # Steps may then grow only slowly at first.
+                self._trend.most_factor = 1.05
         if self.size < max(_RESOLUTION * self.last.age, _SMALLEST_STEP):
             self._overcome_stall(step, attempt)
         return False
@@ -174,17 +174,19 @@ class AdaptiveSteps:
     def _factor(self, excess: float) -> float:
         return min(max(_SAFETY * excess ** (-1 / self._order), _LEAST_FACTOR), _MOST_FACTOR)
 
-    def _next_size(self, step: Step, excess: float) -> float:
-        factor = self._factor(excess)
+    def _next_size(self, step: Step, excess: float, effort: int) -> float:
+        factor, trend = self._factor(excess), self._trend
         if not step.since_start:  # If the solution starts like tᵅ, the first step is the hard one.
-            return step.size * max(factor, _FIRST_SHARE ** -min(2 * (1 - self._alpha), 1))
-        ideal = step.span * min(factor, self._trend.most_factor)
-        self._trend.most_factor = min(self._trend.most_factor**2, _MOST_FACTOR)
+            growth = max(factor, _FIRST_SHARE ** -min(2 * (1 - self._alpha), 1))
+            return step.size * min(growth, math.expm1(_LONGEST_SPAN))
+        ideal = step.span * min(factor, trend.most_factor)
+        trend.most_factor = min(trend.most_factor**2, _MOST_FACTOR)
         # Gustafsson's rule: if the error is rising, the ideal step will go on to shrink.
-        is_rising = excess > self._trend.excess and self._trend.ideal and factor < _MOST_FACTOR
-        trend = min(max(ideal / self._trend.ideal, 0.5), 1) if is_rising else 1
-        self._trend.ideal, self._trend.excess = ideal, excess
-        return step.age * math.expm1(min(ideal * trend, _LONGEST_SPAN))
+        is_rising = excess > trend.excess and trend.ideal and factor < _MOST_FACTOR
+        shrink = min(max(ideal / trend.ideal, 0.5), 1) if is_rising else 1
+        trend.ideal, trend.excess = ideal, excess
+        size = step.age * math.expm1(min(ideal * shrink, _LONGEST_SPAN))
+        return min(size, step.size * max(_EFFORT / effort, 1.1)) if effort > 1 else size
 
     def _shorter_first(self, step: Step, excess: float) -> float:
         power, (size, earlier) = self._alpha, self._trend.rejected_first

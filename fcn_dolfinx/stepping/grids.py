@@ -88,8 +88,8 @@ class FixedSteps(_KnownSteps):
 
     def upcoming(self, count: int) -> list[Step]:
         steps = [step] if (step := self.propose()) else []
-        while steps and len(steps) < min(count, self.remaining()) and steps[0].shown:
-            steps.append(self._after(steps[-1], self._taken + len(steps) + 1))
+        for n in range(2, min(count, self.total - self._taken) + 1) if step and step.shown else []:
+            steps += [self._after(steps[-1], self._taken + n)]
         return steps
 
     def judge(self, step: Step, attempt: "Attempt") -> bool:
@@ -117,7 +117,9 @@ class FixedSteps(_KnownSteps):
         return self._count * (t / self._span) ** (1 / self._grading)
 
     def _end(self, n: int) -> float:
-        return self._exact.get(n) or self._span * (n / self._count) ** self._grading
+        return (
+            self._exact[n] if n in self._exact else self._span * (n / self._count) ** self._grading
+        )
 
     def _after(self, last: Step, n: int) -> Step:
         end = self._end(n)

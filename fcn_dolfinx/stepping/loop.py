@@ -150,12 +150,11 @@ class Passes:
     def _one_pass(self) -> Iterator[Report]:
         progress = self.progress
         for report in integrate(self.integrator, self.steps):
-            if (report and (used := _used(report[1]) / self._tol) > _ALARM) or progress.ahead:
-                has_room = (
-                    progress.bound * self._tol > _LEAST_ERROR and progress.passes < _MOST_PASSES
-                )
-                progress.ahead = max(progress.ahead, used if report else 0) * has_room
-            yield self._news(*report) if report else None
+            if report and (progress.ahead or report[1].worst > _ALARM * self._tol):
+                has_room = progress.bound * self._tol > _LEAST_ERROR
+                has_room &= progress.passes < _MOST_PASSES
+                progress.ahead = max(progress.ahead, report[1].worst / self._tol) * has_room
+            yield report and self._news(*report)
             # At a high order a far tighter bound costs few more steps, so look no further.
             if progress.ahead * self._tol > LOST:
                 return
@@ -167,7 +166,7 @@ class Passes:
         if progress.ahead or step.end <= progress.reported:
             return None
         progress.reported, progress.error = step.end, max(progress.error, output.error)
-        if _used(output) > PROMISE * self._tol:
+        if output.worst > PROMISE * self._tol:
             what = "" if output.error > PROMISE * self._tol else " of a flux, a rate or a probe"
             self._warn(
                 f"At t = {step.end:.6g} the estimated error{what} passed what tol promises: this"
@@ -200,7 +199,7 @@ class Passes:
                 reports, used = list[tuple[Step, Output]](), 0.0
                 for report in integrate(self.integrator, self.steps):
                     reports += [report] if report else []
-                    used = max(used, _used(report[1]) / self._tol if report else 0)
+                    used = max(used, report[1].worst / self._tol if report else 0)
                     if self.steps.rejected > 30 + len(reports):  # Then its errors are at work.
                         raise TooLarge
                     if used > _ALARM:
@@ -249,10 +248,6 @@ class Passes:
         if not self.progress.ahead and (kind := message[-40:]) not in self._said:
             self._said.add(kind)
             warn(message)
-
-
-def _used(output: Output) -> float:
-    return max(output.error, output.curve_error)
 
 
 def _lifted(system: System, output: Output) -> Output:

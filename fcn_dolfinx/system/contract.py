@@ -153,6 +153,8 @@ class Solved(NamedTuple):
     """The relative size of corrections that no longer shrank, if any."""
     rounding: np.ndarray | float = 0.0
     """How far rounding alone moves each algebraic species."""
+    effort: int = 0
+    """The iterations beyond two, where only the nonlinearity can have caused them."""
     is_spurious: bool = False
     """Whether a fixed step is too long for a growth, and so has no unique solution."""
 

@@ -236,9 +236,10 @@ class Newton:
                 held = self._matrix.solved_for(equations.stages[1], parts) @ self._tests
         elif self._constraints.sides:
             held = self.jacobian.held_fluxes(correction)
+        effort = self._used - 2 if isinstance(self._matrix, Decoupled) else 0
         left, noise, rounding = min(self._left, 1), self._noise, self._rounding
         return Solved(
-            changes, correction, held, parts, nonlinear, left, noise, rounding, is_spurious
+            changes, correction, held, parts, nonlinear, left, noise, rounding, effort, is_spurious
         )
 
     def _rounding_errors(self) -> np.ndarray:

@@ -165,10 +165,10 @@ class AdaptiveRadau(Radau):
                 *output[:3],
                 partial(_scaled, bends, step.size) if is_smooth else None,
                 error,
-                self._tol * curve_error * (is_shown or is_owed),
+                max(error, self._tol * curve_error * (is_shown or is_owed)),
             )
 
-        return Attempt(accept, excess=excess, is_shown=is_shown)
+        return Attempt(accept, excess=excess, is_shown=is_shown, effort=main.solved.effort)
 
     def _newtons(self, allowed: float, share: float = _LEFT_BY_NEWTON) -> Accuracy:
         sizes = self._sizes

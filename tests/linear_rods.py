@@ -106,6 +106,7 @@ class Rod:
         viscous = lambda u: -0.1 * self.diffusivity * caputo(ufl.grad(u), self.viscosity)  # noqa: E731
         return Problem(
             mesh=Interval(0, 1, self.cells),
+            mesh_tol=None,
             regions=halves,
             alpha=dict(zip(halves, self.alphas, strict=True))
             if self.alphas[1:]

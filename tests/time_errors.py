@@ -4,10 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 import ufl
+from given_mesh import march, solve
 from scipy.special import gamma
 from truth import order, p1_eigenvalue, relaxation
 
-from fcn_dolfinx import Dirichlet, Interval, Problem, Species, march, solve
+from fcn_dolfinx import Dirichlet, Interval, Problem, Species
 
 RATE = p1_eigenvalue(1, 8)
 

@@ -9,11 +9,12 @@ from unittest import mock
 
 import numpy as np
 import pytest
+from given_mesh import march, solve
 from hypothesis import given
 from hypothesis import strategies as st
 from linear_rods import Rod, first_order, pieces
 
-from fcn_dolfinx import Memory, Tempered, march, solve
+from fcn_dolfinx import Memory, Tempered
 from fcn_dolfinx.system import basis
 
 TOL = 1e-4

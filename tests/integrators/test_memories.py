@@ -6,6 +6,7 @@ import mpmath as mp
 import numpy as np
 import pytest
 import ufl
+from given_mesh import march, solve
 from time_errors import RATE, decaying_mode
 from truth import precisely
 
@@ -29,8 +30,6 @@ from fcn_dolfinx import (
     fit,
     load,
     manufactured,
-    march,
-    solve,
 )
 
 POINT = Interval(0, 1, 1)

@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from families import FAMILIES, FULL
+from given_mesh import march, solve
 from launching import finish, start_python
 
 from fcn_dolfinx import (
@@ -25,8 +26,6 @@ from fcn_dolfinx import (
     Table,
     Tank,
     Tempered,
-    march,
-    solve,
 )
 
 FLUX = Problem(

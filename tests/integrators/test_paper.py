@@ -3,11 +3,12 @@
 import numpy as np
 import paper
 import pytest
+from given_mesh import march, solve
 from launching import example
 from scipy.optimize import fsolve
 from truth import order, relaxation
 
-from fcn_dolfinx import AccuracyWarning, Dirichlet, Field, Interval, Problem, march, solve
+from fcn_dolfinx import AccuracyWarning, Dirichlet, Field, Interval, Problem
 
 TIME_TABLES = [entry for entry in paper.entries() if entry[1] == "time"]
 

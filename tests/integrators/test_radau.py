@@ -13,6 +13,7 @@ import mpmath as mp
 import numpy as np
 import pytest
 import ufl
+from given_mesh import march, solve
 from scipy.integrate import solve_ivp
 from time_errors import RATE, brusselator, decaying_mode, front, mode_error
 from truth import invert_laplace, order, precisely, relaxation
@@ -29,8 +30,6 @@ from fcn_dolfinx import (
     Species,
     Table,
     load,
-    march,
-    solve,
 )
 from fcn_dolfinx.integrators.radau.adaptive import AdaptiveRadau
 from fcn_dolfinx.memory.modes import Modes

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import ufl
+from given_mesh import march, solve
 from launching import example
 from time_errors import final_order, step_shaped
 from truth import order, p1_eigenvalue, relaxation
@@ -17,8 +18,6 @@ from fcn_dolfinx import (
     ProblemError,
     SolveError,
     Table,
-    march,
-    solve,
 )
 
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import ufl
+from given_mesh import solve
 from launching import example
 from time_errors import (
     NONLINEAR,
@@ -14,15 +15,7 @@ from time_errors import (
 )
 from truth import p1_eigenvalue, relaxation
 
-from fcn_dolfinx import (
-    Dirichlet,
-    Field,
-    Interval,
-    Problem,
-    SolveError,
-    Table,
-    solve,
-)
+from fcn_dolfinx import Dirichlet, Field, Interval, Problem, SolveError, Table
 
 
 @pytest.mark.parametrize("alpha", [0.1, 0.3, 0.5, 0.75, 0.95, 1.0])

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import ufl
+from given_mesh import march, solve
 from launching import call, command, problem_file, summary_of
 
 from fcn_dolfinx import (
@@ -25,8 +26,6 @@ from fcn_dolfinx import (
     Tempered,
     fit,
     load,
-    march,
-    solve,
 )
 from fcn_dolfinx.system import basis, fallbacks
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import ufl
+from given_mesh import solve
 from launching import call, command, finish, problem_file, start_python, summary_of
 from mpi4py import MPI
 from truth import relaxation
@@ -21,7 +22,6 @@ from fcn_dolfinx import (
     Problem,
     Rectangle,
     Species,
-    solve,
 )
 from fcn_dolfinx.model.options import Options
 from fcn_dolfinx.running.simulation import Simulation

@@ -173,7 +173,7 @@ class Experiment:
             longer = max(t_end / stated.t_end, 1)
             changes["steps"] = self.options.steps or math.ceil(method.steps * longer)
             if method.is_tentative:  # Early data counts as much as late.
-                changes["scheme"] = "alikhanov"
+                changes["scheme"] = "radau"
             elif method.needs_equal_steps and self._first < 4 * t_end / changes["steps"]:
                 warn(
                     f"Data lies in the first steps of {method.scheme}, where it is least accurate,"

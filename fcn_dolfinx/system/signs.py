@@ -22,6 +22,7 @@ from .materials import at_midpoints
 from .storage import at_levels, lumped_if_sharp
 
 _NEARLY_ZERO = 1e-100  # There the slope of a root is still finite.
+_NO_LOSS = 1e-40  # A guarded root is not quite 0 at u = 0.
 
 
 def with_sound_laws(
@@ -31,16 +32,20 @@ def with_sound_laws(
     held: Constraints,
     start: np.ndarray,
     t_end: float,
-) -> list[Equation]:
-    """Below u = 0, such a reaction keeps its value at 0, and a storage is reflected."""
+) -> tuple[list[Equation], np.ndarray]:
+    """Below u = 0, such a reaction keeps its value at 0, and a storage is reflected. Also gives
+    `Terms.clipped`.
+    """
     risky = [part for e in equations for part in _denominators_and_roots(e.reaction)]
     in_kinetics = {e.u for e in equations if any(e.u in unique_pre_traversal(p) for p in risky)}
     sorbing = [k for k, e in enumerate(equations) if space.algebra.depends(e.capacity) & STATE]
+    is_clipped = np.zeros((space.species, 1, 1), dtype=bool)
     if not (in_kinetics or sorbing):
-        return equations
+        return equations, is_clipped
     kept = _keeping_their_sign(equations, space, inputs, held.data, start, t_end)
     if not any(e.remembers for e in equations):  # All alike, so that reactions still conserve.
         clipped = {u: ufl.max_value(u, _NEARLY_ZERO) for u in in_kinetics & kept}
+        is_clipped.flat[: len(equations)] = [e.u in clipped for e in equations]
         equations = [replace(e, reaction=ufl.replace(e.reaction, clipped)) for e in equations]
     states = start.repeat(12, axis=1)
     states[:, 1:][held.in_stack] = np.transpose([held.values(t) for t in np.linspace(0, t_end, 11)])
@@ -53,7 +58,7 @@ def with_sound_laws(
         if edge is not None and (equation.u in kept or not edge):
             equation = _reflected(equation, edge)
         equations[row] = equation
-    return equations
+    return equations, is_clipped
 
 
 def _denominators_and_roots(expression: classes.Expr) -> list[classes.Expr]:
@@ -123,5 +128,5 @@ def _keeping_their_sign(
                     worst = np.fmax.reduce(
                         -values.values(space.domain.own_cells), None, initial=worst
                     )
-            is_kept[row] &= largest(space.comm, [worst])[0] <= 0
+            is_kept[row] &= largest(space.comm, [worst])[0] <= _NO_LOSS
     return {e.u for e, keeps in zip(equations, is_kept, strict=False) if keeps}

@@ -87,7 +87,7 @@ class MeshSystem:
         self.initial, self._is_rough = self._with_dirichlet_values(starts, algebraic)
         """The same with any steady Dirichlet values, and whether it jumps, inside or at a side."""
 
-        equations = with_sound_laws(
+        equations, self._clipped = with_sound_laws(
             equations, space, inputs, self.constraints, self.stated, problem.t_end
         )
         self._materials = [Materials(space, equation) for equation in equations]
@@ -266,6 +266,7 @@ class MeshSystem:
             factors=self.space.algebra.of_time(factors) if any(factors) else None,
             orders=self._orders.at if self._orders.vary else None,
             algebraic=algebraic,
+            clipped=self._clipped,
             start_order=min(1, *orders),
             starts_rough=self._is_rough,
             t_end=t_end,

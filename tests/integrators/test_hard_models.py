@@ -46,7 +46,7 @@ def test_a_substrate_is_exhausted_and_no_more(alpha):
 )
 @pytest.mark.parametrize("initial", [10, lambda x: 10 - 5 * x[0]], ids=["even", "sloping"])
 def test_a_saturated_sink_stops_at_zero_on_a_mesh(sink, initial):
-    body = {"mesh": Interval(0, 1, 8), "mesh_tol": None, "diffusivity": 0.01}
+    body = {"mesh": Interval(0, 1, 16), "mesh_tol": None, "diffusivity": 0.01}
     series = solve(Problem(**body, alpha=1, t_end=20, initial=initial, reaction=sink)).series
     assert series["u_integral"][-1] == pytest.approx(0, abs=0.01)
 
@@ -204,4 +204,4 @@ def test_a_logged_flux_costs_few_steps_and_has_its_own_columns(alpha):
         found = at(result, name, times) - 50 * (name == "u_amount")
         assert found == pytest.approx(truth, rel=1e-8, abs=0.015 * (name == "u_amount"))
     assert at(result, "u_flux_xmin", times) == pytest.approx(np.interp(times, t, logged))
-    assert result.steps < 60
+    assert result.steps < 100

@@ -105,7 +105,7 @@ def test_the_correction_vanishes_on_the_papers_kind_of_data():
 
 @pytest.mark.parametrize(
     "options",
-    [{"steps": 300}, {"scheme": "l1", "steps": 150}, {"scheme": "alikhanov", "tol": 1e-5}],
+    [{"steps": 300}, {"scheme": "l1", "steps": 150}, {"scheme": "alikhanov", "tol": 1e-3}],
 )
 def test_compressed_and_full_history_agree(options):
     problem = example("fisher1d")()

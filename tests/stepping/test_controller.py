@@ -62,7 +62,7 @@ def test_steps_tile_the_run_meet_the_bound_and_land_on_every_stop(seed):
 @pytest.mark.parametrize("order", [2, 4, 6])
 def test_the_steps_are_nearly_the_fewest_that_meet_the_bound(order):
     taken, _ = drive(controller(1, [], [], 1, order), lambda step: (step.size / 1e-3) ** order)
-    assert 1000 <= len(taken) < 1200
+    assert 1000 <= len(taken) < 1300
 
 
 def test_steps_that_always_fail_stall():

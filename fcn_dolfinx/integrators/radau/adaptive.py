@@ -101,6 +101,7 @@ class AdaptiveRadau(Radau):
     def resume(self, record: dict[str, Any]) -> None:
         super().resume(record)
         self._sizes.resume(record)
+        self._sizes.note_undershoot(self._solution.fields)
         self._companion, self._may_hide = (
             self._companion.resumed(record["companion"]),
             _HIDDEN_STEPS,
@@ -149,12 +150,16 @@ class AdaptiveRadau(Radau):
         curve_error /= for_curves(self._tol)
         is_smooth = smooth <= 1 and (not may_hide or curve_error <= 1)
         is_shown = step.is_wanted or (is_smooth and step.age > _INSTANT * step.start)
-        if is_owed and smooth > 1:
+        if smooth <= 1:  # Between the stages, the polynomial adds its own error.
+            inside = weighed.missed[..., 0] / weighed.sizes[:, -1:, 0]
+            error = max(error, float(np.maximum.reduce(inside, None)) / 3)
+        elif is_owed:
             curve_error = max(curve_error, smooth * math.sqrt(self._allowed / self._tol))
 
         def accept() -> Output:
             output = self._accept(main, step, is_smooth)
             self._sizes.advance(weighed, step, is_smooth)
+            self._sizes.note_undershoot(output.end.fields)
             self._last_size, self._may_hide = step.size, max(may_hide - 1, 0)
             self._worst, self._left = np.maximum(self._worst, gaps[..., :fields]), main.left
             # A companion that is lost would go its own way, and might blow up on it.

@@ -65,13 +65,13 @@ class Sizes:
         self.peaks = self._last = np.dstack([norms, 0.0 * self._controls])
         self._since_peak = np.zeros_like(self.peaks)
         self.from_zero = norms[..., :1] == 0
-        self.foreseen = np.zeros_like(norms[..., :1])
+        self.foreseen = self._ripple = np.zeros_like(norms[..., :1])
         """The least size of a species that starts from zero, until it has grown."""
 
     @property
     def least(self) -> np.ndarray:
         peaks = self.peaks[..., :1]
-        return np.where(peaks < self.foreseen, self.foreseen, DEPTH * peaks + TINY)
+        return np.where(peaks < self.foreseen, self.foreseen, DEPTH * peaks + TINY) + self._ripple
 
     def weigh(self, stages: "Stages", step: Step, noise: float, left: float) -> Weighed:
         """As parts of the fields, `noise` is what Newton's method could not remove in this step,
@@ -129,6 +129,12 @@ class Sizes:
         limits[..., 0] = np.maximum(limits[..., 0], self._allowed * weighed.sizes[:, -1:, 0])
         limits[..., self.fields :] /= weighed.units
         return limits
+
+    def note_undershoot(self, state: np.ndarray) -> None:
+        """What an exhausted species has below 0 is error, which shorter steps would not remove."""
+        if True in (clipped := self._system.terms.clipped):
+            below = self._system.norms(np.minimum(state, 0) * clipped)[..., :1]
+            self._ripple = np.minimum(below / self._tol, self.peaks[..., :1])
 
     def advance(self, weighed: Weighed, step: Step, is_shown: bool) -> None:
         values, fields = weighed.values, self.fields

@@ -83,6 +83,7 @@ class Stages:
         if not step.since_start and step.start in terms.slugs:
             self._slug = tableau.derivative.sum(axis=1)[:, None] / size * terms.slugs[step.start]
         self._orders: object = None
+        self._has_kinks = True in terms.clipped
         self._gather(self.start.repeat(tableau.stages, axis=1) if terms.orders else None)
         self.stiffness = system.stiffness(self.weights)
         self.is_stiff, self.noise = (
@@ -160,6 +161,7 @@ class Stages:
             self._limit = min(allowed, OF_MOTION * motion)
             # Rounding and switches may stall the iteration.
             harmless = 0 if self._system.operands.is_linear else self._limit
+            harmless = max(harmless, 0.1 * allowed) if self._has_kinks else harmless
             harmless = min(max(harmless, ROUNDING * self.stiffness), allowed)
             self.noise = max(self.noise, _STALLED * harmless)
         relative = float(np.maximum.reduce(norms(correction)[..., :1] / self.sizes, None))

@@ -93,6 +93,8 @@ def _radau(old: Keys, system: MeshSystem) -> dict[str, Any]:
             offsets[k, ..., shape[1] :] = own.get(f"fluxes.{k}.offset", 0)
             path, mask = f"fluxes.{k}.past.", 1
             if terms.is_store[k]:
+                if not (operand := system.operands.each[k]).is_linear:  # Its linear part has moved.
+                    offsets[k, ..., : shape[1]] = operand.nonlinear([0.0], own["fields"])
                 path, mask = "inflow_past.", sides.stores[k] * ~sides.is_per_time
             nodal, kernels = _under(own, f"terms.{k}.past."), Kernels(terms.kernels[k], 0.0)
             pasts[str(k)] = _past(kernels, nodal, _under(own, path), shape, mask)

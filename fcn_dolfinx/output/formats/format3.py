@@ -87,24 +87,25 @@ def _radau(old: Keys, system: MeshSystem) -> dict[str, Any]:
     shape = *system.space.shape, system.constraints.columns
 
     def solution(own: Keys) -> dict[str, Any]:
-        offsets, pasts = np.zeros_like(terms.before), {}
+        offsets, pasts, held = np.zeros_like(terms.before), {}, own["fields"] @ sides.capacities
         for k in np.flatnonzero(~terms.is_plain):
             offsets[k, ..., : shape[1]] = own.get(f"terms.{k}.offset", 0)
             offsets[k, ..., shape[1] :] = own.get(f"fluxes.{k}.offset", 0)
             path, mask = f"fluxes.{k}.past.", 1
             if terms.is_store[k]:
                 if not (operand := system.operands.each[k]).is_linear:  # Its linear part has moved.
-                    offsets[k, ..., : shape[1]] = operand.nonlinear([0.0], own["fields"])
+                    moved = operand.nonlinear([0.0], own["fields"]) - offsets[k, ..., : shape[1]]
+                    offsets[k, ..., : shape[1]] += moved
+                    held += sides.instants[k] * moved.sum(axis=2, keepdims=True)
                 path, mask = "inflow_past.", sides.stores[k] * ~sides.is_per_time
             nodal, kernels = _under(own, f"terms.{k}.past."), Kernels(terms.kernels[k], 0.0)
             pasts[str(k)] = _past(kernels, nodal, _under(own, path), shape, mask)
-        held = total(system.comm, own["fields"] @ sides.capacities)
         entered = (sides.stores * sides.instants).sum(axis=0) * _array(own["inflow"], shape)
         return {
             "fields": {"nodes": own["fields"]},
             "offsets": {"nodes": offsets[..., : shape[1]], "sides": offsets[..., shape[1] :]},
             "pasts": pasts,
-            "amounts": np.dstack([held, entered]) + old.get("rest", 0),
+            "amounts": np.dstack([total(system.comm, held), entered]) + old.get("rest", 0),
         }
 
     main, companion = _under(old, "main."), _under(old, "companion.")

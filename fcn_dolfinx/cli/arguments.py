@@ -17,7 +17,7 @@ FILE                         a Python file that defines problem()
 --set NAME=VALUE ...         an argument of problem()
 --steps N                    a fixed number of steps
 --tol E                      adaptive steps, with a time error near E times the solution's size
---mesh-tol ERROR             the error in space; auto, or none for the mesh as given
+--mesh-tol E/auto/none       the error in space; none keeps the mesh as given
 --scheme {"|".join(SCHEME_NAMES)}  the method in time
 --grading R                  t_n = T (n/N)^R, for radau, alikhanov and l1
 --t-end T                    the final time
@@ -100,7 +100,14 @@ class _Parser(argparse.ArgumentParser):
                 add(flag, action="store_true")
             elif repeats:
                 action = "extend" if takes in ("A,B", "T1,T2") else "append"
-                add(flag, metavar=takes, type=kind, action=action, default=[])
+                add(
+                    flag,
+                    metavar=takes,
+                    type=kind,
+                    action=action,
+                    default=[],
+                    help=f"{meaning}; repeatable",
+                )
             elif "|" in takes:
                 add(flag, choices=takes.split("|"), action=single, required=flag == "--in")
             else:
@@ -134,7 +141,11 @@ def parse(words: list[str]) -> tuple[str, dict[str, Any], list[str]]:
         parser.add_argument("--version", action="version", version=__version__)
         if len(words) > 1 and words[0].isalpha() and words[1].endswith(".py"):
             parser.error(f"There is no command {words[0]!r}. Give just the file to solve it")
-    given = vars(parser.parse_intermixed_args(words))
+    return command, _without_clashes(command, vars(parser.parse_intermixed_args(words))), petsc
+
+
+def _without_clashes(command: str, given: dict[str, Any]) -> dict[str, Any]:
+    """The arguments, with the options that give values by name as dicts."""
     for option in given.keys() & {"set", "vary", "each", "vary_each", "sweep", "when"}:
         pairs, given[option] = given[option], dict(given[option])
         for name in (name for name, value in pairs if value != given[option][name]):
@@ -146,7 +157,7 @@ def parse(words: list[str]) -> tuple[str, dict[str, Any], list[str]]:
             raise ProblemError(f"--sweep needs values that differ, as in {name}=V1,V2.")
     if command == "converge" and given["resume"] and not given["sweep"]:
         raise ProblemError("converge can only resume a --sweep. Leave out --resume.")
-    return command, given, petsc
+    return given
 
 
 def in_flags(message: str) -> str:
@@ -177,7 +188,7 @@ def _read(takes: str, text: str) -> Any:
     """A single letter stands for a number, and N for a whole one."""
     readers: dict[str, Callable[[str], Any]] = {
         "N": _whole_number,
-        "ERROR": lambda text: text.lower() if text.lower() in ("auto", "none") else float(text),
+        "E/auto/none": lambda e: e.lower() if e.lower() in ("auto", "none") else float(e),
         "A,B": lambda text: text.split(","),
         "T1,T2": lambda text: list(map(float, text.split(","))),
         "NAME=VALUE": _setting,

@@ -11,7 +11,7 @@ import pytest
 from launching import command, problem_file, table_of
 from meshing import check_two_blocks, domain_of, group, meshed, size_of, two_blocks
 
-from fcn_dolfinx import AccuracyWarning, Dirichlet, Problem, ProblemError, load, solve
+from fcn_dolfinx import Dirichlet, Problem, ProblemError, load, solve
 from fcn_dolfinx.mesh.files import read_gmsh
 from fcn_dolfinx.mesh.xdmf import read_xdmf
 from fcn_dolfinx.output.plots.fields import draw_fields
@@ -286,11 +286,11 @@ def test_partitions(tmp_path, version):
 
 
 @pytest.mark.parametrize("options", [{"MshFileVersion": 2.2, "Binary": 1}, {"ElementOrder": 2}])
-def test_periodic_pairs_that_are_not_used_get_a_warning(tmp_path, options):
+def test_periodic_pairs_must_be_joined_or_kept_apart(tmp_path, options):
     with meshed(path := tmp_path / "tile.msh", 2, **options) as occ:
         square(occ), occ.synchronize()
         gmsh.model.mesh.setPeriodic(1, [2], [4], (np.eye(4) + np.eye(4, k=3)).ravel())
-    with pytest.warns(AccuracyWarning, match="periodic sides, but they are not joined"):
+    with pytest.raises(ProblemError, match="has periodic sides"):
         domain_of(path)
     data = read_gmsh(path)
     copies, originals = data.points[np.vstack(data.periodic).T]

@@ -5,7 +5,7 @@ DOLFINx's refinement straightens curved cells, drops tagged edges and points, an
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -47,7 +47,8 @@ _HALVES = {
 _ASKEW = np.eye(3) + 1e-3 * np.sqrt([[2, 3, 5], [7, 11, 13], [17, 19, 23]])
 _SAMPLES = np.linspace(1e-4, 1 - 1e-4, 33)  # Along an edge. Nearer to its end, the node will do.
 _CUTS = 2  # A layer that is thinner than a cell has two edges in it.
-_GRADING, _MOST_LAYERS = 0.25, 7  # Each layer along a fracture takes this part of the last.
+_THINNEST = 1e-4  # Of a cell, for a layer along a fracture.
+_IN_LAYERS = 10_000  # The most nodes, unless the mesh has more cells. Beyond, layers grow faster.
 _BITS = 32  # Of each end's number, in the key of an edge.
 _FACES = {1: "point", 2: "interval", 3: "triangle", 4: "quadrilateral"}  # By their corners.
 
@@ -195,24 +196,49 @@ class Simplices:
         mesh = self if passes(test, mesh.nodes.mean(axis=1)).any() else mesh  # It holds on a band.
         return mesh.with_groups({name: mesh.side(test)}).anew()
 
-    def layered(self, side: str | int, depth: float) -> "Simplices":
-        """With ever thinner layers of cells along a side, down to about this depth."""
-        groups = (rows for g, rows in self.groups.items() if side in (g.name, g.tag))
-        faces, mesh = np.vstack([rows for rows in groups if rows.shape[1:] == (self.dim,)]), self
-        # Each node's distance from the side is at most the length of any edge that leads there.
-        heights = np.full(self.cells.max() + 1, np.inf)
-        heights[faces] = 0
-        for _ in range(_MOST_LAYERS):
-            edges = np.unique(_edges(mesh.cells))
-            first, second = np.isin(_ends(edges), faces)
-            edges, first = edges[first != second], first[first != second]
-            outer = np.where(first, *_ends(edges)[::-1])
-            np.minimum.at(heights, outer, mesh._lengths(edges))
-            if not (is_cut := heights[outer] > depth).any():
-                break
-            mesh = mesh._cut(edges[is_cut], np.where(first[is_cut], _GRADING, 1 - _GRADING))
-            heights = np.append(heights, _GRADING * heights[outer[is_cut]])
-        return mesh
+    def layered(self, sides: Collection[str | int], depth: float, growth: float) -> "Simplices":
+        """With layers of cells along these sides. The first is at most `depth` thick, and each
+        ends `growth` times as far out as the one before.
+        """
+        groups = (rows for g, rows in self.groups.items() if g.name in sides or g.tag in sides)
+        faces = np.vstack([rows for rows in groups if rows.shape[1:] == (self.dim,)])
+        # Where sides cross, an edge may lead from one to another. Its middle lies off both.
+        edges = np.setdiff1d(_edges(self.cells), _edges(faces))
+        edges = edges[np.isin(_ends(edges), faces).all(axis=0) & (self._lengths(edges) > depth)]
+        mesh = self._cut(edges, np.full(len(edges), 0.5)) if len(edges) else self
+
+        edges = np.unique(_edges(mesh.cells))
+        edges = edges[np.isin(_ends(edges), faces).sum(axis=0) == 1]
+        outer = np.where(np.isin(_ends(edges)[0], faces), *_ends(edges)[::-1])
+        heights = np.full(mesh.cells.max() + 1, np.inf)
+        np.minimum.at(heights, outer, mesh._lengths(edges))
+        spans = np.log(heights[outer] / np.maximum(depth, _THINNEST * heights[outer])).clip(0)
+        step = max(np.log(growth), spans.sum() / max(_IN_LAYERS, len(mesh.cells)))
+        counts = np.ceil(spans / step).astype(int)
+        firsts = len(heights) + np.cumsum(counts) - counts
+
+        def split(rows: np.ndarray) -> Pieces:
+            is_on, eye = np.isin(rows, faces), np.eye(width := rows.shape[1])
+            order, count = np.lexsort((rows, ~is_on)), is_on.sum(axis=1)
+            whole = np.flatnonzero(count % width == 0)
+            pieces = [(rows[whole], whole, np.tile(eye, (len(whole), 1, 1)))]
+            for on in range(1, width):
+                cells = np.flatnonzero(count == on)[:, None, None]
+                a, b, level = _staircases(on, width - on, counts.max(initial=0) + 1)
+                a, b = order[cells, a], order[cells, on + b]
+                ends = np.stack([rows[cells, a], rows[cells, b]], axis=-1)
+                edge = edges.searchsorted(_edges(ends)[..., 0])
+                left = (counts[edge] + 1 - level).clip(0)  # The layers up to the outer end.
+                nodes = np.where(left, firsts[edge] + level - 1, ends[..., 1])
+                nodes = np.where(level, nodes, ends[..., 0])
+                share = (np.exp(-step * left) * (level > 0))[..., None]
+                is_kept = np.diff(np.sort(nodes)).all(axis=-1)
+                within, parents = eye[a] + share * (eye[b] - eye[a]), cells[..., 0] + 0 * is_kept
+                pieces.append((nodes[is_kept], parents[is_kept], within[is_kept]))
+            nodes, parents, within = map(np.concatenate, zip(*pieces, strict=True))
+            return nodes, parents, within
+
+        return mesh._split(split)
 
     def _lengths(self, edges: np.ndarray) -> np.ndarray:
         start, end = self.points()[_ends(edges)]
@@ -338,6 +364,15 @@ def transfer(element: Any, within: np.ndarray) -> np.ndarray:
     points = points.reshape(-1, within.shape[2] - 1)
     table = element.tabulate(0, np.ascontiguousarray(points))
     return table.reshape(len(within), element.dim, element.dim)
+
+
+def _staircases(near: int, far: int, layers: int) -> np.ndarray:
+    """Each layer of a simplex is a product: its near corners × its far ones × two levels. The
+    rising paths through that grid cut it into simplices, and neighbours' cuts match.
+    """
+    moves = sorted(set(itertools.permutations([0] * (near - 1) + [1] * (far - 1) + [2])))
+    paths = np.pad(np.eye(3, dtype=int)[np.array(moves)].cumsum(axis=1), ((0, 0), (1, 0), (0, 0)))
+    return np.vstack([paths + np.array([0, 0, k]) for k in range(layers)]).transpose(2, 0, 1)
 
 
 def _pairs(width: int) -> np.ndarray:

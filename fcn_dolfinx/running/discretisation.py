@@ -24,7 +24,7 @@ from ..observe.comparing import Nesting
 from ..parallel import Comm, together
 from ..stepping.method import Method
 from ..system.initial import initial_field
-from .layers import depths_at_fractures
+from .layers import layering
 from .simulation import Simulation
 from .size_check import check_size, simplices_in, unknowns_of
 
@@ -61,8 +61,8 @@ class Meshes:
         self._splits: tuple[np.ndarray | None, ...] = ()
         self._fitted: Simplices | None = None
         self._layers: list[Callable[..., Any]] | None = None
-        self._depths: dict[str | int, float] = {}
-        self._is_curved = False
+        self._layering: Callable[[Simplices], Simplices] | None = None
+        self._is_curved, self._in_layers = False, 0
 
     @cached_property
     def start(self) -> tuple[Problem, Simplices]:
@@ -73,6 +73,7 @@ class Meshes:
     def unknowns(self, degree: int) -> float:
         """Of the reference for a run of this degree."""
         count = self.comm.bcast(len(self.base.cells)) if self.base else simplices_in(self._given)
+        count += self._in_layers
         return unknowns_of(self.problem, count, self.dim, 2 * degree if self.halves else degree + 1)
 
     def split(self, pieces: np.ndarray | None) -> None:
@@ -88,7 +89,7 @@ class Meshes:
         """As was chosen for a problem with other numbers, whose body or edges may differ."""
         self.degree, self.bounded = chosen.problem.degree or 1, chosen.problem.bounded
         self.halves = other.halves
-        self._depths = other._depths
+        self._layering = other._layering
         if other._layers:
             with self.as_given().simulation(method) as simulation:
                 self._layers = list(_comparisons_in_x(simulation))
@@ -105,8 +106,9 @@ class Meshes:
         may_stay = not self.base and (self._given.mesh.ufl_cell().is_simplex or not self.halves)
         if not may_stay or self._has_tests:
             cells = self._with_edges((self.base or self.start[1]).anew())[0]
-            for side, depth in self._depths.items():
-                cells = self._on_root(partial(Simplices.layered, side=side, depth=depth), cells)
+            count = len(cells.cells)
+            cells = self._on_root(self._layering, cells) if self._layering else cells
+            self._in_layers = self.comm.bcast(len(cells.cells) - count)
             if self.comm.bcast(len(cells.cells)) > simplices_in(self._given) or not may_stay:
                 self._fitted = cells
                 return self._on(cells)
@@ -137,12 +139,12 @@ class Meshes:
         if self._layers is not None:
             return False
         self._layers = list(_comparisons_in_x(simulation))
-        self._depths = {} if self.is_uniform else depths_at_fractures(simulation)
-        return bool(self._layers or self._depths)
+        self._layering = None if self.is_uniform else layering(simulation, self.halves)
+        return bool(self._layers or self._layering)
 
     @property
     def _has_tests(self) -> bool:
-        return bool(self.problem.regions or self.problem.sides or self._layers or self._depths)
+        return bool(self.problem.regions or self.problem.sides or self._layers or self._layering)
 
     def _split_base(self, pieces: np.ndarray | None) -> None:
         def bisected(base: Simplices) -> Simplices:

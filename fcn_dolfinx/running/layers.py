@@ -1,30 +1,39 @@
-"""How thin the cells beside a fracture must be, for what seeps from it into the rock."""
+"""How thin the cells beside fractures must be, for what seeps from them into the rock."""
+
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import ufl
 
 from ..forms.interfaces import least
+from ..mesh.refining import Simplices
 from ..model.problem import equations_of
 from ..observe.mesh_check import EARLY
 from .simulation import Simulation
 
-_RESOLVED = 4.0  # One cell of a high degree resolves so many diffusion lengths.
+_CELL = float(__import__("os").environ.get("CELL",3))  # Cells of this times tol^(1/order), in lengths over which u varies, meet the tol.
+_FIRST = float(__import__("os").environ.get("FIRST",3))
 _NO_LIMIT = 1e300
 
 
-def depths_at_fractures(simulation: Simulation) -> dict[str | int, float]:
-    """For those that carry anything along, by the diffusion length when rows begin to count."""
-    system, problem, depths = simulation.system, simulation.problem, dict[str | int, float]()
+def layering(simulation: Simulation, is_linear: bool) -> Callable[[Simplices], Simplices] | None:
+    """For the fractures that carry anything along. At any time, u varies over about the distance
+    to which it has seeped, so the layers grow geometrically from that of the first rows that count.
+    """
+    system, problem, sides, lengths = simulation.system, simulation.problem, [], []
     space, soon = system.space, min(t for t in (*problem.times, EARLY * problem.t_end) if t > 0)
     for equation, species in zip(system.equations, equations_of(problem).values(), strict=True):
-        for side, (sheet, _, walls, _) in zip(
-            species.fractures or (), equation.fractures, strict=True
-        ):
-            if not equation.stores or (sheet.diffusivity == 0 and sheet.velocity is None):
-                continue
-            D, rate = equation.diffusivity, max(phi(1 / soon) for phi, _ in equation.memories)
-            square = (ufl.tr(D) if D.ufl_shape else D) / (equation.capacity * rate)
-            square += _NO_LIMIT * (1 - space.or_zero(equation.name, ufl.as_ufl(1)))
-            length = np.sqrt(least(space, system.inputs.data, square, walls.faces))
-            depths[side] = min(depths.get(side, np.inf), _RESOLVED * length)
-    return depths
+        for side, sheet in zip(species.fractures or (), equation.fractures, strict=True):
+            carries = sheet.equation.diffusivity != 0 or sheet.equation.velocity is not None
+            if equation.stores and carries:
+                D, rate = equation.diffusivity, max(phi(1 / soon) for phi, _ in equation.memories)
+                square = (ufl.tr(D) if D.ufl_shape else D) / (equation.capacity * rate)
+                square += _NO_LIMIT * (1 - space.or_zero(equation.name, ufl.as_ufl(1)))
+                lengths.append(np.sqrt(least(space, system.inputs.data, square, sheet.walls.faces)))
+                sides.append(side)
+    if not sides:
+        return None
+    degree = 1 if is_linear else 3
+    size = _CELL * problem.mesh_tol ** (1 / (degree + 1))
+    return partial(Simplices.layered, sides=sides, depth=_FIRST * size * min(lengths), growth=np.exp(size))

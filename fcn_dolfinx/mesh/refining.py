@@ -48,7 +48,8 @@ _ASKEW = np.eye(3) + 1e-3 * np.sqrt([[2, 3, 5], [7, 11, 13], [17, 19, 23]])
 _SAMPLES = np.linspace(1e-4, 1 - 1e-4, 33)  # Along an edge. Nearer to its end, the node will do.
 _CUTS = 2  # A layer that is thinner than a cell has two edges in it.
 _THINNEST = 1e-4  # Of a cell, for a layer along a fracture.
-_IN_LAYERS = 10_000  # The most nodes, unless the mesh has more cells. Beyond, layers grow faster.
+_AT_JOINTS = 3.0  # The size of the cells where fractures cross or end, in thinnest layers.
+_IN_LAYERS = 4000  # The most nodes, unless the mesh has more. Beyond, the layers grow faster.
 _BITS = 32  # Of each end's number, in the key of an edge.
 _FACES = {1: "point", 2: "interval", 3: "triangle", 4: "quadrilateral"}  # By their corners.
 
@@ -200,12 +201,22 @@ class Simplices:
         """With layers of cells along these sides. The first is at most `depth` thick, and each
         ends `growth` times as far out as the one before.
         """
-        groups = (rows for g, rows in self.groups.items() if g.name in sides or g.tag in sides)
-        faces = np.vstack([rows for rows in groups if rows.shape[1:] == (self.dim,)])
-        # Where sides cross, an edge may lead from one to another. Its middle lies off both.
-        edges = np.setdiff1d(_edges(self.cells), _edges(faces))
-        edges = edges[np.isin(_ends(edges), faces).all(axis=0) & (self._lengths(edges) > depth)]
-        mesh = self._cut(edges, np.full(len(edges), 0.5)) if len(edges) else self
+        mesh = self
+        while True:  # Where lines cross or end, u varies as quickly along them as away from them.
+            groups = (rows for g, rows in mesh.groups.items() if g.name in sides or g.tag in sides)
+            faces = np.vstack([rows for rows in groups if rows.shape[1:] == (self.dim,)])
+            nodes, meeting = np.unique(faces, return_counts=True)
+            joints = nodes[(meeting != 2) & (self.dim == 2)]
+            sizes = np.ptp(mesh.nodes, axis=1).max(axis=1)
+            is_large = sizes > max(_AT_JOINTS * depth, _THINNEST * sizes.max())
+            if not (is_large := is_large & np.isin(mesh.cells, joints).any(axis=1)).any():
+                break
+            finer = mesh.bisected(1.0 + is_large)
+            mesh = replace(finer, parents=mesh.parents[finer.parents])
+        # There an edge may also lead from one to another. Its middle lies off both.
+        edges = np.setdiff1d(_edges(mesh.cells), _edges(faces))
+        edges = edges[np.isin(_ends(edges), faces).all(axis=0) & (mesh._lengths(edges) > depth)]
+        mesh = mesh._cut(edges, np.full(len(edges), 0.5)) if len(edges) else mesh
 
         edges = np.unique(_edges(mesh.cells))
         edges = edges[np.isin(_ends(edges), faces).sum(axis=0) == 1]
@@ -213,7 +224,7 @@ class Simplices:
         heights = np.full(mesh.cells.max() + 1, np.inf)
         np.minimum.at(heights, outer, mesh._lengths(edges))
         spans = np.log(heights[outer] / np.maximum(depth, _THINNEST * heights[outer])).clip(0)
-        step = max(np.log(growth), spans.sum() / max(_IN_LAYERS, len(mesh.cells)))
+        step = max(np.log(growth), spans.sum() / max(_IN_LAYERS, len(heights)))
         counts = np.ceil(spans / step).astype(int)
         firsts = len(heights) + np.cumsum(counts) - counts
 

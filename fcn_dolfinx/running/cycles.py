@@ -15,7 +15,7 @@ import numpy as np
 
 from ..errors import ProblemError, SolveError, collected_doubts
 from ..model import checks
-from ..model.problem import Problem, equations_of
+from ..model.problem import Problem, equations_of, fractured_sides
 from ..observe.comparing import Cells
 from ..observe.mesh_check import EARLY, Comparison, Gaps, Sample
 from ..parallel import Comm
@@ -55,7 +55,8 @@ class Cycles:
     def __init__(self, meshes: Meshes, method: Method, is_default: bool):
         self.meshes, self._method, self._problem = meshes, method, meshes.problem
         self._budget = BUDGET * meshes.comm.size if is_default else math.inf
-        is_open = not getattr(self._problem.mesh, "has_cells", True)
+        # The layers of cells along fractures are far fewer for a high degree.
+        is_open = fractured_sides(self._problem) or not getattr(self._problem.mesh, "has_cells", True)
         while self._may_rise() and (is_open or meshes.unknowns(meshes.degree + 1) <= _FREE):
             meshes.degree += 1
         self.chosen = meshes.as_given()

@@ -139,7 +139,7 @@ class Meshes:
         if self._layers is not None:
             return False
         self._layers = list(_comparisons_in_x(simulation))
-        self._layering = None if self.is_uniform else layering(simulation, self.halves)
+        self._layering = None if self.is_uniform else layering(simulation, self.degree)
         return bool(self._layers or self._layering)
 
     @property

@@ -12,12 +12,12 @@ from ..model.problem import equations_of
 from ..observe.mesh_check import EARLY
 from .simulation import Simulation
 
-_CELL = float(__import__("os").environ.get("CELL",3))  # Cells of this times tol^(1/order), in lengths over which u varies, meet the tol.
-_FIRST = float(__import__("os").environ.get("FIRST",3))
+_CELL = 3.0  # Cells of this times tol^(1/order) meet tol, in lengths over which u varies.
+_FIRST = 3.0  # At first it varies over so many diffusion lengths.
 _NO_LIMIT = 1e300
 
 
-def layering(simulation: Simulation, is_linear: bool) -> Callable[[Simplices], Simplices] | None:
+def layering(simulation: Simulation, degree: int) -> Callable[[Simplices], Simplices] | None:
     """For the fractures that carry anything along. At any time, u varies over about the distance
     to which it has seeped, so the layers grow geometrically from that of the first rows that count.
     """
@@ -34,6 +34,6 @@ def layering(simulation: Simulation, is_linear: bool) -> Callable[[Simplices], S
                 sides.append(side)
     if not sides:
         return None
-    degree = 1 if is_linear else 3
     size = _CELL * problem.mesh_tol ** (1 / (degree + 1))
-    return partial(Simplices.layered, sides=sides, depth=_FIRST * size * min(lengths), growth=np.exp(size))
+    depth = _FIRST * size * min(lengths)
+    return partial(Simplices.layered, sides=sides, depth=depth, growth=np.exp(size))

@@ -63,7 +63,8 @@ def can_project(system: MeshSystem) -> bool:
     if system.space.dofs < LEAST_UNKNOWNS or terms.algebraic.any() or not is_steady & is_separable:
         return False
     # The projected matrices would lose the storage to rounding, on long steps or on short ones.
-    return all(_stiffness(system, s / terms.t_end) < MOST_STIFFNESS for s in (1, _FASTEST))
+    most = 100 * MOST_STIFFNESS  # Rounding is then 1e-7 of it.
+    return all(_stiffness(system, s / terms.t_end) < most for s in (1, _FASTEST))
 
 
 def _stiffness(system: MeshSystem, s: float) -> float:

@@ -19,9 +19,15 @@ def problem(aperture: float = 2e-4, porosity: float = 0.1) -> Problem:
         capacity=porosity,
         diffusivity=1e-5 * porosity,
         velocity=Darcy(1e-6, heads={"inlet": 0.004, "outlet": 0.0}),
-        fractures={"cracks": Fracture(aperture, Dispersion(0.02, molecular=1e-4), conductivity=7e10 * aperture**2)},
+        fractures={
+            "cracks": Fracture(
+                aperture, Dispersion(0.02, molecular=1e-4), conductivity=7e10 * aperture**2
+            )
+        },
         boundary={"inlet": PULSE, "outlet": Inlet(0.0)},
-        curves={"outflow": lambda u_flux_outlet, discharge_outlet: -u_flux_outlet / discharge_outlet},
+        curves={
+            "outflow": lambda u_flux_outlet, discharge_outlet: -u_flux_outlet / discharge_outlet
+        },
         units={"t": "d", "x": "m"},
     )
 

@@ -56,7 +56,9 @@ class Cycles:
         self.meshes, self._method, self._problem = meshes, method, meshes.problem
         self._budget = BUDGET * meshes.comm.size if is_default else math.inf
         # The layers of cells along fractures are far fewer for a high degree.
-        is_open = fractured_sides(self._problem) or not getattr(self._problem.mesh, "has_cells", True)
+        is_open = fractured_sides(self._problem) or not getattr(
+            self._problem.mesh, "has_cells", True
+        )
         while self._may_rise() and (is_open or meshes.unknowns(meshes.degree + 1) <= _FREE):
             meshes.degree += 1
         self.chosen = meshes.as_given()

@@ -24,7 +24,7 @@ from ..observe.comparing import Nesting
 from ..parallel import Comm, together
 from ..stepping.method import Method
 from ..system.initial import initial_field
-from .layers import layering
+from .layers import Layering, layering
 from .simulation import Simulation
 from .size_check import check_size, simplices_in, unknowns_of
 
@@ -61,7 +61,7 @@ class Meshes:
         self._splits: tuple[np.ndarray | None, ...] = ()
         self._fitted: Simplices | None = None
         self._layers: list[Callable[..., Any]] | None = None
-        self._layering: Callable[[Simplices], Simplices] | None = None
+        self._layering: Layering | None = None
         self._is_curved, self._in_layers = False, 0
 
     @cached_property
@@ -107,7 +107,8 @@ class Meshes:
         if not may_stay or self._has_tests:
             cells = self._with_edges((self.base or self.start[1]).anew())[0]
             count = len(cells.cells)
-            cells = self._on_root(self._layering, cells) if self._layering else cells
+            if layered := self._layering:
+                cells = self._on_root(lambda base: layered(base, len(self._splits)), cells)
             self._in_layers = self.comm.bcast(len(cells.cells) - count)
             if self.comm.bcast(len(cells.cells)) > simplices_in(self._given) or not may_stay:
                 self._fitted = cells

@@ -1,7 +1,6 @@
 """How thin the cells beside fractures must be, for what seeps from them into the rock."""
 
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 import ufl
@@ -12,12 +11,16 @@ from ..model.problem import equations_of
 from ..observe.mesh_check import EARLY
 from .simulation import Simulation
 
-_CELL = 3.0  # Cells of this times tol^(1/order) meet tol, in lengths over which u varies.
+_CELL = 2.5  # Cells of this times tol^(1/order) meet tol, in lengths over which u varies.
 _FIRST = 3.0  # At first it varies over so many diffusion lengths.
+_FINER = 0.85  # With each refinement: bisection alone would leave the layers' growth as it is.
 _NO_LIMIT = 1e300
 
+type Layering = Callable[[Simplices, int], Simplices]
+"""Of a mesh, and of how often it has been refined."""
 
-def layering(simulation: Simulation, degree: int) -> Callable[[Simplices], Simplices] | None:
+
+def layering(simulation: Simulation, degree: int) -> Layering | None:
     """For the fractures that carry anything along. At any time, u varies over about the distance
     to which it has seeped, so the layers grow geometrically from that of the first rows that count.
     """
@@ -32,8 +35,9 @@ def layering(simulation: Simulation, degree: int) -> Callable[[Simplices], Simpl
                 square += _NO_LIMIT * (1 - space.or_zero(equation.name, ufl.as_ufl(1)))
                 lengths.append(np.sqrt(least(space, system.inputs.data, square, sheet.walls.faces)))
                 sides.append(side)
-    if not sides:
-        return None
-    size = _CELL * problem.mesh_tol ** (1 / (degree + 1))
-    depth = _FIRST * size * min(lengths)
-    return partial(Simplices.layered, sides=sides, depth=depth, growth=np.exp(size))
+
+    def layered(cells: Simplices, refinements: int) -> Simplices:
+        size = _CELL * problem.mesh_tol ** (1 / (degree + 1)) * _FINER**refinements
+        return cells.layered(sides, _FIRST * size * min(lengths), np.exp(size))
+
+    return layered if sides else None

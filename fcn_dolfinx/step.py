@@ -1,7 +1,8 @@
-"""One step in time, as grids propose it and integrators take it, and the times to respect."""
+"""One step in time, the times that steps must respect, and why a step may fail."""
 
 import math
 from collections.abc import Collection, Sequence
+from enum import Enum
 from typing import NamedTuple
 
 import numpy as np
@@ -65,6 +66,34 @@ class Timeline(NamedTuple):
     """Of a step, lest it leap over a pulse that has not been found."""
     is_forced: bool = False
     """Whether anything happens after t = 0."""
+
+
+class Failure(Enum):
+    NOT_FINITE = (
+        "a value became NaN or infinite. Look in the data for a division by zero or the root or"
+        " logarithm of a negative number; ufl.max_value(u, 0) guards one. The solution may also"
+        " blow up, or a -pc_type that was given may not suit the equations."
+    )
+    NO_CONVERGENCE = (
+        "Newton's method did not converge. A step has one solution only if Δt^α < 1/L, where L"
+        " bounds |f′(u)|, and a small α makes Δt^α large. Try more `steps=` or `tol=`, and leave"
+        " out any PETSc options. The solution may also blow up."
+    )
+    ROUNDING = (
+        "the steps have grown so long for such small cells that rounding swallows the storage. The"
+        " body has long been at rest: end the run earlier."
+    )
+    LINEAR_SOLVER = (
+        "the linear solver failed. The step's matrix may be singular, or a -ksp_ option too strict."
+        " Try more `steps=` or `tol=`, or a direct solver: -pc_type lu."
+    )
+
+
+class Unsolved(Exception):
+    """Raised on every rank. A shorter step, or a more careful solve, may succeed."""
+
+    def __init__(self, failure: Failure):
+        self.failure = failure
 
 
 def just_after(t: float) -> float:

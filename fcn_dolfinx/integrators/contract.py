@@ -6,9 +6,8 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from ..parallel import total
-from ..step import Step, just_after
+from ..step import Failure, Step, just_after
 from ..system.contract import System
-from ..system.failures import Failure
 
 TINY = 1e-290
 """Keeps 0/0 from a species that is zero."""

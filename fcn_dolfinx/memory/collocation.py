@@ -13,7 +13,7 @@ from numpy.polynomial import legendre
 
 from ..step import Step
 
-_NEARLY_LINEAR = 0.05  # Of ln(age at the end / age at the start). Below it, σ may as well be t.
+NEARLY_LINEAR = 0.05  # Of ln(age at the end / age at the start). Below it, σ may as well be t.
 
 
 class Polynomials:
@@ -119,6 +119,6 @@ _tableau = lru_cache(maxsize=512)(Tableau)  # Adaptive steps take their spans fr
 
 
 def tableau_on(step: Step, stages: int, root: int = 1) -> Tableau:
-    if root > 1 and step.since_start and (span := step.span) > _NEARLY_LINEAR:
+    if root > 1 and step.since_start and (span := step.span) > NEARLY_LINEAR:
         return _tableau(stages, root, round(span, 10))
     return _tableau(stages)

@@ -35,7 +35,7 @@ class Options:
 
     def __post_init__(self) -> None:
         if self.steps is not None and self.tol is not None:
-            raise ProblemError("Give --steps or --tol, not both: steps are fixed or adaptive.")
+            raise ProblemError("Give `steps=` or `tol=`, not both: steps are fixed or adaptive.")
         if self.overwrite and self.resume:
             raise ProblemError("Give `overwrite=True` or `resume=True`, not both.")
         if self.history is not None:
@@ -76,7 +76,7 @@ class Options:
         if self.cells is not None:
             if not isinstance(problem.mesh, Shape):
                 raise ProblemError(
-                    "--cells applies only to Interval, Rectangle and Box. Make a finer mesh."
+                    "`cells=` applies only to Interval, Rectangle and Box. Make a finer mesh."
                 )
             changes["mesh"] = problem.mesh.with_cells(self.cells)
         mesh, mesh_tol = (

@@ -11,7 +11,8 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Protocol
 
 from ..errors import SolveError
-from ..step import Step, Timeline
+from ..memory.collocation import NEARLY_LINEAR
+from ..step import Failure, Step, Timeline
 
 if TYPE_CHECKING:
     from ..integrators.contract import Attempt
@@ -27,7 +28,7 @@ _FIRST_SHARE = 1 / 30  # Of the time ahead: the longest first step.
 _MOST_SETBACKS, _HOPELESS_STEPS = 500, 1e6
 _NO_STEP = (
     "no step is small enough to meet tol, so the run makes no progress. The solution may blow up,"
-    " or the reaction may switch back and forth without end. Smooth any switch, or raise --tol."
+    " or the reaction may switch back and forth without end. Smooth any switch, or raise `tol=`."
 )
 
 
@@ -100,8 +101,8 @@ class AdaptiveSteps:
         else:
             # Sizes come from a short list, so that rounding errors, which vary with the ranks,
             # seldom change one. And no sliver is left before the stop.
-            size = left * min(rounded(size / left), 0.5)
-            if age:
+            size = min(whole.age * rounded(size / whole.age), left / 2)
+            if size > NEARLY_LINEAR * age > 0:  # Then the span sets the tableau.
                 span = min(rounded(math.log1p(size / age)), math.log1p(left / age) / 2)
                 size = age * math.expm1(span)
             end = start + (age + size)
@@ -122,7 +123,8 @@ class AdaptiveSteps:
         excess = max(attempt.excess, 1e-12) if attempt.excess < math.inf else math.inf
         excess = math.inf if attempt.failure else excess
         self._setbacks += bool(step.since_start) and not (excess <= 1 and attempt.is_shown)
-        if self._setbacks > _MOST_SETBACKS and self.remaining() > _HOPELESS_STEPS:
+        is_lost = attempt.failure is Failure.ROUNDING and self._setbacks > _MOST_SETBACKS / 20
+        if is_lost or (self._setbacks > _MOST_SETBACKS and self.remaining() > _HOPELESS_STEPS):
             self._give_up(attempt)
         # With a tiny α, no step that a float can hold is small enough, but later steps are right.
         if excess <= 1 or (step.age < 1e10 * _SMALLEST_STEP and excess < math.inf):
@@ -213,7 +215,7 @@ class AdaptiveSteps:
     def _give_up(self, attempt: "Attempt") -> None:
         if self._has_blown_up():
             raise SolveError(
-                "the solution blows up. End the run earlier with --t-end, or weaken the reaction."
+                "the solution blows up. End the run earlier with `t_end=`, or weaken the reaction."
             )
         raise SolveError(attempt.failure.value if attempt.failure else _NO_STEP)
 

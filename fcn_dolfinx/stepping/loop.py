@@ -16,10 +16,9 @@ from ..errors import SolveError, warn
 from ..integrators.contract import Attempt, Integrator, Output, Snapshots
 from ..integrators.radau.adaptive import LOST, AdaptiveRadau
 from ..integrators.radau.sizes import for_curves
-from ..step import Step, Timeline
+from ..step import Step, Timeline, Unsolved
 from ..system.basis import Basis, TooLarge, can_project
 from ..system.contract import System
-from ..system.failures import Unsolved
 from ..system.projection import Projection
 from ..system.system import MeshSystem
 from .controller import AdaptiveSteps, rounded
@@ -170,12 +169,12 @@ class Passes:
             what = "" if output.error > PROMISE * self._tol else " of a flux, a rate or a probe"
             self._warn(
                 f"At t = {step.end:.6g} the estimated error{what} passed what tol promises: this"
-                " problem amplifies errors. Lower --tol, and compare the two answers."
+                " problem amplifies errors. Lower `tol=`, and compare the two answers."
             )
         if output.is_spurious:
             self._warn(
                 f"At t = {step.end:.6g} the step is too long for the reaction (Δt^α f′(u) > 1), so"
-                " the answer may be spurious. Use --tol, or more --steps."
+                " the answer may be spurious. Use `tol=`, or more `steps=`."
             )
         return step, output
 
@@ -240,7 +239,7 @@ class Passes:
         if error > PROMISE * self._tol:
             self._warn(
                 f"With {len(steps):,} steps, {method.scheme} is still {error:.1g} off: the problem"
-                " amplifies errors, or tol is too small for this scheme. Use --scheme radau."
+                " amplifies errors, or tol is too small for this scheme. Use `scheme=radau`."
             )
 
     def _warn(self, message: str) -> None:

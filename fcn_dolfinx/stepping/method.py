@@ -170,24 +170,24 @@ def _method(problem: Problem, grading: float | None, history: str | None) -> Met
         raise _cannot_serve(scheme, special)
     obstacle = None
     if steps is None:
-        obstacle = "needs equal steps: give --steps, or use"
+        obstacle = "needs equal steps: give `steps=`, or use"
     elif any(len(terms) > 1 for terms in orders):
         obstacle = "cannot take a sum of derivatives: use"
     elif grading not in (None, 1):
-        obstacle = "needs equal steps: leave out --grading, or use"
+        obstacle = "needs equal steps: leave out `grading=`, or use"
     is_auto = scheme == "auto"
     if is_auto and not special and problem.bounded and steps:
         scheme = "l1"
     elif is_auto:  # Other types of SNES need a matrix, which only one stage has.
         scheme = "radau" if special or is_plain_newton() else "alikhanov"
     if obstacle and _needs_equal_steps(scheme):
-        raise ProblemError(f"The scheme {scheme} {obstacle} --scheme alikhanov.")
+        raise ProblemError(f"The scheme {scheme} {obstacle} `scheme=alikhanov`.")
 
     if problem.bounded and steps and scheme != "l1":
-        warn(f"On fixed steps, {scheme} may overshoot the bounds. Use --tol to be sure of them.")
+        warn(f"On fixed steps, {scheme} may overshoot the bounds. Use `tol=` to be sure of them.")
     if steps is None and grading is not None:
         raise ProblemError(
-            "--grading shapes fixed steps, but these are adaptive. Give --steps too."
+            "`grading=` shapes fixed steps, but these are adaptive. Give `steps=` too."
         )
     is_tentative = is_auto and scheme == "radau" and not (special or grading or steps is None)
     if steps is not None:
@@ -227,7 +227,7 @@ def _only_for_radau(problem: Problem) -> str | None:
 
 
 def _cannot_serve(scheme: str, what: str) -> ProblemError:
-    return ProblemError(f"The scheme {scheme} cannot serve {what}. Use --scheme radau.")
+    return ProblemError(f"The scheme {scheme} cannot serve {what}. Use `scheme=radau`.")
 
 
 def _steepest(steps: int) -> float:

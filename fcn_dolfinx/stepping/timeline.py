@@ -38,17 +38,15 @@ def warn_of_what_is_missed(timeline: Timeline, system: MeshSystem, grid: FixedSt
         listed = ", ".join(f"{t:g}" for t in missed[:4]) + (", …" if missed[4:] else "")
         warn(
             f"The event at t = {listed} is not on the time grid, so a jump there is misplaced"
-            " and a short pulse may be lost. Use --tol, or equal --steps that land on it."
+            " and a short pulse may be lost. Use `tol=`, or equal `steps=` that land on it."
         )
     pulses = np.setdiff1d(timeline.stops[:-1], list(timeline.events))
     if (_tables(system) or len(pulses)) and grid.total < 10**6:  # More take long to list.
         ends = np.array([0.0, *(step.end for step in grid.upcoming(grid.total))])
         if any(_slips_between(table, ends) for table in _tables(system)):
-            warn("The steps are too long to follow a Table. Use --tol, or more --steps.")
+            warn("The steps are too long to follow a Table. Use `tol=`, or more `steps=`.")
         elif np.any(np.diff(ends.searchsorted(pulses)) == 0):
-            warn(
-                "The steps are too long to follow a pulse in the data. Use --tol, or more --steps."
-            )
+            warn("The steps are too long to follow a pulse. Use `tol=`, or more `steps=`.")
 
 
 def _tables(system: MeshSystem) -> list[Table]:

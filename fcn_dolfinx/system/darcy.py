@@ -18,7 +18,8 @@ from ..forms.points import AtNodes
 from ..forms.space import Space
 from ..forms.transport import DarcyFlow
 from ..parallel import largest
-from .failures import Failure, Unsolved, petsc_errors
+from ..step import Failure, Unsolved
+from .failures import petsc_errors
 from .initial import solve_mass
 from .linear import LinearSolver
 from .materials import at_midpoints, least_eigenvalues

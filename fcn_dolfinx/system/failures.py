@@ -1,13 +1,13 @@
-"""Why a step's equations were not solved, and the ways in which PETSc can fail."""
+"""The ways in which PETSc can fail."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from enum import Enum
 
 from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..errors import ProblemError, SolveError
+from ..step import Failure, Unsolved
 
 # PETSc's codes, from petscerror.h.
 _NO_MEMORY = 55
@@ -19,32 +19,8 @@ _KEPT = MPI.Comm.Create_keyval(delete_fn=lambda comm, key, copy: _ORPHANS.append
 
 OUT_OF_MEMORY = (
     "the linear solver ran out of memory. Leave out any -pc_type, so that multigrid is used; or"
-    " lower --cells or --degree, or use more nodes."
+    " lower `cells=` or `degree=`, or use more nodes."
 )
-
-
-class Failure(Enum):
-    NOT_FINITE = (
-        "a value became NaN or infinite. Look in the data for a division by zero or the root or"
-        " logarithm of a negative number; ufl.max_value(u, 0) guards one. The solution may also"
-        " blow up, or a -pc_type that was given may not suit the equations."
-    )
-    NO_CONVERGENCE = (
-        "Newton's method did not converge. A step has one solution only if Δt^α < 1/L, where L"
-        " bounds |f′(u)|, and a small α makes Δt^α large. Try more --steps or --tol, and leave out"
-        " any PETSc options. The solution may also blow up."
-    )
-    LINEAR_SOLVER = (
-        "the linear solver failed. The step's matrix may be singular, or a -ksp_ option too strict."
-        " Try more --steps or --tol, or a direct solver: -pc_type lu."
-    )
-
-
-class Unsolved(Exception):
-    """Raised on every rank. A shorter step, or a more careful solve, may succeed."""
-
-    def __init__(self, failure: Failure):
-        self.failure = failure
 
 
 @contextmanager

@@ -3,8 +3,8 @@
 import numpy as np
 
 from ..parallel import largest
+from ..step import Unsolved
 from .contract import LinearisationPoints, System
-from .failures import Unsolved
 
 _SETTLED = 1e-11  # What Newton's method may leave, as a part of the species' size.
 

@@ -9,9 +9,10 @@ from ..forms.space import Space
 from ..memory.collocation import Tableau
 from ..memory.convolution import across_stages
 from ..parallel import largest
+from ..step import Failure, Unsolved
 from .constraints import Constraints
 from .contract import Terms
-from .failures import Failure, Unsolved, petsc_errors
+from .failures import petsc_errors
 from .fallbacks import MANY_SPECIES, MOST_MILD, is_users_choice
 from .linear import LinearSolver
 from .matrices import Matrices
@@ -197,7 +198,7 @@ class Decoupled:
             vector.array.reshape(space.size, space.species, stages).transpose(1, 2, 0)
             for vector in (self._solution, self._right_side)
         )
-        self._back = self._into = np.zeros(0)
+        self._back = self._into = self._posed = np.zeros(())
 
     @staticmethod
     def serves(space: Space, terms: Terms, constraints: Constraints) -> bool:
@@ -207,7 +208,11 @@ class Decoupled:
         return commute and is_small and not is_users_choice()
 
     def pose(self, tableau: Tableau, matrices: np.ndarray) -> None:
-        into, self._back = tableau.real_eigenvectors
+        if self._operands.is_linear and np.all(
+            abs(matrices - self._posed) <= 1e-11 * abs(matrices)
+        ):
+            return  # The step is like the last, whose factorisation serves again.
+        (into, self._back), self._posed = tableau.real_eigenvectors, matrices
         if self._inertia is not None:
             into = np.where(self._inertia, into @ tableau.integral, into)
         self._into, entries = into, self._linear.copy()

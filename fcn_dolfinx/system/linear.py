@@ -8,7 +8,8 @@ from petsc4py import PETSc
 
 from ..errors import SolveError
 from ..forms.space import Space
-from .failures import OUT_OF_MEMORY, Failure, Unsolved, meaning_of
+from ..step import Failure, Unsolved
+from .failures import OUT_OF_MEMORY, meaning_of, petsc_errors
 from .fallbacks import Task, given_options, solvers_for
 
 _ROUGH = 3e-2  # Enough for a sweep over the stages, which gains only about a factor of 10.
@@ -112,7 +113,8 @@ class LinearSolver:
         self._place, self._settings = place, self._solvers[place]
         self.ksp.reset()  # A factorisation that has failed would stay so.
         self.ksp.getPC().setType("none")
-        self._with_settings(self.ksp.setFromOptions)
+        with petsc_errors(self._space.comm.size):
+            self._with_settings(self.ksp.setFromOptions)
         self._set_up = False
         self.is_direct = self.ksp.getPC().getType() in ("lu", "cholesky")
         self.is_one_solve = self.is_direct and self.ksp.getType() == "preonly"

@@ -129,7 +129,7 @@ class Materials:
         peclet = self._peclet()[0][~self._is_upwinded]
         if (worst := largest(self._space.comm, [peclet.max(initial=0)])[0]) > _RESOLVED:
             self._drift = None  # Once is enough.
-            why = " SUPG cannot serve this flow or this storage, but --bounded may."
+            why = " SUPG cannot serve this flow or this storage, but `bounded=True` may."
             warn(
                 f"The mesh is too coarse for {self._prefix or 'the '}velocity: the cell Péclet"
                 f" number reaches {worst:.3g}, and above 1 the solution may wiggle. Refine the mesh"

@@ -14,9 +14,9 @@ import numpy as np
 from ..forms.space import Space
 from ..memory.convolution import across_stages
 from ..parallel import largest
+from ..step import Failure, Unsolved
 from .constraints import Constraints
 from .contract import FIXED_STAGES, Equations, Solved, Terms
-from .failures import Failure, Unsolved
 from .jacobian import BlendedSweep, Decoupled, Jacobian
 from .matrices import Matrices
 from .operands import MeshOperands

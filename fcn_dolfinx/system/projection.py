@@ -11,9 +11,9 @@ import numpy as np
 from mpi4py import MPI
 
 from ..parallel import total
+from ..step import Failure, Unsolved
 from .basis import Basis
 from .contract import Equations, Solved, Times
-from .failures import Failure, Unsolved
 from .system import MeshSystem
 
 

@@ -11,7 +11,8 @@ from petsc4py import PETSc
 
 from ..errors import ProblemError
 from ..forms.space import Space
-from .failures import Failure, Unsolved, meaning_of, petsc_errors
+from ..step import Failure, Unsolved
+from .failures import meaning_of, petsc_errors
 from .fallbacks import given_options
 from .jacobian import Jacobian
 

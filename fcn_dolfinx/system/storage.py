@@ -22,6 +22,7 @@ from .operands import MeshOperands
 
 _OFF_ZERO = 1e-12  # Of the largest value. There the slope of a power is finite, and not 0.
 _SHARP = 100.0  # The ratio of the slopes beyond which the plain method is slow.
+_ROUNDING = 1e-13
 _CLOSE = 0.03  # In the logarithm of a·Δu + Δq. The next iteration removes what is left.
 
 
@@ -103,7 +104,10 @@ class NodalStorage:
             return sum(weights[k, row] * q.nonlinear(times, moved)[row] for k, q in self._stores)
 
         start, x = stored(0.0), np.log(abs(guess))
-        is_open = abs(change) > 1e-13 * abs(start) + 1e-200  # The rest is rounding.
+        most = largest(self._comm, [np.maximum(abs(change), abs(start)).max(initial=0)])[0]
+        is_open = abs(change) > _ROUNDING * most
+        # Far ahead of a front, where q is steep, even a tiny Δu would store too much.
+        x[~is_open & (abs(change) > _ROUNDING * abs(start))] = -np.inf
         low, high, last = np.full_like(x, -np.inf), np.full_like(x, np.inf), None
         for count in range(60):
             step = sign * np.exp(x)

@@ -18,11 +18,11 @@ from ..mesh.domain import Domain
 from ..model.conditions import Tank
 from ..model.problem import Problem, conditions_of, equations_of
 from ..parallel import largest, total
-from ..step import just_after
+from ..step import Unsolved, just_after
 from .constraints import Constraints
 from .contract import Equations, LinearisationPoints, Sides, Solved, Terms, Times
 from .darcy import find_flow
-from .failures import Unsolved, keep_petsc_copy
+from .failures import keep_petsc_copy
 from .initial import Start, initial_field
 from .instant import consistent
 from .materials import Materials, VaryingOrders

@@ -361,7 +361,7 @@ def test_each_family_meets_a_tolerance_in_space(name):
 
 @pytest.mark.parametrize("name", [name for name in FAMILIES if name != "no mesh"])
 def test_a_scheme_that_cannot_serve_names_one_that_can(name):
-    with pytest.raises(ProblemError, match=r"fcn cannot serve .* Use --scheme radau"):
+    with pytest.raises(ProblemError, match=r"fcn cannot serve .* Use `scheme=radau`"):
         solve(FAMILIES[name](), scheme="fcn", steps=10)
 
 

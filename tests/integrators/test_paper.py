@@ -54,7 +54,7 @@ def test_mittag_leffler_solution_with_nonzero_initial_data():
         exact=mode,
         boundary=Dirichlet(0),
     )
-    with pytest.warns(AccuracyWarning, match="does not start flat.*--scheme fcn-corrected"):
+    with pytest.warns(AccuracyWarning, match="does not start flat.*scheme=fcn-corrected"):
         plain = [solve(problem, steps=n, scheme="fcn").l2_error for n in (64, 128)]
     corrected = [solve(problem, steps=n).l2_error for n in (32, 64)]
     assert order(plain) == pytest.approx(1, abs=0.1)

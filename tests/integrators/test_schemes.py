@@ -123,7 +123,7 @@ def test_a_step_too_long_for_the_reaction_gets_a_warning():
 
 
 def test_a_failed_newton_step_carries_the_result_so_far():
-    with pytest.raises(SolveError, match=r"stopped at t = 0\.\d+.*more --steps") as caught:
+    with pytest.raises(SolveError, match=r"stopped at t = 0\.\d+.*more `steps=`") as caught:
         solve(uniform(alpha=0.9, initial=2, reaction=lambda u: u**2), steps=200)
     result = caught.value.result
     assert 0.2 < result.t < 0.5 and result.t == result.series["t"][-1]
@@ -134,7 +134,7 @@ def test_a_failed_newton_step_carries_the_result_so_far():
     ("fields", "options", "message"),
     [
         ({}, {"scheme": "fcn"}, "needs equal steps"),
-        ({}, {"scheme": "fcn", "steps": 4, "grading": 2}, "leave out --grading"),
+        ({}, {"scheme": "fcn", "steps": 4, "grading": 2}, "leave out `grading=`"),
         ({}, {"grading": 2}, "adaptive"),
         ({}, {"steps": 4, "tol": 1e-3}, "not both"),
         ({}, {"step": 4}, "Did you mean 'steps'"),
@@ -166,5 +166,5 @@ def test_a_jump_at_a_dirichlet_side_is_rough_too():
     ],
 )
 def test_a_table_that_slips_between_fixed_steps_gets_a_warning(source):
-    with pytest.warns(AccuracyWarning, match="Use --tol"):
+    with pytest.warns(AccuracyWarning, match="Use `tol=`"):
         solve(uniform(source=source), steps=10, scheme="alikhanov")

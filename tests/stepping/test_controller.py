@@ -9,10 +9,9 @@ import pytest
 
 from fcn_dolfinx.errors import SolveError
 from fcn_dolfinx.integrators.contract import Attempt
-from fcn_dolfinx.step import Timeline
+from fcn_dolfinx.step import Failure, Timeline
 from fcn_dolfinx.stepping.controller import AdaptiveSteps
 from fcn_dolfinx.stepping.grids import FixedSteps
-from fcn_dolfinx.system.failures import Failure
 
 
 def controller(t_end, stops, events, alpha, order, longest=math.inf):

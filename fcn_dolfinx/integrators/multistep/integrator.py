@@ -12,9 +12,8 @@ import numpy as np
 
 from ...memory.history import History
 from ...parallel import largest
-from ...step import Step, just_after, just_before
+from ...step import Step, Unsolved, just_after, just_before
 from ...system.contract import System
-from ...system.failures import Unsolved
 from ...system.instant import consistent
 from ..contract import TINY, Attempt, Imbalance, Output, first_snapshot
 from .equations import Coefficients, StepEquations

@@ -52,22 +52,22 @@ def can_correct(system: System, start: Imbalance, corrects: bool, alpha: float) 
         noise = 1e-2 * load + 1e-12 * size((rough * terms.is_plain).sum(axis=0))
         if not np.all(np.isfinite(residual) & (residual <= noise)) and alpha < 1:
             warn(
-                "The solution does not start flat, so fcn is only first order here: use --scheme"
-                " fcn-corrected, --scheme alikhanov or --tol."
+                "The solution does not start flat, so fcn is only first order here: use"
+                " `scheme=fcn-corrected`, `scheme=alikhanov` or `tol=`."
             )
         elif terms.starts_rough:
-            warn("fcn rings on rough initial data: use --scheme alikhanov or --tol.")
+            warn("fcn rings on rough initial data: use `scheme=alikhanov` or `tol=`.")
         return False
     # A load that falls by a fifth between the first instant and a later one is singular.
     if not np.all(np.isfinite(residual) & (load <= 1.2 * load_at(1e-200))):
         warn(
             "The data is infinite or undefined at t = 0, so fcn-corrected cannot correct its start"
-            " and loses order: use --scheme alikhanov or --tol."
+            " and loses order: use `scheme=alikhanov` or `tol=`."
         )
         return False
     if terms.starts_rough:
         warn(
             "On rough initial data (a jump, inside or at a Dirichlet side), fcn-corrected"
-            " overshoots in its first two steps: for early times, use --scheme alikhanov or --tol."
+            " overshoots in its first two steps: for early times, use `scheme=alikhanov` or `tol=`."
         )
     return True

@@ -12,9 +12,8 @@ from typing import Any
 import numpy as np
 
 from ...memory.collocation import Tableau, tableau_on
-from ...step import Step
+from ...step import Step, Unsolved
 from ...system.contract import System
-from ...system.failures import Unsolved
 from ..contract import Attempt, Output
 from .integrator import Radau, Tables
 from .sizes import FROM_ZERO, Sizes, Weighed, for_curves

@@ -7,14 +7,14 @@ import numpy as np
 
 from ...memory.collocation import Tableau, tableau_on
 from ...memory.convolution import Kernels
-from ...step import Step, just_after
+from ...step import Failure, Step, Unsolved, just_after
 from ...system.contract import System
-from ...system.failures import Unsolved
 from ...system.instant import consistent
 from ..contract import TINY, Attempt, Output, Snapshots, first_snapshot
 from .sizes import DEPTH
 from .stages import Accuracy, Solution, Stages
 
+_LOST_STORAGE = 1e14  # A stiffness at which the mass matrix is below the other's rounding.
 _VANISHING = 1e-7  # Of a fixed step: the two in which u and its rate take a jump.
 
 
@@ -102,6 +102,8 @@ class Radau:
         try:
             stages.solve(guess)
         except Unsolved:
+            if system.operands.is_linear and stages.stiffness > _LOST_STORAGE:
+                raise Unsolved(Failure.ROUNDING) from None
             if step.since_start or not system.jumps(step.start):
                 raise
             stages.solve(guess, careful=True)  # No shorter step would make a jump smaller.

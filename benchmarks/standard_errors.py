@@ -58,11 +58,7 @@ class Formula:
 
     def solve(self, values):
         model = self._function(self._t, **values)
-        return Trial(values, [model], self.measurements[0].residuals(model), {}, None, [])
-
-    def derivatives(self, trial, changes):
-        moved = ({**trial.values, n: trial.values[n] + 1e-6 * by} for n, by in changes.items())
-        return [(self.solve(values).residuals - trial.residuals) / 1e-6 for values in moved]
+        return Trial(values, [model], self.measurements[0].residuals(model), self.solve, 1e-6)
 
 
 def coverage(kind, rows, trials):
@@ -75,7 +71,8 @@ def coverage(kind, rows, trials):
         misses = abs(np.subtract([*objective.values(found.best.x).values()], [*TRUTH.values()]))
         variances = np.diag(np.linalg.inv(found.jacobian.T @ found.jacobian))
         plain = np.sqrt(variances[0] * found.reduced_chi_square) * found.slopes[0]
-        [[(_, least, most)]] = found.bands(Objective([Formula(decay, ahead)], unknowns), [])
+        later = Objective([Formula(decay, ahead)], unknowns)
+        [[(_, least, most)]] = found.bands(later, later.at(found.best.x), [])
         found.profile(0)
         low, high = found.intervals["alpha"]
         within = (low or 0) < TRUTH["alpha"] < (high or 1), least < decay(ahead, **TRUTH)[0] < most

@@ -32,7 +32,7 @@ class Fit:
 
     Attributes:
         parameters, standard_errors: the fitted values and their errors, by name.
-        mesh_shifts: how far each parameter would move on a finer mesh.
+        mesh_shifts: how far each would move on a finer mesh, if the fit has chosen its mesh.
         correlations: those of the parameters, as `correlations["D"]["alpha"]`.
         reduced_chi_square: near 1 if the model explains the data to within given uncertainties.
         floors: in a fit of logarithms, the level of each series below which values are noise.
@@ -170,12 +170,11 @@ def unit_of(
 
 def table_of(found: Fit) -> str:
     width = max(9, *map(len, found.parameters))
-    lines = ["", f"{'':{width}}  {'value':>12}  std. error  mesh shift  correlations"]
+    lines = ["", f"{'':{width}}  {'value':>12}  std. error  correlations"]
     for name, value in found.parameters.items():
-        error, shift = found.standard_errors[name], found.mesh_shifts[name]
-        moved = f"{shift:10.2g}".replace("    nan", "unknown")
+        error = found.standard_errors[name]
         correlations = " ".join(f"{c:6.3f}" for c in found.correlations[name].values())
-        lines.append(f"{name:{width}}  {value:12.6g}  {error:10.2g}  {moved}  {correlations}")
+        lines.append(f"{name:{width}}  {value:12.6g}  {error:10.2g}  {correlations}")
     if found.intervals:
         lines += ["", f"{'95%':{width}}  {'from':>12}  {'to':>10}"]
     for name, ends in found.intervals.items():

@@ -30,8 +30,8 @@ def is_poor(objective: Objective, point: Point) -> bool:
 
 def about_signs(objective: Objective, point: Point) -> Iterator[str]:
     """Against data of the other sign, a search only makes the model as small as it can."""
-    models = [model for trial in point.trials for model in trial.models]
-    for one, model in zip(objective.measurements, models, strict=True):
+    pairs = zip(objective.models, point.trials, strict=True)
+    for one, model in (p for e, t in pairs for p in zip(e.measurements, t.models, strict=False)):
         products = (model * one.values)[~one.below]
         if products.sum() < 0 and products.max() < _NEGLIGIBLE * (one.values**2).max():
             yield (
@@ -91,18 +91,6 @@ def about_rivals(estimate: Estimate, optima: list[Point]) -> Iterator[str]:
         if other.squares - best.squares < allowed < expected / 10:
             values = [f"{name} = {v:.4g}" for name, v in estimate.objective.values(other.x).items()]
             yield f"A second answer fits as well: {listed(values)}. Bounds in `vary=` can choose."
-
-
-def about_mesh(values: dict[str, float], errors: np.ndarray, shifts: np.ndarray) -> Iterator[str]:
-    if moved := [
-        f"{name} by {shift:+.2g} ({abs(shift) / error:.1f} standard errors)"
-        for (name, value), error, shift in zip(values.items(), errors, shifts, strict=True)
-        if abs(shift) > max(error, _NEGLIGIBLE * abs(value))
-    ]:
-        yield (
-            f"The mesh error matters beside the noise: a finer mesh would move {listed(moved)}."
-            " Raise `cells=` or `degree=`."
-        )
 
 
 def about_residuals(

@@ -1,39 +1,52 @@
-"""The model of a fit: ordinary runs, read at the times and places of the measurements.
+"""The model of a fit: runs that are read at the times and places of the measurements.
 
-This is all the contact that a fit has with the solver.
+A search needs many solves, but only one that is exact. So it inverts a linear model's transform, or
+else replays the steps of a run nearby, and an ordinary run confirms the result.
 """
 
 import math
-import warnings
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from ..errors import AccuracyWarning, ProblemError, SolveError, warn
+from ..errors import ProblemError, SolveError, collected_doubts, warn
 from ..forms.points import PointWeights, basis_at, sample
 from ..forms.space import Space
+from ..memory.kernels import Kernel
 from ..model.columns import Columns, columns_of, with_curves
 from ..model.loading import build_problem
+from ..model.memories import kernels_of
 from ..model.options import Options
-from ..model.problem import Problem
+from ..model.problem import Problem, equations_of
 from ..model.usercode import arguments_for
+from ..observe.mesh_check import TOO_COARSE
 from ..parallel import Comm, largest, together, total
+from ..running.cycles import Cycles
+from ..running.discretisation import Meshes
 from ..running.signals import Interrupted, StopRequest
 from ..running.simulation import Simulation, communicator
 from ..step import Step
 from ..stepping.method import DEFAULT_TOL, Method, combine
 from ..system.basis import SharedBasis
+from .laplace import Family, NoTransform, Transform, transform_of
 from .measurements import Measurement
 
+type Values = Mapping[str, float]
+"""Of the fitted parameters."""
+
+FAILURES = SolveError, ProblemError
+_BREAKDOWNS = RuntimeError, ArithmeticError, np.linalg.LinAlgError  # Searches try wild values.
 # A polynomial through so many rows of a step is its dense output, with a term to spare as a check.
 _NODES = chebyshev.chebpts1(7)
 _KINK = 1e-5  # Of a column's size in the step. A larger spare term shows a kink, as u_max may have.
-_WEAK = 0.01  # Of a curve's peak. A fit of logarithms needs a better basis for lesser values.
 # A curve may sum over rows, so it gets many, and the same ones in every trial. In parts of the run.
 _CURVE_ROWS = np.union1d(np.linspace(0, 1, 1001), np.geomspace(1e-6, 1, 500))
+_ROUGH = 1e-2  # The tolerance of the first steps. Radau's error is far below its estimate.
 # Of a telling change, for a derivative. It must stand out from the error of a basis, or of steps
 # that are chosen anew.
 _FINE_DIFFERENCE, _COARSE_DIFFERENCE = 1e-4, 1e-2
@@ -42,18 +55,34 @@ _FINE_DIFFERENCE, _COARSE_DIFFERENCE = 1e-4, 1e-2
 class Trial(NamedTuple):
     """One solve of one experiment."""
 
-    values: Mapping[str, float]
-    """Of the fitted parameters."""
+    values: Values
     models: list[np.ndarray]
     """The model's values, for each measurement."""
     residuals: np.ndarray
-    series: Columns
+    nearby: Callable[[Values], "Trial"]
+    """Solves on the same steps or basis, so that the answers differ smoothly."""
+    difference: float = _FINE_DIFFERENCE
+    is_adaptive: bool = False
+    series: Columns = {}  # noqa: RUF012
     """The measured columns, at the solver's own rows too."""
-    problem: Problem
-    doubts: list[str]
+    doubts: Sequence[str] = ()
     """The solver's warnings, which matter only if this trial turns out the best."""
-    adaptive_steps: Sequence[Step] | None = None
-    is_on_basis: bool = False
+
+    def derivatives(self, changes: Values) -> list[np.ndarray]:
+        """For each of these parameters, the residuals' derivative times its change."""
+        base, found = self.nearby(self.values) if self.is_adaptive else self, []
+        for name, change in changes.items():
+            for shift in (self.difference, -self.difference):
+                with suppress(*FAILURES):
+                    moved = self.nearby({**self.values, name: self.values[name] + shift * change})
+                    found.append((moved.residuals - base.residuals) / shift)
+                    break
+            else:
+                raise ProblemError(
+                    f"problem() fails on both sides of {name} = {self.values[name]:g}, so {name}"
+                    " cannot be varied. If it counts something, fix it with `parameters=`."
+                )
+        return found
 
 
 @dataclass
@@ -65,108 +94,43 @@ class Solver:
     stop: StopRequest
     solves: int = 0
 
-    def heed_stop(self) -> None:
+    def heed_stop(self, *_: object) -> None:
         if largest(self.comm, [self.stop.made])[0]:
             raise Interrupted
 
 
-@dataclass
 class Experiment:
     """The measurements that one run must explain, and its parameters apart from the fitted ones."""
 
-    solver: Solver
-    parameters: dict[str, Any]
-    measurements: list[Measurement]
-    options: Options
-    _located: tuple[list[np.ndarray], list[PointWeights | None]] | None = field(
-        default=None, init=False
-    )
-
-    def __post_init__(self) -> None:
-        times = np.concatenate([one.times for one in self.measurements])
-        self._first, self.t_end = times[times > 0].min(initial=np.inf), float(times.max())
-        spans = [np.max(one.size) / np.min(one.size) for one in self.measurements]
-        self._shared = SharedBasis(max(1, *(_WEAK * span for span in spans)), self._first)
-        if self.t_end == 0 or self.t_end > (self.options.t_end or np.inf):
-            raise ProblemError(f"The data ends at t = {self.t_end:g}, outside (0, `t_end=`].")
-
-    def solve(
+    def __init__(
         self,
-        values: Mapping[str, float],
-        replay: Sequence[Step] | None = None,
-        finer: bool = False,
-        drawn: bool = False,
-    ) -> Trial:
-        """With these values of the fitted parameters: perhaps on the steps of a `replay`, with
-        `finer` elements, or with as many rows as a series needs to be `drawn`.
-        """
-        self.solver.solves += 1
-        with warnings.catch_warnings(
-            record=True, action="always", category=AccuracyWarning
-        ) as said:
-            with together(self.solver.comm):
-                problem = build_problem(self.solver.function, {**self.parameters, **values})
-            problem, method = self._timed(problem)
-            times = [t for t in problem.times if t <= problem.t_end and drawn and method.tol]
-            problem = replace(problem, times=times, degree=(problem.degree or 1) + finer)
-            method = replace(method, shared=self._shared)
-            if replay and method.tol:  # Newton has no second try there, so it gets the best order.
-                method = replace(method, tol=min(method.tol, DEFAULT_TOL))
-            comm = communicator(problem, self.solver.comm)
-            try:
-                with Simulation(problem, method, comm, replay, drawn) as simulation:
-                    readout = _Readout(simulation, self.measurements, self._bases(simulation))
-                    series, models = readout.run(self.solver.heed_stop)
-                    steps = simulation.loop.log if method.tol else None
-                    is_on_basis = bool(simulation.loop.basis)
-            except (ArithmeticError, np.linalg.LinAlgError) as error:  # Searches try wild values.
-                raise SolveError(f"The solve broke down: {error}") from error
-        pairs = list(zip(self.measurements, models, strict=True))
-        for one, model in pairs:
-            if one.sources and not np.isfinite(model).all():
-                t = one.times[~np.isfinite(model)][0]
-                raise SolveError(f"{one.name} is NaN or infinite at t = {t:g}. Check its formula.")
-        residuals = np.concatenate([one.residuals(model) for one, model in pairs])
-        doubts = [str(one.message) for one in said if one.category is AccuracyWarning]
-        return Trial(values, models, residuals, series, problem, doubts, steps, is_on_basis)
+        solver: Solver,
+        parameters: dict[str, Any],
+        measurements: list[Measurement],
+        options: Options,
+    ):
+        self.solver, self.parameters = solver, parameters
+        self.measurements, self.options = measurements, options
+        times = np.unique(np.concatenate([one.times for one in measurements]))
+        self._times, self.t_end = times[times > 0], float(times[-1])
+        if self.t_end == 0 or self.t_end > (options.t_end or np.inf):
+            raise ProblemError(f"The data ends at t = {self.t_end:g}, outside (0, `t_end=`].")
+        # A fit of logarithms needs a better basis for values below a hundredth of the peak.
+        span = max(np.max(one.size) / np.min(one.size) for one in measurements)
+        self._shared = SharedBasis(max(1, span / 100), self._times[0])
+        self.mesh: Cycles | None = None
+        """How it was chosen, unless it is the given one."""
+        self._located: tuple[bytes, dict[int, PointWeights]] = b"", {}
+        self._anchor: Trial | None = None
+        self._family: Family | None = None
+        self._basis: np.ndarray | None = None
+        self._setbacks = self._flatness = 0
+        self._transforms = solver.comm.size == 1
+        self.smooth = [*filter(None, (one.smooth_profiles() for one in measurements))]
 
-    def derivatives(self, trial: Trial, changes: Mapping[str, float]) -> list[np.ndarray]:
-        """Differences on the trial's own steps, since steps chosen anew would add their noise."""
-        try:
-            size = _COARSE_DIFFERENCE if trial.is_on_basis else _FINE_DIFFERENCE
-            base, steps = self._replayed(trial), trial.adaptive_steps
-            return [self._difference(base, name, size, changes[name], steps) for name in changes]
-        except (SolveError, ProblemError):  # An ordinary run may shorten its steps.
-            size = _COARSE_DIFFERENCE
-            return [self._difference(trial, name, size, changes[name], None) for name in changes]
-
-    def mesh_effect(self, trial: Trial) -> np.ndarray:
-        """How the residuals change with elements of the next degree; NaN if that cannot run."""
-        if trial.problem.mesh is None:
-            return 0 * trial.residuals
-        try:
-            base = self._replayed(trial).residuals
-            return self.solve(trial.values, trial.adaptive_steps, finer=True).residuals - base
-        except (SolveError, ProblemError):
-            return np.nan * trial.residuals
-
-    def _replayed(self, trial: Trial) -> Trial:
-        return self.solve(trial.values, trial.adaptive_steps) if trial.adaptive_steps else trial
-
-    def _difference(
-        self, base: Trial, name: str, size: float, change: float, steps: Sequence[Step] | None
-    ) -> np.ndarray:
-        for shift in (size, -size):
-            try:
-                moved = self.solve({**base.values, name: base.values[name] + shift * change}, steps)
-                return (moved.residuals - base.residuals) / shift
-            except (SolveError, ProblemError) as error:
-                failure = error
-        raise ProblemError(f"{name} cannot be varied about {base.values[name]:g}: {failure}")
-
-    def _timed(self, problem: Problem) -> tuple[Problem, Method]:
+    def stated(self, values: Values) -> tuple[Problem, Method]:
         """The problem as it is run: to the data's end, and accurate at all of its times."""
-        stated, method = combine(problem, self.options)
+        stated, method = combine(problem := self._built(values), self.options)
         changes: dict[str, Any] = {"t_end": self.t_end}
         if method.steps:  # The file's own grow in number with the run, so that none gets longer.
             changes["t_end"] = t_end = self.options.t_end or self.t_end
@@ -174,25 +138,208 @@ class Experiment:
             changes["steps"] = self.options.steps or math.ceil(method.steps * longer)
             if method.is_tentative:  # Early data counts as much as late.
                 changes["scheme"] = "radau"
-            elif method.needs_equal_steps and self._first < 4 * t_end / changes["steps"]:
-                warn(
-                    f"Data lies in the first steps of {method.scheme}, where it is least accurate,"
-                    " so the fit may be biased. Give `tol=`."
-                )
         problem, timed = combine(problem, replace(self.options, **changes))
-        return problem, replace(timed, is_auto=method.is_auto)
+        times = [t for t in problem.times if t <= problem.t_end and method.tol]
+        return replace(problem, times=times), replace(timed, is_auto=method.is_auto)
 
-    def _bases(self, simulation: Simulation) -> list[PointWeights | None]:
-        """For each measurement of a field, its points' cells. They serve while the mesh stays."""
-        if not any(one.is_field for one in self.measurements):
-            return [None] * len(self.measurements)
-        space = simulation.space
-        mesh = [space.mesh.geometry.x.copy(), space.scalar.dofmap.list.copy()]
-        is_same = self._located and all(map(np.array_equal, mesh, self._located[0]))
-        if largest(space.comm, [not is_same])[0] or not self._located:
-            bases = [_locate(one, space) if one.is_field else None for one in self.measurements]
-            self._located = mesh, bases
-        return self._located[1]
+    def choose_mesh(self, values: Values) -> bool:
+        """As a run would, and with a tenth of the tolerance each further time. Tells if it has."""
+        problem, method = self.stated(values)
+        if not problem.mesh_tol or problem.mesh is None or (self.mesh and self.mesh.shortfall):
+            return False
+        mesh_tol = self.mesh.meshes.problem.mesh_tol / 10 if self.mesh else problem.mesh_tol
+        times = sorted({*problem.times, *self._times[:1].tolist()})
+        problem = replace(problem, mesh_tol=mesh_tol, times=times)
+        has_budget = self.options.leaves_mesh_tol(self._built(values))
+        with collected_doubts():  # The best trial will give them.
+            meshes = Meshes(problem, method, communicator(problem, self.solver.comm))
+            self.mesh = Cycles(meshes, method, has_budget)
+            self.mesh.search(self.solver.heed_stop)
+        if self.mesh.simulation:
+            self.mesh.simulation.close()
+        self._anchor = self._family = None
+        return True
+
+    def solve(self, values: Values) -> Trial:
+        """Quickly. Steps serve until a value has changed by half, and a basis less far."""
+        if anchor := self._anchor:
+            pairs = np.array([(values[name], old) for name, old in anchor.values.items()])
+            reach = 0.5 if self._basis is None else 0.2
+            if np.all(np.ptp(pairs, axis=1) <= reach * abs(pairs).max(axis=1)):
+                return anchor.nearby(values)
+        try:
+            with suppress(*_BREAKDOWNS):
+                if self._transforms:
+                    self._anchor = self._inverted(values)
+                    return self._anchor
+        except NoTransform:
+            self._transforms = False
+        self._anchor = self._stepped(values, is_rough=not self._setbacks)
+        return self._anchor
+
+    def run(self, values: Values, finer: bool = False) -> Trial:
+        """An ordinary run, perhaps with the next `finer` elements. Otherwise its series has the
+        rows that a picture needs, and its models are followed by smooth profiles.
+        """
+        trial = self._stepped(values, finer=finer, drawn=not finer)
+        if not finer:
+            self._anchor = None if self._transforms else trial
+        return trial
+
+    def distrust(self) -> bool:
+        """A run has contradicted the search. At first, new steps or a new basis may mend that.
+        Tells whether all that was found is in doubt.
+        """
+        self._setbacks, could = self._setbacks + 1, self._transforms
+        self._transforms &= self._setbacks < 2
+        return could != self._transforms
+
+    def _built(self, values: Values) -> Problem:
+        with together(self.solver.comm):
+            return build_problem(self.solver.function, {**self.parameters, **values})
+
+    def _inverted(self, values: Values) -> Trial:
+        problem, method = self.stated(values)
+        names, times = _wanted(problem, self.measurements)
+        fields = [one for one in self.measurements if one.is_field]
+        times = np.unique(np.hstack([0, times, *(one.times for one in fields)]))
+        if not method.may_project or len(times) > 20_000:
+            raise NoTransform
+
+        def set_up(values: Values) -> Transform:
+            with self._simulation(values) as (simulation, _):
+                rows = [simulation.space.names.index(one.name) for one in fields]
+                places = [self._located_in(simulation.space, one) for one in fields]
+                return transform_of(simulation, names[1:], [*zip(rows, places, strict=True)])
+
+        def kernels(values: Values) -> list[Kernel]:
+            species = equations_of(self._built(values)).values()
+            return [k for one in species for k in kernels_of(one.alpha, self.t_end).values()]
+
+        def nearby(values: Values) -> Trial:
+            self.solver.heed_stop()
+            try:
+                with np.errstate(all="ignore"):
+                    rows = family(values).at(times, basis, flatness)
+            except (*_BREAKDOWNS, NoTransform):
+                return self._stepped(values)
+            self.solver.solves += 1
+            series = dict(zip(names, [times, *rows], strict=False))
+            series = _with_curves(self._built(values), series, self.measurements)
+            rest = rows[len(names) - 1 :]
+            models = []
+            for one in self.measurements:
+                at = times.searchsorted(one.times)
+                models.append(rest[one.places[1], at] if one.is_field else series[one.name][at])
+                rest = rest[len(one.places[0]) :] if one.is_field else rest
+            return Trial(values, models, self._residuals(models), nearby)
+
+        self._family = family = self._family or Family(set_up, kernels, values)
+        transform = family(values)
+        with np.errstate(all="ignore"):
+            self._basis = basis = transform.krylov_basis(times, self._basis)
+            self._flatness = flatness = transform.flatness(times, basis, self._flatness)
+        return nearby(values)
+
+    def _stepped(
+        self, values: Values, replay: Sequence[Step] | None = None, drawn: bool = False, **how: bool
+    ) -> Trial:
+        self.solver.solves += 1
+        wanted = self.measurements + self.smooth * drawn
+        try:
+            with self._simulation(values, replay, drawn, **how) as (simulation, said):
+                places = [
+                    self._located_in(simulation.space, m) if m.is_field else None for m in wanted
+                ]
+                series, models = _Readout(simulation, wanted, places).run(self.solver.heed_stop)
+                method, loop = simulation.method, simulation.loop
+                if method.needs_equal_steps and self._times[0] < 4 * method.span / (
+                    method.steps or 1
+                ):
+                    warn(
+                        f"Data lies in the first steps of {method.scheme}, where it is least"
+                        " accurate, so the fit may be biased. Give `tol=`."
+                    )
+            residuals = self._residuals(models)
+        except SolveError:
+            if not replay:
+                raise
+            return self._stepped(values)  # An ordinary run may shorten its steps.
+        return Trial(
+            values,
+            models,
+            residuals,
+            partial(self._stepped, replay=replay or loop.log or None),
+            _COARSE_DIFFERENCE if loop.basis else _FINE_DIFFERENCE,
+            bool(method.tol and not replay),
+            series,
+            [doubt for doubt in said if not (self.mesh and doubt.startswith(TOO_COARSE))],
+        )
+
+    @contextmanager
+    def _simulation(
+        self,
+        values: Values,
+        replay: Sequence[Step] | None = None,
+        drawn: bool = False,
+        finer: bool = False,
+        is_rough: bool = False,
+    ) -> Iterator[tuple[Simulation, list[str]]]:
+        with collected_doubts() as said:
+            (problem, method), domain = self.stated(values), None
+            problem = problem if drawn else replace(problem, times=())
+            method, comm = (
+                replace(method, shared=self._shared),
+                communicator(problem, self.solver.comm),
+            )
+            if method.tol and replay:  # Newton has no second try there, so it gets the best order.
+                method = replace(method, tol=min(method.tol, DEFAULT_TOL))
+            elif method.tol and is_rough and not method.is_multistep:
+                method = replace(method, tol=max(method.tol, _ROUGH))
+            if self.mesh:
+                meshes = Meshes(problem, method, comm)
+                chosen = meshes.like(self.mesh.meshes, self.mesh.chosen, method)
+                problem, domain, *_ = meshes.finer(chosen) if finer else chosen
+            try:
+                with Simulation(problem, method, comm, replay, drawn, domain) as simulation:
+                    yield simulation, said
+            except (ArithmeticError, np.linalg.LinAlgError) as error:  # Searches try wild values.
+                raise SolveError(f"The solve broke down: {error}") from error
+
+    def _residuals(self, models: list[np.ndarray]) -> np.ndarray:
+        pairs = list(zip(self.measurements, models, strict=False))
+        for one, model in pairs:
+            if one.sources and not np.isfinite(model).all():
+                t = one.times[~np.isfinite(model)][0]
+                raise SolveError(f"{one.name} is NaN or infinite at t = {t:g}. Check its formula.")
+        return np.concatenate([one.residuals(model) for one, model in pairs])
+
+    def _located_in(self, space: Space, measurement: Measurement) -> PointWeights:
+        """Its points' cells. They serve while the mesh stays."""
+        mesh = space.mesh.geometry.x.tobytes() + space.scalar.dofmap.list.tobytes()
+        if largest(space.comm, [mesh != self._located[0]])[0]:
+            self._located = mesh, {}
+        if id(measurement) not in (known := self._located[1]):
+            known[id(measurement)] = _locate(measurement, space)
+        return known[id(measurement)]
+
+
+def _wanted(problem: Problem, measurements: list[Measurement]) -> tuple[list[str], np.ndarray]:
+    """The recorded columns that these measurements need, and their times."""
+    columns = [one for one in measurements if not one.is_field]
+    names, times = ["t", *(one.name for one in columns)], [one.times for one in columns]
+    if any(name in problem.curves for name in names):
+        offered = {name: name for name in columns_of(problem)}
+        for curve, function in problem.curves.items():
+            names += arguments_for(curve, function, offered).values()
+        times.append(_CURVE_ROWS * problem.t_end)
+    recorded = [name for name in dict.fromkeys(names) if name not in problem.curves]
+    return recorded, np.unique(np.hstack([[], *times]))
+
+
+def _with_curves(problem: Problem, series: Columns, measurements: list[Measurement]) -> Columns:
+    are_wanted = any(one.name in problem.curves for one in measurements)
+    return with_curves(problem, series) if are_wanted else series
 
 
 def _locate(measurement: Measurement, space: Space) -> PointWeights:
@@ -222,15 +369,7 @@ class _Readout:
         bases: list[PointWeights | None],
     ):
         self._simulation, self._measurements, self._bases = simulation, measurements, bases
-        problem, of_columns = simulation.problem, [m for m in measurements if not m.is_field]
-        names, times = ["t", *(m.name for m in of_columns)], [m.times for m in of_columns]
-        if has_curves := any(name in problem.curves for name in names):
-            offered = {name: name for name in columns_of(problem)}
-            for curve, function in problem.curves.items():
-                names += arguments_for(curve, function, offered).values()
-            times.append(_CURVE_ROWS * problem.t_end)
-        self._has_curves, self._times = has_curves, np.unique(np.hstack([[], *times]))
-        self._names = [name for name in dict.fromkeys(names) if name not in problem.curves]
+        self._names, self._times = _wanted(simulation.problem, measurements)
         self._interpolated: list[np.ndarray] = []
         self._samples = [np.zeros(len(one.times)) for one in measurements]
         self._reached = 0.0
@@ -247,8 +386,7 @@ class _Readout:
         table = np.vstack([self._table(recorded), *self._interpolated])
         table = table[np.unique(table[:, 0], return_index=True)[1]]
         series = dict(zip(self._names, table.T, strict=True))
-        if self._has_curves:
-            series = with_curves(simulation.problem, series)
+        series = _with_curves(simulation.problem, series, self._measurements)
         return series, [
             np.where(basis.found[one.places[1]], total(simulation.comm, shares), np.nan)
             if basis

@@ -5,7 +5,6 @@ import json
 import math
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import date
 from functools import partial
@@ -24,23 +23,22 @@ from ..model.loading import build_problem, parameters_of
 from ..model.options import Options
 from ..model.problem import Problem, equations_of
 from ..output.files import check_format, write_json
-from ..output.fits import MOST_PROFILES, Fit, stacked, table_of, unit_of, write_answers, write_fit
+from ..output.fits import Fit, stacked, table_of, unit_of, write_answers, write_fit
 from ..output.folder import FIT_STATE, numbered_folders
 from ..parallel import Comm, on_root, together
 from ..running.progress import speaker
 from ..running.provenance import Destination, Provenance
 from ..running.signals import Interrupted, StopRequest
 from . import diagnostics
+from .confirming import best_fit
 from .experiment import Experiment, Solver, Trial
-from .measurements import Measurement
 from .reading import Reading, check_uncertainties, read_experiment
-from .search import Bounds, Objective, Point, influence, other_starts, search, unknown_for
+from .search import Bounds, Objective, Point, unknown_for
 from .uncertainty import Estimate
 
 type Varied = Iterable[str] | Mapping[str, Bounds]
 
 _STATE_FORMAT = 1
-_PROFILE_POINTS = 200  # Of a drawn profile.
 
 
 def fit(
@@ -173,10 +171,6 @@ class Request:
     def set_up(
         self, solver: Solver, options: Options, tell: Callable[[str], None]
     ) -> tuple[list[Experiment], Objective]:
-        if checks.is_number(options.mesh_tol):
-            raise ProblemError(
-                "A fit keeps its mesh, and says if that is too coarse. Leave out `mesh_tol=`."
-            )
         function, sources = solver.function, []
         for number, at in enumerate(self.reading.times_by_file(len(self.data))):
             source = self.data[number]
@@ -231,7 +225,7 @@ def fit_with(
         try:
             with solver.stop:
                 start = checkpoint.start(objective, solver, tell)
-                estimate, optima = _estimate(objective, start, request.intervals, on_progress, tell)
+                estimate, optima = best_fit(objective, start, request.intervals, on_progress, tell)
                 found = _report(estimate, optima, experiments, request.each)
                 tell(table_of(found))
                 if folder := destination.folder:  # First, so that no prediction can lose it.
@@ -254,36 +248,6 @@ def fit_with(
     for message in found.warnings:
         warn(message)
     return found
-
-
-def _estimate(
-    objective: Objective,
-    start: Point,
-    intervals: bool,
-    on_progress: Callable[[Point], None],
-    tell: Callable[[str], None],
-) -> tuple[Estimate, list[Point]]:
-    """The best fit, and where each search ended."""
-    optima = [search(objective, start, on_progress)]
-    opposed = [*diagnostics.about_signs(objective, optima[0].point)]
-    if len(opposed) == len(objective.measurements):
-        raise ProblemError(opposed[0])
-    if diagnostics.is_poor(objective, optima[0].point):
-        tell("The misfit is far above the data's noise, so other starts are tried.")
-        for other in other_starts(objective, optima[0].point):
-            with suppress(ProblemError):
-                optima += [search(objective, other, on_progress)] if other.trials else []
-    for _ in range(3):
-        estimate = Estimate(objective, min(optima, key=lambda optimum: optimum.point.squares))
-        for k, unknown in enumerate(objective.unknowns):
-            if intervals or estimate.is_adrift(k):
-                tell(f"Profiling {unknown.name}.")
-                estimate.profile(k)
-        better = min(estimate.profiled, key=lambda point: point.squares, default=estimate.best)
-        if estimate.best.squares - better.squares <= 0.1 * estimate.reduced_chi_square:
-            break
-        optima.append(search(objective, better, on_progress))
-    return estimate, [optimum.point for optimum in optima]
 
 
 def _predict(found: Fit, request: Request, tell: Callable[[str], None]) -> None:
@@ -311,8 +275,6 @@ def _report(
 ) -> Fit:
     objective, jacobian, (x, trials, _) = estimate.objective, estimate.jacobian, estimate.best
     values, measurements = objective.values(x), objective.measurements
-    mesh_effect = np.hstack([*map(Experiment.mesh_effect, experiments, trials)])
-    shifts = -mesh_effect @ influence(jacobian) * estimate.slopes
     of_solver = [doubt for trial in trials for doubt in trial.doubts]
     doubts = [
         *diagnostics.about_signs(objective, estimate.best),
@@ -322,14 +284,14 @@ def _report(
         *diagnostics.about_residuals(
             measurements, estimate.best.residuals, jacobian, not of_solver
         ),
-        *diagnostics.about_mesh(values, estimate.errors, shifts),
+        *estimate.doubts,
     ]
     names = [
         f"{one.name}[{number}]" if len(trials) > 1 else one.name
         for number, experiment in enumerate(experiments, 1)
         for one in experiment.measurements
     ]
-    problem = trials[0].problem
+    problem = experiments[0].stated(trials[0].values)[0]
     species, units = equations_of(problem), problem.units or {}
 
     def by_name(numbers: Iterable[Any]) -> dict[str, Any]:
@@ -343,7 +305,7 @@ def _report(
     return Fit(
         parameters=values,
         standard_errors=by_name(estimate.errors.tolist()),
-        mesh_shifts=by_name((shifts + 0.0).tolist()),
+        mesh_shifts=dict(zip(values, estimate.mesh_shifts, strict=False)),
         correlations=by_name(map(by_name, estimate.correlations.tolist())),
         reduced_chi_square=estimate.reduced_chi_square,
         floors={n: one.floor for n, one in zip(names, measurements, strict=True) if one.floor},
@@ -375,7 +337,7 @@ def _report(
 
 def _residual_table(experiment: Experiment, trial: Trial, number: np.ndarray) -> Columns:
     tables = []
-    for one, model in zip(experiment.measurements, trial.models, strict=True):
+    for one, model in zip(experiment.measurements, trial.models, strict=False):
         files, columns = np.array(one.sources, dtype=object).T
         table = {
             "t": one.times,
@@ -397,31 +359,16 @@ def _residual_table(experiment: Experiment, trial: Trial, number: np.ndarray) ->
 def _curve_table(experiment: Experiment, trial: Trial, number: np.ndarray) -> Columns:
     """The fitted columns and profiles, with as many rows as a picture needs."""
     columns = [one for one in experiment.measurements if not one.is_field]
-    profiles = [*filter(None, map(_smooth_profiles, experiment.measurements))]
-    try:
-        if profiles or (columns and trial.adaptive_steps):
-            drawn = replace(experiment, measurements=profiles + columns)
-            trial = drawn.solve(trial.values, drawn=True)
-    except (SolveError, ProblemError):  # The trial's own rows will do.
-        profiles = []
+    profiles = experiment.smooth
     own, tables = {"experiment": number}, []
     if columns or not profiles:
         tables.append(
             {name: trial.series[name] for name in ["t", *(c.name for c in columns)]} | own
         )
-    for one, model in zip(profiles, trial.models, strict=False):
+    for one, model in zip(profiles, trial.models[len(experiment.measurements) :], strict=True):
         axes = dict(zip("xyz", one.points.T, strict=False))
         tables.append({"t": one.times, one.name: model} | own | axes)
     return stacked(tables)
-
-
-def _smooth_profiles(one: Measurement) -> Measurement | None:
-    """Many points between the first and the last, if the data is a few profiles along one axis."""
-    times, low, high = np.unique(one.times), one.points.min(axis=0), one.points.max(axis=0)
-    if np.count_nonzero(low < high) != 1 or len(times) > min(len(one.places[0]), MOST_PROFILES):
-        return None
-    points = np.tile(np.linspace(low, high, _PROFILE_POINTS), (len(times), 1))
-    return Measurement.wanted(one.name, times.repeat(_PROFILE_POINTS), points)
 
 
 def _digest_of_rows(columns: list[np.ndarray]) -> str:
@@ -457,6 +404,7 @@ class _Checkpoint:
         elif self._is_asked:
             tell("Nothing to resume: starting anew.")
         try:
+            objective.each(x, Experiment.choose_mesh)
             point = objective.at(x)
         except SolveError as error:
             raise SolveError(

@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 
 from ..model.datafiles.sheets import place_of
+from ..output.fits import MOST_PROFILES
 
 _TANGENT = 1e-3  # Of a value: without a floor, where the logarithm goes over into a line.
 _DEEPEST = 1e-7  # Of the peak: no run is accurate below it.
@@ -54,6 +55,14 @@ class Measurement:
     def line_of(self, row: int) -> str:
         label = self.sources[self.source[row]][0]
         return place_of(label, self.lines[row], self.shapes.get(label))
+
+    def smooth_profiles(self) -> "Measurement | None":
+        """Many points between the first and the last, if these are a few profiles on one axis."""
+        times, low, high = np.unique(self.times), self.points.min(axis=0), self.points.max(axis=0)
+        if sum(low < high) != 1 or len(times) > min(len(self.places[0]), MOST_PROFILES):
+            return None
+        line = np.linspace(low, high, 200)
+        return self.wanted(self.name, times.repeat(len(line)), np.tile(line, (len(times), 1)))
 
     def residuals(self, model: np.ndarray) -> np.ndarray:
         """Model minus data, weighted."""

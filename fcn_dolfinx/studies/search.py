@@ -2,17 +2,19 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from ..errors import ProblemError, SolveError
+from ..errors import ProblemError
 from ..model import checks
 from ..model.loading import build_problem
 from ..model.memories import orders_of
 from ..model.problem import Problem, equations_of
-from .experiment import Trial
+from .experiment import FAILURES, Trial
 from .measurements import Measurement
 
 type Bounds = tuple[float, float] | None
@@ -34,9 +36,6 @@ class Model(Protocol):
 
     def solve(self, values: Mapping[str, float]) -> Trial:
         """With these values of the fitted parameters."""
-
-    def derivatives(self, trial: Trial, changes: Mapping[str, float]) -> list[np.ndarray]:
-        """For each of these parameters, the residuals' derivative times its change."""
 
 
 @dataclass(frozen=True)
@@ -165,26 +164,34 @@ class Objective:
         """Each measurement's part of an array that has a row for each residual."""
         return np.split(rows, np.cumsum([len(one.times) for one in self.measurements])[:-1])
 
-    def at(self, x: np.ndarray) -> Point:
-        trials = [model.solve(self.values_in(n, x)) for n, model in enumerate(self.models)]
+    def each[T](self, x: np.ndarray, action: Callable[..., T]) -> list[T]:
+        """The action on each model, with its values."""
+        return [action(model, self.values_in(n, x)) for n, model in enumerate(self.models)]
+
+    def at(self, x: np.ndarray, solve: Callable[..., Trial] = lambda m, v: m.solve(v)) -> Point:
+        trials = self.each(x, solve)
         return Point(x, trials, np.concatenate([trial.residuals for trial in trials]))
 
     def attempt(self, x: np.ndarray) -> Point:
         try:
             return self.at(x)
-        except (SolveError, ProblemError):
+        except FAILURES:
             return Point(x, [], np.full(self.rows, np.inf))
 
     def derivatives(self, point: Point, columns: Sequence[int]) -> np.ndarray:
         """Of the residuals by these coordinates, each taken away from a bound that is near."""
         signs = np.where(point.x + _NEAR < self.bounds[1], 1, -1)
         blocks = []
-        for number, (model, trial) in enumerate(zip(self.models, point.trials, strict=True)):
+        for number, trial in enumerate(point.trials):
             own = {k: u for k in columns if (u := self.unknowns[k]).acts_on(number)}
             changes = {u.parameter: float(signs[k] * u.slope(point.x[k])) for k, u in own.items()}
-            found = dict(zip(own, model.derivatives(trial, changes), strict=True))
+            found = dict(zip(own, trial.derivatives(changes), strict=True))
             blocks.append([signs[k] * found.get(k, 0 * trial.residuals) for k in columns])
         return np.hstack(blocks).T
+
+    def forget(self) -> None:
+        """The models have changed."""
+        self._kept = None
 
     def jacobian(self, point: Point, near: float = _NEAR) -> np.ndarray:
         """It costs a solve a column, so the last one serves while neither the point nor, beside
@@ -257,48 +264,64 @@ def search(
     # SciPy's first trust region has the size of its start. A longer first step than ½ in each
     # coordinate more often ends in a far valley.
     first = np.full(free.sum(), 0.5)
-    origin = start.x[free] - first
+    origin, is_secant, misses = start.x[free] - first, False, 0
 
     def residuals(y: np.ndarray) -> np.ndarray:
-        nonlocal tried
+        nonlocal tried, misses
         x = start.x.copy()
         x[free] = origin + y
         tried = start if np.allclose(y, first, 0, 1e-9) else objective.attempt(x)
+        misses = misses + 1 if tried.squares > path[-1].point.squares else 0
+        if is_secant and misses > 1:
+            raise StopIteration
         return tried.residuals
 
     def jacobian(*_: object) -> np.ndarray:
-        """SciPy asks for it at each trial that it accepts."""
+        """SciPy asks for it at each trial that it accepts. Only a true one can end the search."""
+        nonlocal is_secant
         if not path or tried is not start:
             on_progress(tried)
-            slopes = objective.jacobian(tried, near)
-            path.append(
-                Optimum(tried, slopes, _ending(objective, path, tried, slopes, free, settled))
-            )
-        return path[-1].jacobian[:, free]
-
-    def halt(_: object) -> None:
+            ending = partial(_ending, objective, path, tried, free, settled)
+            slopes = _secant(path[-1], tried) if path else None
+            if slopes is None or not (is_secant := not ending(slopes)):
+                slopes, is_secant = objective.jacobian(tried, near), False
+            path.append(Optimum(tried, slopes, None if is_secant else ending(slopes)))
         if path[-1].ending:
             raise StopIteration
+        return path[-1].jacobian[:, free]
 
-    jacobian()
-    if path[-1].ending:
-        return path[-1]
     # A small gain is no reason to stop: it may be that of a search which is leaving a plateau.
     limits = {"ftol": None, "gtol": None, "xtol": 1e-5, "max_nfev": MOST_TRIALS}
-    bounds = objective.bounds[:, free] - origin
-    found = least_squares(residuals, first, jacobian, bounds, callback=halt, **limits)
-    return (
-        path[-1]._replace(ending="settled") if found.success and not path[-1].ending else path[-1]
-    )
+    with suppress(StopIteration):
+        jacobian()
+        found = least_squares(
+            residuals, first, jacobian, objective.bounds[:, free] - origin, **limits
+        )
+        if not (found.success and is_secant):
+            last = path[-1].point
+            return Optimum(
+                last, objective.jacobian(last, near), "settled" if found.success else None
+            )
+    # Without an ending, it has stalled for want of true derivatives.
+    return path[-1] if path[-1].ending else search(objective, path[-1].point, on_progress, held)
+
+
+def _secant(last: Optimum, point: Point) -> np.ndarray | None:
+    """Broyden's update of the Jacobian, which costs no solve, if the step has gone as foreseen."""
+    step = point.x - last.point.x
+    expected = last.point.residuals + last.jacobian @ step
+    if last.point.squares - point.squares < 0.7 * (last.point.squares - expected @ expected):
+        return None
+    return last.jacobian + np.outer(point.residuals - expected, step / (step @ step))
 
 
 def _ending(
     objective: Objective,
     path: list[Optimum],
     point: Point,
-    jacobian: np.ndarray,
     free: np.ndarray,
     settled: float,
+    jacobian: np.ndarray,
 ) -> str | None:
     """A search has settled if a Gauss–Newton step would gain next to nothing beside the noise."""
     from scipy.optimize import lsq_linear

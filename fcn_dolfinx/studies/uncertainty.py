@@ -16,6 +16,7 @@ from ..errors import ProblemError
 from ..model import checks
 from ..model.columns import Columns, columns_of
 from ..model.loading import parameters_of
+from ..observe.mesh_check import TOO_COARSE
 from ..output.fits import BEYOND_CHANCE, akaike_penalty, stacked
 from ..stepping.method import DEFAULT_TOL
 from .experiment import Experiment
@@ -35,6 +36,8 @@ class Estimate:
 
         self.objective, (self.best, self.jacobian, self.ending) = objective, optimum
         (x, _, residuals), jacobian = self.best, self.jacobian
+        self.least = self.best.squares
+        """As the search has it, if a run has taken the place of its best point."""
         self.is_weighted = objective.measurements[0].sigma is not None
         # A limit that the model keeps to is no measurement.
         counts = ~np.hstack([one.is_limit for one in objective.measurements]) | (residuals != 0)
@@ -63,6 +66,23 @@ class Estimate:
         """The points of the profiles that lie within the intervals."""
         self.unsolved: dict[str, float] = {}
         """Where a profile ended because the solves failed."""
+        self.mesh_shifts: list[float] = []
+        self.doubts: list[str] = []
+
+    def shifts(self, other: Point) -> np.ndarray:
+        """How far these residuals in place of the best ones would move the parameters."""
+        return (self.best.residuals - other.residuals) @ influence(self.jacobian) * self.slopes
+
+    def agrees_with(self, other: Point, share: float, tol: float) -> bool:
+        """Whether they would move none by this share of its error. A linear estimate of that holds
+        only for a change that is small beside the noise. Data without noise needs `tol`.
+        """
+        change = other.residuals - self.best.residuals
+        weights = np.hstack([one.weight + 0 * one.times for one in self.objective.measurements])
+        if change @ change > max(self.best.squares, self.is_weighted * len(change)) / 9:
+            return bool(abs(change / weights).max() < tol)
+        is_slight = all(abs(self.shifts(other)) <= share * self.errors)
+        return bool(is_slight or abs(change / weights).max() < tol / 100)
 
     @property
     def aicc(self) -> float:
@@ -104,7 +124,7 @@ class Estimate:
             if distance not in rises:
                 onward = distance - abs(inside[k] - x[k])
                 found = self._least_with_held(k, inside, trend * onward)
-                rise = math.sqrt(max(found.squares - self.best.squares, 0) / self.allowed[k])
+                rise = math.sqrt(max(found.squares - self.least, 0) / self.allowed[k])
                 if rise < 1 + _ON_TARGET:
                     self.profiled.append(found)
                     trend, inside = (found.x - inside) / onward, found.x
@@ -152,7 +172,10 @@ class Estimate:
         model = Objective([ahead for ahead, _ in runs], unknowns)
         doubts = [doubt for _, own in runs for doubt in own]
         with np.errstate(all="ignore"):  # A column may be infinite at t = 0.
-            rows, tables = iter(self.bands(model, doubts)), []
+            rows, tables = (
+                iter(self.bands(model, model.at(self.best.x, Experiment.run), doubts)),
+                [],
+            )
         for number, (one, _) in enumerate(runs, 1):
             table = {"t": one.measurements[0].times}
             for name in (wanted.name for wanted in one.measurements):
@@ -160,9 +183,8 @@ class Estimate:
             tables.append(table | ({"experiment": np.array(number)} if runs[1:] else {}))
         return stacked(tables), doubts
 
-    def bands(self, model: Objective, doubts: list[str]) -> list[np.ndarray]:
+    def bands(self, model: Objective, middle: Point, doubts: list[str]) -> list[np.ndarray]:
         """For each column that the model wants, rows of its value and its band's two edges."""
-        middle = model.at(self.best.x)
         scattered = model.jacobian(middle) @ self._root.T
         width = self._quantile * np.linalg.norm(scattered, axis=1)
         band = middle.residuals[:, None] + width[:, None] * [0, -1, 1]
@@ -201,16 +223,26 @@ class Estimate:
         """The experiment that wants every column at the rows of a run up to `t_end`, and that run's
         doubts.
         """
-        best = self.best.trials[number]
+        values = self.best.trials[number].values
+        problem, method = fitted.stated(values)
         end = np.array([fitted.t_end if t_end is None else checks.positive("t_end", t_end)])
         # Adaptive steps, because fixed ones that suit the data would not suit a much longer run.
         adaptive: dict[str, Any] = dict.fromkeys(["steps", "grading", "t_end"]) | {"scheme": "auto"}
-        options = replace(fitted.options, tol=best.problem.tol or DEFAULT_TOL, **adaptive)
-        wanted = [Measurement.wanted(columns_of(best.problem)[1], end)]
+        adaptive |= {} if problem.mesh_tol else {"mesh_tol": "none"}
+        options = replace(fitted.options, tol=method.tol or DEFAULT_TOL, **adaptive)
+        wanted = [Measurement.wanted(columns_of(problem)[1], end)]
         ahead = Experiment(fitted.solver, parameters, wanted, options)
-        trial = ahead.solve(best.values, drawn=True)
-        wanted = [Measurement.wanted(c, trial.series["t"]) for c in columns_of(trial.problem)[1:]]
-        return replace(ahead, measurements=wanted), trial.doubts
+        ahead.choose_mesh(values)
+        trial, mesh = ahead.run(values), ahead.mesh
+        t, doubts = trial.series["t"], [*trial.doubts]
+        for first, last in mesh.gaps if mesh else []:  # Too soon after a jump for this mesh.
+            t = t[(t <= first) | (t >= last)]
+        if mesh and mesh.shortfall:
+            doubts.append(f"{TOO_COARSE} for the prediction. {mesh.shortfall}")
+        ahead.measurements = [
+            Measurement.wanted(c, t) for c in columns_of(ahead.stated(values)[0])[1:]
+        ]
+        return ahead, doubts
 
 
 def scatter(

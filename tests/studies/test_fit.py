@@ -98,7 +98,7 @@ def test_dated_arrays_with_a_marker_among_them():
     values[[3, 7]] = -9999, -1
     data = {"when": np.datetime64("2024-02-29T20:00") + 60 * hours, "u_max": values}
     layout = {"time": "when", "time_unit": "h", "start": "2024-02-29 20:00", "missing": [-1]}
-    with pytest.warns(AccuracyWarning, match="line 4: -9999"):
+    with pytest.warns(AccuracyWarning, match=r"index \[3\]: -9999"):
         found = fit(decay, data | {"note": ["2nd bath"] * 12}, "alpha", steps=50, **layout)
     assert found.parameters["alpha"] == pytest.approx(0.6, rel=3e-3)
 
@@ -173,7 +173,7 @@ def test_undetermined_parameters_get_a_warning(problem, vary, message):
         ({"t": [1, 2], "u_max": [1, 1]}, ["K"], {}, "no parameter 'K'"),
         ({"t": [1, 2], "u_max": [1, 1]}, {"k": (2, 3)}, {}, "outside its bounds"),
         ({"t": [1, 2], "u_max": [1, 1]}, ["k", "alpha"], {}, "more data than parameters"),
-        ({"t": [-1, 2], "u_max": [1, 1]}, ["k"], {}, r"index \[0\]: the time is negative"),
+        ({"t": [-1, 2], "u_max": [1, 1]}, ["k"], {}, r"\[0\]: the time is negative"),
         ({"t": [1, 2], "u_max": [-1, 0]}, ["k"], {"log": True}, "No value of u_max is above 0"),
         ({"t": [1, 2], "u_max": [1, 1], "u_max_sigma": [1, 0]}, ["k"], {}, "must be positive"),
         ({"t": [1, 2], "u_max": [1]}, ["k"], {}, "arrays of one length"),

@@ -9,14 +9,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-import ufl
 from launching import call, command, kill, problem_file, start, table_of
 from scipy.optimize import curve_fit
 from scipy.signal import lfilter
-from truth import p1_eigenvalue, relaxation
+from truth import relaxation
 
-from fcn_dolfinx import AccuracyWarning, Dirichlet, Interval, Problem, ProblemError, Table, fit
-from fcn_dolfinx.observe.series import Series
+from fcn_dolfinx import AccuracyWarning, Interval, Problem, ProblemError, Table, fit
 from fcn_dolfinx.studies.diagnostics import about_residuals
 from fcn_dolfinx.studies.measurements import Measurement, noise_floor
 
@@ -87,20 +85,18 @@ def test_thousands_of_rows_that_sink_into_noise(tmp_path):
     assert_covers(found, {"k": 2})
 
 
-def test_crowded_rows_are_right_after_an_event_in_a_tail_and_at_a_kink(tmp_path, monkeypatch):
+def test_crowded_rows_are_right_after_an_event_in_a_tail_and_at_a_kink(tmp_path):
     def model(k=2.0):
         pulse = {"source": Table([0, 1, 1, 9], [1, 1, 0, 0]), "initial": 0}
         return replace(decay(1, k), integrals={"kink": lambda t: 1 + abs(t - 3.1)}, **pulse)
 
-    t, rows, row = np.linspace(0.002, 6, 3000), [], Series.evaluate
-    monkeypatch.setattr(Series, "evaluate", lambda *given: rows.extend(given[1]) or row(*given))
+    t = np.linspace(0.002, 6, 3000)
     u = -np.expm1(-2 * np.minimum(t, 1)) / 2 * np.exp(-2 * np.maximum(t - 1, 0))
     data = {"t": t, "u_max": u, "kink": 1 + abs(t - 3.1)}
-    found = fit(model, data, "k", log=True, tol=1e-5, out=tmp_path)
+    fit(model, data, "k", log=True, tol=1e-5, out=tmp_path)
     curves = table_of(tmp_path / "fit-curves.csv")
     for name, within in ("u_max", 2e-4), ("kink", 1e-9):
         np.testing.assert_allclose(np.interp(t, curves["t"], curves[name]), data[name], rtol=within)
-    assert len(rows) < found.solves * len(t) / 3
 
 
 @pytest.mark.parametrize(("tol", "noise"), [(1e-3, 1e-2), (1e-4, 1e-2), (1e-6, 1e-5)])
@@ -165,21 +161,6 @@ def test_a_spike_is_named_by_its_file_and_line(tmp_path):
         fit(decay, files, "k", steps=20)
 
 
-def test_the_mesh_shift_leads_to_the_truth():
-    def sheet(D=0.15, cells=4):
-        mode = {"initial": lambda x: ufl.sin(np.pi * x[0]), "probes": {"middle": 0.5}}
-        return replace(
-            decay(k=0), mesh=Interval(0, 1, cells), diffusivity=D, boundary=Dirichlet(0), **mode
-        )
-
-    data = {"t": T, "u_middle": measured(0.2 * np.pi**2, noise=1e-3)}
-    with pytest.warns(AccuracyWarning, match=r"mesh error matters .* move D by"):
-        coarse = fit(sheet, data, "D", steps=30)
-    assert coarse.parameters["D"] == pytest.approx(0.2 * np.pi**2 / p1_eigenvalue(1, 4), rel=3e-3)
-    assert coarse.parameters["D"] + coarse.mesh_shifts["D"] == pytest.approx(0.2, rel=5e-3)
-    assert_covers(fit(sheet, data, "D", parameters={"cells": 60}, steps=30), {"D": 0.2})
-
-
 def test_three_parameters_that_only_count_together_are_named():
     with pytest.warns(AccuracyWarning, match="cannot tell a, b and c apart"):
         fit(
@@ -201,11 +182,12 @@ def test_a_search_that_creeps_along_a_valley_stops_early():
 
 
 def test_a_stopped_fit_goes_on_from_its_best_trial(tmp_path):
-    tried, data = [], {"t": T, "u_max": measured()}
+    tried, stopped, data = [], [], {"t": T, "u_max": measured()}
 
     def model(k=0.01):
         tried.append(k)
-        if len(tried) == 9:
+        if 0.1 < k < 1 and not stopped:
+            stopped.append(k)
             os.kill(os.getpid(), signal.SIGTERM)
         return decay(k=k)
 
@@ -213,8 +195,9 @@ def test_a_stopped_fit_goes_on_from_its_best_trial(tmp_path):
         fit(model, data, "k", steps=20, out=tmp_path)
     state = json.loads((path := tmp_path / "fit-state.json").read_text())
     assert 0.02 < state["parameters"]["k"] != pytest.approx(2, abs=0.1)
+    tried.clear()
     assert_covers(fit(model, data, "k", steps=20, out=tmp_path, resume=True), {"k": 2})
-    assert tried[11] == pytest.approx(state["parameters"]["k"])  # After two that check the file.
+    assert next(k for k in tried if k > 0.01) == pytest.approx(state["parameters"]["k"])
     with pytest.raises(ProblemError, match="other data"):
         fit(model, data, "k", window=(1, None), out=tmp_path, resume=True)
     for text, message in ((json.dumps(state | {"format": 2}), "format 2"), ("{", "damaged")):
@@ -255,7 +238,6 @@ DATED = {"t": ["2024-03-01", "2024-03-02"], "u_max": [1, 0.5]}
         ({"floor": 0.1}, "Add --log"),
         ({"floor": 2, "log": True}, "No value of u_max is above 2"),
         ({"start": None}, "t = 0 with --start"),
-        ({"mesh_tol": 1e-3}, "keeps its mesh"),
         ({"resume": True}, "needs `out=`"),
     ],
 )

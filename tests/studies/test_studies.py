@@ -36,7 +36,8 @@ from fcn_dolfinx.studies.tables import ERRORS, write_latex
 STORED = ROOT / "tests/stored"
 # u = E_α(−k tᵅ) sin πx on this very mesh, which leaves only the error in time.
 MODE = f"""mesh=Interval(0, 1, 8), alpha=alpha, t_end=1, initial=lambda x: ufl.sin(ufl.pi * x[0]),
-    diffusivity=k / {float(p1_eigenvalue(1, 8))}, boundary=Dirichlet(0), probes=dict(mid=0.5)"""
+    diffusivity=k / {float(p1_eigenvalue(1, 8))}, boundary=Dirichlet(0), probes=dict(mid=0.5),
+    mesh_tol=None"""
 # Beyond k = 1, this blows up before the end.
 BLOW_UP = """mesh=Interval(0, 1, 2), alpha=1, t_end=1, initial=1, reaction=lambda u: k * u**2,
     scheme="fcn", steps=20"""
@@ -275,7 +276,7 @@ def test_a_stored_sweep_of_studies_resumes(tmp_path, newer_option):
 
 
 def test_a_stored_fit_resumes(tmp_path, newer_option):
-    folder, said = resumed(tmp_path, "fit")
+    folder, said = resumed(tmp_path, "fit", "--mesh-tol", "none")
     assert re.search(r"Resuming from the best trial.*\nmisfit 3\.5\d+e-03  alpha = 0.637894", said)
     found = json.loads((folder / "fit.json").read_text())
     assert found["parameters"] == pytest.approx({"alpha": 0.6, "rate": 2}, rel=5e-3)

@@ -223,7 +223,7 @@ class _View:
     def paint(self, axes: Any, values: np.ndarray, norm: Normalize) -> Any:
         if self.is_image:
             artist = axes.imshow(self.array(values), extent=self.box.get_points().T.ravel())
-            axes.add_collection(LineCollection([*self.fractures], color="r", lw=1), autolim=False)
+            axes.add_collection(LineCollection([*self.fractures], color="r", lw=0.5), autolim=False)
         elif self.corners.shape[1] == 3:
             triangles = np.arange(values.size).reshape(-1, 3)
             artist = axes.plot_trisurf(*self.corners.reshape(-1, 3).T, triangles=triangles)

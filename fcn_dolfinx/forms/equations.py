@@ -189,6 +189,13 @@ def _equation(
     velocity = vector("velocity", flow.velocity if flow else species.velocity, anything)
     flux = vector("flux", species.flux, anything | MEMORY)
     source, point_sources, slugs = _sources(prefix, species.source, data, space)
+    points = [basis for basis, _ in point_sources] + [basis for _, basis, _ in slugs if basis]
+    for basis in points if species.region is not None else ():
+        inside = space.scalar.dofmap.list[domain.region(species.region)]
+        if not space.comm.allreduce(
+            int(basis.weights.any() and np.isin(basis.nodes, inside).all())
+        ):
+            raise ProblemError(f"{prefix}source has a point outside {species.region!r}. Move it.")
     if species.storage is None:
         capacity = material("capacity", species.capacity, 1, SPACE)
         stored = capacity * u

@@ -26,7 +26,8 @@ FIRST_LEVEL = "first-level"
 """In a sweep's study of convergence, a run whose checkpoint shows if the model has changed."""
 _FILES = {
     # By the command that writes them.
-    "solve": r"flow\.(xdmf|h5)|solution\.xdmf|series\.csv|summary\.json|fields/(mesh|frame)-\d+\.h5"
+    "solve": r"flow\.(xdmf|h5)|(solution|fractures)\.xdmf|series\.csv|summary\.json"
+    r"|fields/(mesh|frame)-\d+\.h5"
     r"|refined-mesh\.(xdmf|h5)|refinement\.json"
     r"|checkpoints/\d+(\.partial)?/(shared|rank-\d+)\.npz"
     r"|plot-((overlay-)?series|steps|((overlay-)?fields|map|animation)-(?P<species>[^./]+))"

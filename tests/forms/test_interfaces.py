@@ -25,11 +25,13 @@ from fcn_dolfinx import (
     Fracture,
     Inlet,
     Interval,
+    PointSource,
     Problem,
     ProblemError,
     Rectangle,
     Species,
     Table,
+    fit,
     load,
     solve,
 )
@@ -277,6 +279,30 @@ def test_the_chosen_mesh_finds_the_borders(mesh):
     check_slab(THREE, len(mesh.lower), 3e-3, mesh=mesh, **free)
 
 
+def test_a_fit_finds_a_solubility_and_a_contact():
+    def slab(S=2.0, h=1.0):
+        return Slab((Layer(contact=h), Layer(0.3, S)))
+
+    def model(S=2.0, h=1.0):
+        return slab(S, h).problem(probes={"a": 1 - 1e-7, "b": 1 + 1e-7})
+
+    t = np.array([0.1, 0.3, 0.6, 1])
+    _, a, b, _ = np.transpose([slab(4, 2.5).truth(at)[0] for at in t])
+    found = fit(model, {"t": t, "u_a": a, "u_b": b}, ["S", "h"], sigma=1e-2)
+    assert found.parameters == pytest.approx({"S": 4, "h": 2.5}, rel=1e-3)
+
+
+def test_a_fit_finds_an_aperture():
+    def model(aperture=0.02):
+        sheet = {"crack": Fracture(aperture, 0.1, conductivity=3)}
+        return replace(single_fracture(2, False), fractures=sheet, probes={"p": (1, 0)}, tol=None)
+
+    t = np.linspace(0.8, 1.5, 6)
+    data = {"t": t, "u_p": [tang(1.0, at, 1, 0.1, 1.0) for at in t]}
+    found = fit(model, data, ["aperture"], sigma=0.01)
+    assert found.parameters["aperture"] == pytest.approx(0.01, rel=0.01)
+
+
 def test_reactions_act_in_a_fracture():
     problem = replace(single_fracture(2, capacity=0.2), t_end=1, boundary=None, velocity=None)
     problem = replace(problem, fractures={"crack": Fracture(0.5, capacity=0.2)}, initial=1)
@@ -322,6 +348,8 @@ def check_crossing(folder):
 
 def test_crossing_fractures_conduct_and_are_recorded(tmp_path):
     check_crossing(tmp_path)
+    solve(PAIR, out=tmp_path, overwrite=True)
+    assert not (tmp_path / "fractures.xdmf").exists()
 
 
 def test_a_face_between_the_ends_of_two_fractures_is_no_part_of_them():
@@ -394,6 +422,7 @@ def test_a_test_that_no_boundary_face_passes_names_inner_ones():
             "share no",
         ),
         ({"species": {"u": Species(region="a", boundary={"xmax": Flux(1)})}}, "does not touch"),
+        ({"species": {"u": Species(region="a", source=PointSource(1.5, 1))}}, "point outside 'a'"),
         ({"species": {"u": Species(region="a", capacity={"b": 1})}}, "in all of 'a'"),
         (
             {"solubility": {"a": 2}, "diffusivity": 0, "flux": lambda u: -ufl.grad(u)},

@@ -24,7 +24,7 @@ from .space import Space
 type Place = tuple[int, slice, int]
 """In an array by species, state and derivative."""
 
-_CHUNK = 8000  # Quadrature points taken at once: with five stages, the arrays stay in the cache.
+_CHUNK = 12_000  # Quadrature points taken at once: with five stages, the arrays stay in the cache.
 
 
 class CellLoop:
@@ -93,6 +93,7 @@ class _Rule:
 
         basis = elements.element.basix_element.tabulate(int(has_slopes), points)[..., 0]
         basis[abs(basis) < 1e-14] = 0  # Or rounding makes u negative beside a zero.
+        self._has_gaps = len(rows) < len(tests)
         self._basis, self._tests = basis, (weights[:, None] * basis).mT.copy()
         steady = {k: Pointwise(space, e, points) for k, e in enumerate(inputs) if is_steady(e)}
         cells, size = space.domain.own_cells, max(_CHUNK // len(points), 1)
@@ -112,14 +113,15 @@ class _Rule:
             inputs[k] = self._algebra.values_of(symbol, times)[..., None, None]
         for nodes, determinants, inverses, tables in self._chunks:
             places = starts + nodes
-            jets = self._basis @ given.take(places)  # Species, state, derivative, point, cell.
+            # By species, state, derivative, point and cell.
+            jets = self._basis @ given.take(places, mode="clip")  # It spares a check of bounds.
             if inverses is not None:
                 jets[:, :, 1:] = np.einsum("jkpc,snkpc->snjpc", inverses, jets[:, :, 1:])
             for k, place in self._unknowns:
                 inputs[k] = jets[place]
             for k, values in tables:
                 inputs[k] = values
-            weighted = np.zeros(jets.shape)
+            weighted = np.zeros(jets.shape) if self._has_gaps else np.empty(jets.shape)
             for place, values in zip(self._rows, self._integrands(*inputs), strict=True):
                 np.multiply(values, determinants, out=weighted[place])
             if inverses is not None:

@@ -14,7 +14,7 @@ from .modes import Modes
 BLOCK = 16
 """So many steps share one pass over the stored past."""
 _EXACT = 4  # The latest changes, which are never compressed.
-_CHUNK = 512  # Columns that are folded at a time, so that no second copy is needed.
+_CHUNK = 1024  # Columns that are folded at a time, so that no second copy is needed.
 
 COMPRESSED_VECTORS = 90
 """About how many vectors a compressed history holds; a shorter past is cheaper in full."""

@@ -32,7 +32,11 @@ class Coefficients(NamedTuple):
     @classmethod
     def of(cls, system: System, numbers: list[tuple[float, float]]) -> "Coefficients":
         a0, offset = np.transpose(numbers)[:, :, None, None]
-        theta = np.where(system.terms.algebraic, 0.0, offset)
+        theta = (
+            np.where(algebraic, 0.0, offset)
+            if (algebraic := system.terms.algebraic).any()
+            else offset
+        )
         weights = np.where(system.terms.is_store, a0, 1 - theta)[..., 0]
         distinct = list(dict.fromkeys(theta.ravel().tolist()))
         return cls(a0, offset, theta, distinct, weights, system.stiffness(weights) > MOST_STIFFNESS)

@@ -46,6 +46,7 @@ class Ledger:
         )
         self.jumped = total(system.comm, (terms.is_store * stored).sum(0) @ sides.tests[..., :-1])
         """What came in by each side at t = 0 itself."""
+        self._has_jumped = bool(self.jumped.any())
         kernels = zip(terms.kernels[terms.is_store.argmax()], sides.is_per_time.flat, strict=True)
         self._immobile = Kernels([k if is_per_time else Kernel() for k, is_per_time in kernels], 0)
         self.uptake = np.zeros_like(amounts)
@@ -81,6 +82,7 @@ class Ledger:
 
     def resume(self, record: dict[str, Any], fields: np.ndarray) -> None:
         vars(self).update({name: record[name] for name in _STORED})
+        self._has_jumped = bool(self.jumped.any())
         self._past, self.latest = Past.resumed(record["past"]), self._snapshot(fields, self.t)
 
     def _advance_fluxes(
@@ -108,9 +110,8 @@ class Ledger:
         lag = theta * step.size
         if step.since_start:
             flux = flux + (held - self.held) * (lag / (self.lag + step.size - lag))
-        at_offset = at_offset + (offset - theta) * (
-            self.flux - flux
-        )  # Algebraic species' are at tₙ.
+        if offset is not theta:  # Algebraic species have theirs at tₙ.
+            at_offset = at_offset + (offset - theta) * (self.flux - flux)
         entered = (at_offset - history[..., start.shape[2] :]) / a0
         self.rate = entered / step.size
         if step.since_start and self.size:  # From the step's middle to its end.
@@ -124,7 +125,7 @@ class Ledger:
         self.t, held = t, total(self._system.comm, fields @ sides.capacities)
         if not flux.size:
             return Snapshots(fields, held + self.uptake, flux)
-        if t and self.jumped.any():  # The memory of that jump.
+        if t and self._has_jumped:  # The memory of that jump.
             flux = flux + self.jumped * [[[scheme.kernel(t)]] for scheme in self._schemes]
         amounts = np.concatenate([held, self._instants * (self.inflow + self.jumped)], axis=2)
         rate = np.where(sides.is_per_time, flux, self._instants * self.rate)

@@ -88,7 +88,7 @@ def _radau(old: Keys, system: MeshSystem) -> dict[str, Any]:
 
     def solution(own: Keys) -> dict[str, Any]:
         offsets, pasts, held = np.zeros_like(terms.before), {}, own["fields"] @ sides.capacities
-        for k in np.flatnonzero(~terms.is_plain):
+        for k in np.flatnonzero(~terms.is_plain).tolist():
             offsets[k, ..., : shape[1]] = own.get(f"terms.{k}.offset", 0)
             offsets[k, ..., shape[1] :] = own.get(f"fluxes.{k}.offset", 0)
             path, mask = f"fluxes.{k}.past.", 1

@@ -126,8 +126,7 @@ class AdaptiveSteps:
         is_lost = attempt.failure is Failure.ROUNDING and self._setbacks > _MOST_SETBACKS / 20
         if is_lost or (self._setbacks > _MOST_SETBACKS and self.remaining() > _HOPELESS_STEPS):
             self._give_up(attempt)
-        # With a tiny α, no step that a float can hold is small enough, but later steps are right.
-        if excess <= 1 or (step.age < 1e10 * _SMALLEST_STEP and excess < math.inf):
+        if excess <= 1:
             self.size = self._next_size(step, excess, attempt.effort)
             return True
         self.rejected += 1
@@ -203,7 +202,8 @@ class AdaptiveSteps:
     def _overcome_stall(self, step: Step, attempt: "Attempt") -> None:
         """Steps have shrunk to nothing: fail, unless this is a jump that nobody announced."""
         is_again = step.end - self._stalled_at < 1e-6 * step.end
-        if attempt.failure or is_again or not step.since_start or self._has_blown_up():
+        is_stuck = is_again or step.is_wanted or not step.since_start
+        if attempt.failure or is_stuck or self._has_blown_up():
             self._give_up(attempt)
         self._stalled_at, self.last, self.size = step.end, Step.start_at(step.end), 0.0
 

@@ -92,7 +92,7 @@ class Tables:
             gain = np.maximum(self._responses[table, scale], self._responses[table, scale + 1])
             effect = np.hypot(effect, gain * (push * amplitude / most))
         if system.terms.orders or system.terms.factors:  # A table may act through these too.
-            effect = effect + most / (abs(levels[table]) + most) * system.norms(state)[..., :1]
+            effect = effect + most / (abs(levels[table]) + most or 1) * system.norms(state)[..., :1]
         return effect
 
     def _lifted(self, state: np.ndarray) -> np.ndarray:

@@ -185,7 +185,7 @@ class Newton:
         most = _MOST_ITERATIONS * (3 if equations.is_fixed else 1)
         if not self._careful and (self._used >= most or self._setbacks > most / 3):
             raise Unsolved(Failure.NO_CONVERGENCE)
-        is_hopeless = not self._renewals and size * rate ** (most - self._used) > 1
+        is_hopeless = not self._renewals and size * min(rate, 1) ** (most - self._used) > 1
         if (rate > _SLOW or is_hopeless) and can_improve:
             self._is_valid = False
         return self._applied, False

@@ -17,6 +17,7 @@ from ..forms.coefficients import Coefficients
 from ..forms.equations import Equation, Inputs
 from ..forms.space import Space
 from ..parallel import largest
+from ..step import just_after
 from .constraints import Constraints
 from .materials import at_midpoints
 from .storage import at_levels, lumped_if_sharp
@@ -104,6 +105,8 @@ def _keeping_their_sign(
     tables = [table for clock in (inputs.data, held) for _, table in clock.tables]
     times = [*np.linspace(0, t_end, 51)[1:]]
     times += [t.times[k] for t in tables for k in (t.values.argmin(), t.values.argmax())]
+    for clock in (inputs.data, held):  # Short pulses.
+        times += [*clock.landmarks()[:100], *map(just_after, sorted(clock.jumps())[:100])]
     times = np.clip(times, _NEARLY_ZERO, t_end).tolist()
     for row in [*range(len(equations))] * min(len(equations), 2):  # Again, as others drop out.
         equation, level = equations[row], np.where(above, above, 1)[:, None] + 0 * start[:, 0]

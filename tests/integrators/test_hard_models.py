@@ -9,6 +9,7 @@ from linear_rods import Rod
 from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
 from scipy.special import gamma
+from truth import relaxation
 
 from fcn_dolfinx import (
     Dirichlet,
@@ -205,3 +206,18 @@ def test_a_logged_flux_costs_few_steps_and_has_its_own_columns(alpha):
         assert found == pytest.approx(truth, rel=1e-8, abs=0.015 * (name == "u_amount"))
     assert at(result, "u_flux_xmin", times) == pytest.approx(np.interp(times, t, logged))
     assert result.steps < 100
+
+
+@pytest.mark.parametrize("alpha", [0.01, 0.002])
+def test_an_order_too_small_for_any_first_step(alpha):
+    problem = Problem(alpha=alpha, t_end=1, initial=1, reaction=lambda u: -u)
+    assert solve(problem, tol=1e-5).series["u"][-1] == pytest.approx(relaxation(alpha, 1), rel=3e-5)
+
+
+def test_a_short_withdrawal_takes_u_below_zero_with_its_kinetics():
+    def pulse(t):
+        return ufl.conditional(abs(t - 0.503) < 1e-4, -1e4, 0)
+
+    problem = Problem(alpha=1, t_end=5, source=pulse, reaction=lambda u: -u / (1 + u * u))
+    truth = solve_ivp(lambda t, u: -u / (1 + u * u), (0.503, 5), [-2], rtol=1e-9).y[0, -1]
+    assert solve(problem).series["u"][-1] == pytest.approx(truth, rel=1e-3)

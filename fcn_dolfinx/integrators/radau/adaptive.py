@@ -27,6 +27,7 @@ _LEFT_BY_NEWTON, _LEFT_IN_COMPANION = 0.02, 0.05
 # a much longer step. So many steps may then go unreported, while each moves the fields by at most
 # so many times the allowed error.
 _HIDDEN_STEPS, _HIDDEN_MOTION, _MUCH_SHORTER = 4, 30.0, 4.0
+_SOONEST = 1e-270
 _INSTANT = 1e-6  # Of the time. So soon after an event, rounding blurs the rates.
 
 
@@ -134,6 +135,9 @@ class AdaptiveRadau(Radau):
             is_owed and (not step.since_start or 100 * step.size > self._last_size)
         ):
             excess = min(excess, max(of_fields, motion / (_HIDDEN_MOTION * self._allowed)))
+        # With a tiny α, no step that a float can hold is small enough, but later steps are right.
+        if step.age < _SOONEST and excess < math.inf:
+            excess = min(excess, 0.1)
         if not excess <= 1:
             return Attempt(excess=excess)
 

@@ -202,11 +202,15 @@ class Simplices:
         ends `growth` times as far out as the one before.
         """
         mesh = self
-        while True:  # Where lines cross or end, u varies as quickly along them as away from them.
+        while True:  # Where lines turn or end, u varies as quickly along them as away from them.
             groups = (rows for g, rows in mesh.groups.items() if g.name in sides or g.tag in sides)
             faces = np.vstack([rows for rows in groups if rows.shape[1:] == (self.dim,)])
             nodes, meeting = np.unique(faces, return_counts=True)
-            joints = nodes[(meeting != 2) & (self.dim == 2)]
+            along, turns = np.diff(mesh.points()[faces[:, [0, -1]]], axis=1), 0 * mesh.points()
+            along /= np.linalg.norm(along, axis=2, keepdims=True) + 1e-300
+            np.add.at(turns, faces[:, [0, -1]], along * [[1], [-1]])
+            is_joint = (meeting != 2) | (np.linalg.norm(turns[nodes], axis=1) > 1)
+            joints = nodes[is_joint & (self.dim == 2)]
             sizes = np.ptp(mesh.nodes, axis=1).max(axis=1)
             is_large = sizes > max(_AT_JOINTS * depth, _THINNEST * sizes.max())
             if not (is_large := is_large & np.isin(mesh.cells, joints).any(axis=1)).any():
@@ -304,9 +308,7 @@ def refinable(problem: Problem, comm: Comm) -> tuple[Problem, Simplices]:
         points = whole.points()
         lower, upper = points.min(axis=0), points.max(axis=0)
         bounds = {} if is_file else box_sides(lower, upper, 1e-10 * (upper - lower))
-        bounds = {
-            name: bounds[name] for name in bounds if name not in {g.name for g in whole.groups}
-        }
+        bounds = {n: t for n, t in bounds.items() if all(g.name != n for g in whole.groups)}
         found = {name: whole.side(test) for name, test in (bounds | dict(problem.sides)).items()}
         for name, test in problem.sides.items():
             if passes(test, points[found[name]].mean(axis=1)).all():  # A flat side keeps its test.

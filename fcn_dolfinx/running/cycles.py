@@ -14,14 +14,15 @@ from typing import Any
 import numpy as np
 
 from ..errors import ProblemError, SolveError, collected_doubts
-from ..model import checks
-from ..model.problem import Problem, equations_of, fractured_sides
+from ..model.problem import fractured_sides
 from ..observe.comparing import Cells
 from ..observe.mesh_check import EARLY, Comparison, Gaps, Sample
-from ..parallel import Comm
+from ..stepping.grids import ListedSteps
 from ..stepping.method import Method
 from ..system.basis import SharedBasis
+from ..system.materials import at_midpoints
 from .discretisation import Discretisation, Meshes
+from .layers import lengths_at_sides
 from .simulation import Simulation
 
 BUDGET = 150_000
@@ -34,31 +35,13 @@ _PATIENCE = 4  # The cycles in which an error must halve, or a run must stop fai
 _SAMPLES = 16  # Of the fields: at so many even times, and at so many of `times`.
 
 
-def refined(problem: Problem, method: Method, comm: Comm, is_default: bool = True) -> Problem:
-    """The problem with a mesh and a degree that meet its `mesh_tol`, or come nearest to it.
-
-    The first two arguments are as `combine` gives them. The default `mesh_tol` has a budget.
-    """
-    cycles = Cycles(Meshes(problem, method, comm), method, is_default)
-    cycles.search()
-    with cycles.simulation or ExitStack():
-        return cycles.chosen.problem
-
-
-def finer(problem: Problem, method: Method, comm: Comm) -> Problem:
-    """The problem with the next finer discretisation: a higher degree, or else halved cells."""
-    meshes = Meshes(problem, method, comm)
-    return meshes.finer(meshes.current()).problem
-
-
 class Cycles:
     def __init__(self, meshes: Meshes, method: Method, is_default: bool):
         self.meshes, self._method, self._problem = meshes, method, meshes.problem
         self._budget = BUDGET * meshes.comm.size if is_default else math.inf
         # The layers of cells along fractures are far fewer for a high degree.
-        is_open = fractured_sides(self._problem) or not getattr(
-            self._problem.mesh, "has_cells", True
-        )
+        has_cells = getattr(self._problem.mesh, "has_cells", True)
+        is_open = fractured_sides(self._problem) or not has_cells
         while self._may_rise() and (is_open or meshes.unknowns(meshes.degree + 1) <= _FREE):
             meshes.degree += 1
         self.chosen = meshes.as_given()
@@ -87,7 +70,7 @@ class Cycles:
             try:
                 with ExitStack() as stack:
                     simulation, comparison = self._cycle(stack)
-                    if not (self.unmet and self._refine(comparison)):
+                    if not (self.unmet and self._refine(simulation, comparison)):
                         self.simulation = simulation
                         stack.pop_all()
                         return
@@ -123,17 +106,16 @@ class Cycles:
         return simulation, comparison
 
     def _reference(self, on: Discretisation, simulation: Simulation, run: Sample) -> Sample:
-        method = replace(simulation.method, shared=SharedBasis())
+        method, steps = replace(simulation.method, shared=SharedBasis()), None
         if method.tol:
             times = run.series["t"].tolist()
             on = on._replace(problem=replace(on.problem, times=times, t_end=times[-1]))
         if method.tol and not method.is_multistep:
-            # They were chosen for another mesh, and so may fail.
             steps = [step for step in simulation.loop.log if step.end <= times[-1]]
-            with suppress(SolveError), on.simulation(method, replay=steps, drawn=False) as replay:
-                return next(self._samples(replay, run))
-        with on.simulation(method, drawn=False) as afresh:
-            return next(self._samples(afresh, run))
+        with on.simulation(method, replay=steps, drawn=False) as reference:
+            if isinstance(listed := reference.loop.steps, ListedSteps):
+                listed.spare = 4 * len(steps or ())  # They were chosen for another mesh.
+            return next(self._samples(reference, run))
 
     def _samples(
         self, simulation: Simulation, like: Sample | None = None, pauses: bool = False
@@ -184,13 +166,13 @@ class Cycles:
         then = self._errors[-1 - cycles].get(name) if len(self._errors) > cycles else None
         return then is not None and bool(any(self._errors[-1][name] > then / 2))
 
-    def _refine(self, comparison: Comparison) -> bool:
+    def _refine(self, simulation: Simulation, comparison: Comparison) -> bool:
         """Choose the next discretisation, if there is hope for one."""
         meshes, dim = self.meshes, self.meshes.dim
         if any(self._stalls(name, _PATIENCE) for name in self.unmet):
             self.shortfall = "Refining no longer lowers it."
             return False
-        if self._try_bounds():
+        if self._try_bounds(simulation):
             return True
         unmet = {n: e for n, e in self.unmet.items() if not comparison.may_vanish(n)} or self.unmet
         excess, degree = max(comparison.unmet[name] for name in unmet), meshes.degree
@@ -198,6 +180,11 @@ class Cycles:
         follows_l2 = dim > 1 and (self.infinite or unmet.keys().isdisjoint(comparison.sizes))
         exponent = 1 if follows_l2 else max(1 - 2 / dim, 0)
         indicators = comparison.indicators(unmet, exponent)
+        sides = {} if dim == 1 or meshes.is_uniform else lengths_at_sides(simulation, comparison)
+        if sides.keys() - meshes.lengths.keys() and self._room() > _GROWTH[1]:
+            meshes.lengths = sides | meshes.lengths
+            self._rise()
+            return True
         is_singular = dim > 1 and _is_singular(indicators) and not meshes.is_uniform
         while excess > 1 and self._may_rise() and not (is_singular and meshes.degree > 1):
             meshes.degree += 1
@@ -218,15 +205,19 @@ class Cycles:
         meshes.split(None if is_uniform else pieces)
         return True
 
-    def _try_bounds(self) -> bool:
+    def _try_bounds(self, simulation: Simulation) -> bool:
         """Ahead of a front where diffusion vanishes, elements dip below zero however small they
         are. Bounded ones do not, and without a flow they add no diffusion.
         """
-        species, worst = equations_of(self._problem), max(self.unmet, key=self.unmet.__getitem__)
-        is_still = all(one.velocity is None and one.flux is None for one in species.values())
-        dipping = species.get(worst.removesuffix("_min"))
-        dips = dipping and (self._stalls(worst, 1) or checks.is_zero(dipping.diffusivity))
-        if not (dips and is_still) or self.meshes.halves or self._problem.degree:
+        system, space = simulation.system, simulation.space
+        dipping = [one for one in system.equations if f"{one.name}_min" in self.unmet]
+        has_flow = any(one.drift is not None for one in system.equations)
+        if not dipping or has_flow or self.meshes.halves or self._problem.degree:
+            return False
+        system.inputs.set(0.0, np.zeros(space.shape))
+        at_zero = at_midpoints(space, dipping[0].diffusivity).values(space.domain.own_cells)
+        is_stuck = len(self.unmet) == len(dipping) and self._stalls(next(iter(self.unmet)), 1)
+        if space.comm.allreduce(int(at_zero.any())) and not is_stuck:
             return False
         with suppress(ProblemError):
             self._set_up(self.chosen, degree=1, bounded=True)
@@ -242,12 +233,13 @@ class Cycles:
         return self._budget / self.meshes.unknowns(self.meshes.degree + rise)
 
     def _may_rise(self) -> bool:
-        is_free = not (self._problem.degree or self.meshes.halves)
-        return (
-            is_free
-            and self.meshes.degree < (2 if self.meshes.dim > 2 else 3)
-            and self._room(1) >= 1
-        )
+        if self._problem.degree or self.meshes.halves:
+            return False
+        return self.meshes.degree < (2 if self.meshes.dim > 2 else 3) and self._room(1) >= 1
+
+    def _rise(self) -> None:
+        while self._may_rise():
+            self.meshes.degree += 1
 
     def _recover(self, error: ProblemError | SolveError) -> bool:
         """Whether to try again after a failed cycle: the mesh may be too coarse."""
@@ -259,8 +251,7 @@ class Cycles:
             if is_repeated and times[-1] > EARLY * self._problem.t_end:  # It is the model's doing.
                 return False
             if self._may_rise():
-                while self._may_rise():
-                    meshes.degree += 1
+                self._rise()
                 return True
             if len(times) <= 1 + _PATIENCE // meshes.dim and self._room() > 2**meshes.dim:
                 with suppress(ProblemError):

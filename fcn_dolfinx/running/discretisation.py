@@ -24,7 +24,7 @@ from ..observe.comparing import Nesting
 from ..parallel import Comm, together
 from ..stepping.method import Method
 from ..system.initial import initial_field
-from .layers import Layering, layering
+from .layers import Lengths, layered, lengths_at_fractures
 from .simulation import Simulation
 from .size_check import check_size, simplices_in, unknowns_of
 
@@ -61,7 +61,8 @@ class Meshes:
         self._splits: tuple[np.ndarray | None, ...] = ()
         self._fitted: Simplices | None = None
         self._layers: list[Callable[..., Any]] | None = None
-        self._layering: Layering | None = None
+        self.lengths: Lengths = {}
+        """The sides that get layers of thin cells, and over what length u varies at each."""
         self._is_curved, self._in_layers = False, 0
 
     @cached_property
@@ -89,7 +90,7 @@ class Meshes:
         """As was chosen for a problem with other numbers, whose body or edges may differ."""
         self.degree, self.bounded = chosen.problem.degree or 1, chosen.problem.bounded
         self.halves = other.halves
-        self._layering = other._layering
+        self.lengths = other.lengths
         if other._layers:
             with self.as_given().simulation(method) as simulation:
                 self._layers = list(_comparisons_in_x(simulation))
@@ -104,11 +105,12 @@ class Meshes:
     def current(self) -> Discretisation:
         self._fitted = None
         may_stay = not self.base and (self._given.mesh.ufl_cell().is_simplex or not self.halves)
-        if not may_stay or self._has_tests:
+        if not may_stay or self._has_tests or self.lengths:
             cells = self._with_edges((self.base or self.start[1]).anew())[0]
             count = len(cells.cells)
-            if layered := self._layering:
-                cells = self._on_root(lambda base: layered(base, len(self._splits)), cells)
+            if self.lengths:
+                how = self.start[0], self.lengths, self.degree, len(self._splits)
+                cells = self._on_root(lambda base: layered(base, *how), cells)
             self._in_layers = self.comm.bcast(len(cells.cells) - count)
             if self.comm.bcast(len(cells.cells)) > simplices_in(self._given) or not may_stay:
                 self._fitted = cells
@@ -140,12 +142,12 @@ class Meshes:
         if self._layers is not None:
             return False
         self._layers = list(_comparisons_in_x(simulation))
-        self._layering = None if self.is_uniform else layering(simulation, self.degree)
-        return bool(self._layers or self._layering)
+        self.lengths = {} if self.is_uniform else lengths_at_fractures(simulation)
+        return bool(self._layers or self.lengths)
 
     @property
     def _has_tests(self) -> bool:
-        return bool(self.problem.regions or self.problem.sides or self._layers or self._layering)
+        return bool(self.problem.regions or self.problem.sides or self._layers)
 
     def _split_base(self, pieces: np.ndarray | None) -> None:
         def bisected(base: Simplices) -> Simplices:
@@ -174,13 +176,6 @@ class Meshes:
         stated, mesh, splits = self.start[0], cells.in_memory(), self._splits if self.base else ()
         problem = replace(stated, mesh=mesh, degree=self.degree, bounded=self.bounded)
         return Discretisation(problem, Domain(problem, self.comm), cells, None, splits)
-
-
-def on_mesh_of(problem: Problem, chosen: Problem) -> Problem:
-    """The problem with the mesh and the degree that were chosen for a like one."""
-    sides = {name: test for name, test in problem.sides.items() if name in chosen.sides}
-    names = ("mesh", "degree", "bounded", "periodic")
-    return replace(problem, sides=sides, **{name: getattr(chosen, name) for name in names})
 
 
 def _comparisons_in_x(simulation: Simulation) -> Iterator[Callable[..., Any]]:

@@ -134,7 +134,9 @@ class FixedSteps(_KnownSteps):
 
 class ListedSteps(_KnownSteps):
     def __init__(self, steps: Sequence[Step], last: Step | None = None):
-        self._steps, self._taken, self.last = steps, 0, last or Step.start_at(0.0)
+        self._steps, self._taken, self.last = list(steps), 0, last or Step.start_at(0.0)
+        self.spare = 0
+        """How many more times a step that fails may be taken in halves."""
 
     @classmethod
     def stretched(cls, steps: Sequence[Step], events: Iterable[float]) -> "ListedSteps":
@@ -161,6 +163,17 @@ class ListedSteps(_KnownSteps):
 
     def upcoming(self, count: int) -> Sequence[Step]:
         return self._steps[self._taken : self._taken + count]
+
+    def judge(self, step: Step, attempt: "Attempt") -> bool:
+        if not (attempt.failure and self.spare):
+            return super().judge(step, attempt)
+        half, self.spare = step.size / 2, self.spare - 1
+        first = step._replace(
+            size=half, end=step.end - half, age=step.age - half, meets_event=False
+        )
+        second = step._replace(size=half, since_start=step.since_start + 1)
+        self._steps[self._taken : self._taken + 1] = first, second
+        return False
 
     def accept(self, step: Step) -> None:
         self.last, self._taken = step, self._taken + 1

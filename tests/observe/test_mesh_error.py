@@ -38,11 +38,8 @@ from fcn_dolfinx import (
 )
 from fcn_dolfinx.mesh.refining import refinable
 from fcn_dolfinx.mesh.xdmf import write_mesh
-from fcn_dolfinx.model.options import Options
 from fcn_dolfinx.running import cycles, simulation, size_check
-from fcn_dolfinx.running.discretisation import on_mesh_of
 from fcn_dolfinx.running.signals import Interrupted
-from fcn_dolfinx.stepping.method import combine
 
 STEADY = {"alpha": 1, "t_end": 1e9, "steps": 3, "scheme": "l1"}
 ENDS = {"xmin": Dirichlet(1), "xmax": Dirichlet(0)}
@@ -356,19 +353,16 @@ def test_a_run_that_fails_by_its_mesh_is_refined():
     assert series["u_min"].min() > -0.06 and 0.7 < series["u_integral"][-1] / (40 * 0.2**0.5) < 1
 
 
-def test_a_fit_can_have_a_mesh_and_the_next_finer_one():
-    problem, comm = soaking(1e-4, mesh_tol=E), MPI.COMM_SELF
-    stated, method = combine(problem, Options())
-    chosen = cycles.refined(stated, method, comm)
-    errors = []
-    for mesh in (
-        chosen,
-        better := cycles.finer(chosen, method, comm),
-        cycles.finer(better, method, comm),
-    ):
-        like = on_mesh_of(replace(problem, diffusivity=1.5), mesh)
-        errors.append(relative(solve(like, mesh_tol=None, tol=1e-8).sample(X), soaked(1.5e-4)))
-    assert 3 * E > errors[0] > 2 * errors[1] > 4 * errors[2]
+@strictly
+@pytest.mark.parametrize("side", ["xmin", "wet", None])
+def test_a_thin_skin_in_the_plane_takes_few_cells(side):
+    wet = {"wet": lambda x: np.isclose(x[0], 0)}
+    boundary = {side: Dirichlet(1)} if side else Dirichlet(1)
+    result = solve(Problem(mesh=SQUARE, alpha=1, t_end=1e-4, sides=wet, boundary=boundary))
+    depth = 2 * np.sqrt(result.series["t"] / pi)
+    truth = depth if side else 1 - (1 - 2 * depth) ** 2
+    assert result.series["u_amount"] == pytest.approx(truth, abs=3 * E * truth[-1])
+    assert result.summary["dofs"] < 12_000
 
 
 def test_a_changed_state_is_an_error():

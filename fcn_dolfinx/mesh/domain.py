@@ -19,7 +19,7 @@ from ..model.shapes import Shape
 from ..model.usercode import explain
 from ..parallel import Comm, largest, together
 from .borders import Borders, jumping_regions, with_ghost_cells
-from .building import build_mesh
+from .building import InMemory, build_mesh
 from .cuts import Cuts
 from .mesh_data import Group
 from .periodic import periodic_constraints
@@ -48,6 +48,8 @@ class Domain:
         self.cells = np.arange(cell_map.size_local + cell_map.num_ghosts, dtype=np.int32)
         self.cell_count = cell_map.size_global
         self.is_box = isinstance(problem.mesh, Shape)
+        self.has_layers = isinstance(problem.mesh, InMemory) and bool(fractured_sides(problem))
+        """Whether the choice of mesh may have laid thin cells along fractures."""
         self._points = self.mesh.geometry.x[:, : self.gdim]
         self.upper = largest(comm, self._points.max(axis=0, initial=-np.inf))
         self.lower = -largest(comm, -self._points.min(axis=0, initial=np.inf))

@@ -47,7 +47,7 @@ _HALVES = {
 _ASKEW = np.eye(3) + 1e-3 * np.sqrt([[2, 3, 5], [7, 11, 13], [17, 19, 23]])
 _SAMPLES = np.linspace(1e-4, 1 - 1e-4, 33)  # Along an edge. Nearer to its end, the node will do.
 _CUTS = 2  # A layer that is thinner than a cell has two edges in it.
-_THINNEST = 1e-4  # Of a cell, for a layer along a fracture.
+_THINNEST, _SMALLEST = 1e-4, 1e-2  # Of a cell: for layers along fractures, and at their joints.
 _AT_JOINTS = 3.0  # The size of the cells where fractures cross or end, in thinnest layers.
 _IN_LAYERS = 4000  # The most nodes, unless the mesh has more. Beyond, the layers grow faster.
 _BITS = 32  # Of each end's number, in the key of an edge.
@@ -212,7 +212,7 @@ class Simplices:
             is_joint = (meeting != 2) | (np.linalg.norm(turns[nodes], axis=1) > 1)
             joints = nodes[is_joint & (self.dim == 2)]
             sizes = np.ptp(mesh.nodes, axis=1).max(axis=1)
-            is_large = sizes > max(_AT_JOINTS * depth, _THINNEST * sizes.max())
+            is_large = sizes > max(_AT_JOINTS * depth, _SMALLEST * sizes.max())
             if not (is_large := is_large & np.isin(mesh.cells, joints).any(axis=1)).any():
                 break
             finer = mesh.bisected(1.0 + is_large)

@@ -38,7 +38,8 @@ def lengths_at_fractures(simulation: Simulation) -> Lengths:
         for side, sheet in zip(stated.fractures or (), equation.fractures, strict=True):
             carries = sheet.equation.diffusivity != 0 or sheet.equation.velocity is not None
             if equation.stores and carries:
-                found.append((side, 3 * _length(simulation, equation, sheet.walls.faces)))
+                length = 3 * _length(simulation, equation, sheet.walls.faces)
+                found += [(side, length)] if length else []
     return dict(sorted(found, key=lambda item: -item[1]))
 
 

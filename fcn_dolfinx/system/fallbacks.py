@@ -43,7 +43,9 @@ def solvers_for(space: Space, task: Task) -> list[Settings]:
 
 def _chosen(space: Space, task: Task) -> list[Settings]:
     dim, species = space.domain.dim, task.per_node
-    solvers = (_iterative if space.dofs > MOST_DIRECT[dim] else _factorisations)(space, task)
+    # Multigrid is slow on thin layers of cells, and a factorisation nearly as quick as in 2D.
+    most = MOST_DIRECT[2 if space.domain.has_layers else dim]
+    solvers = (_iterative if space.dofs > most else _factorisations)(space, task)
     is_large = species >= MANY_SPECIES and space.dofs >= _LEAST_BY_SPECIES and dim > 1
     if is_large and space.dofs / species <= MOST_DIRECT[dim]:
         solvers.insert(0, _by_species(species, _factorisation(space, task)))

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import ufl
+from dolfinx import fem
 from dolfinx import mesh as meshes
 from dolfinx.io.gmsh import read_from_msh
 from hypothesis import given
@@ -239,19 +240,19 @@ def single_fracture(dim, inside=True, **keywords):
     )
 
 
-def check_fracture(problem, dim=2, out=None, **keywords):
-    result, x = solve(problem, out=out), np.array([0, 0.5, 1, 1.5])
+def check_fracture(problem, dim=2, **keywords):
+    result, x = solve(problem), np.array([0, 0.5, 1, 1.5])
     truth = tang(x, 1.5, 1, 0.1, np.sqrt(0.2 * 5e-4) / 0.01, **keywords)
     points = np.column_stack([x, 0 * x, 0 * x + 0.3])[:, :dim]
     assert result.sample(points) == pytest.approx(truth, abs=1e-3)
     water = problem.fractures["crack"].aperture
     assert result.series["discharge_xmax"][-1] == pytest.approx(water, rel=1e-8)
     assert result.series["u_entered_xmin"][-1] == pytest.approx(1.5 * water, rel=1e-6)
-    return result.series
+    return result
 
 
 def check_tang(dim=2, inside=True):
-    series = check_fracture(single_fracture(dim, inside), dim)
+    series = check_fracture(single_fracture(dim, inside), dim).series
     entered = series["u_entered_xmin"] + series["u_entered_xmax"]
     assert series["u_amount"] == pytest.approx(entered, abs=1e-8)
 
@@ -261,16 +262,29 @@ def test_a_fracture_follows_tangs_solution(dim, inside):
     check_tang(dim, inside)
 
 
-def check_chosen_mesh(folder):
+def test_the_chosen_mesh_is_layered_along_a_fracture():
     """The test holds on a band, into which the thin cells beside the fracture fall."""
     free = {"mesh": Rectangle((0, -0.3), (3, 0.3)), "degree": None, "tol": None, "mesh_tol": "auto"}
     problem = replace(single_fracture(2), **free, sides={"crack": lambda x: abs(x[1]) < 0.01})
-    check_fracture(problem, out=folder)
-    assert load(folder).summary["dofs"] < 10_000
+    assert check_fracture(problem).summary["dofs"] < 10_000
 
 
-def test_the_chosen_mesh_is_layered_along_a_fracture(tmp_path):
-    check_chosen_mesh(tmp_path)
+def check_layers(dim):
+    """The layers fill the body and the fracture exactly, also in the corner where two meet."""
+    mesh = (Rectangle if dim == 2 else Box)((0,) * dim, (1,) * dim, 2)
+    sheets = dict.fromkeys(["xmin", "ymin"], Fracture(0.1, 1))
+    body = Problem(mesh=mesh, alpha=1, t_end=1, diffusivity=0.1, initial=1, fractures=sheets)
+    result = solve(body, mesh_tol=0.2, degree=1, tol=0.01)
+    assert result.summary["cells"] > 4 * dim**3
+    assert result.series["u_amount"] == pytest.approx(1.2)
+    mesh = result.u.function_space.mesh  # Cells that did not match would have more outer faces.
+    area = fem.assemble_scalar(fem.form(1 * ufl.ds(mesh)))
+    assert mesh.comm.allreduce(area) == pytest.approx(2 * dim)
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_layers_fill_the_body(dim):
+    check_layers(dim)
 
 
 @pytest.mark.parametrize("mesh", [Interval(0, 3, 7), Rectangle((0, 0), (3, 1))])
@@ -464,6 +478,7 @@ if __name__ == "__main__":
     for check in (check_periodic, check_own_mesh, check_water_through_layers, check_tang):
         check()
     check_fracture_through_a_border()
+    check_layers(2)
     check_tags(read_from_msh(Path(sys.argv[1], "blocks.msh"), MPI.COMM_WORLD, gdim=2))
-    for check in (check_trapping, check_frames, check_crossing, check_chosen_mesh):
+    for check in (check_trapping, check_frames, check_crossing):
         check(Path(sys.argv[1], check.__name__))

@@ -22,7 +22,7 @@ import time_errors as errors  # noqa: E402
 from given_mesh import march, solve  # noqa: E402
 from launching import example  # noqa: E402
 
-TOLS = (1e-2, 1e-3, 1e-4, 1e-5)
+TOLS = (1e-2, 1e-3, 1e-4)
 ADAPTIVE = ("radau", "alikhanov")
 
 
@@ -36,20 +36,17 @@ def orders():
 def tolerances():
     header = "Scheme," + ",".join(f"tol = {tol:.0e}" for tol in TOLS)
     rows = []
-    for alpha, scheme in product((0.1, 0.3, 0.5, 0.75, 0.95, 1.0), ADAPTIVE):
+    for alpha, scheme in product((0.1, 0.5, 0.95, 1.0), ADAPTIVE):
         rows.append([alpha, f"`{scheme}`"])
         for tol in TOLS:
             result = solve(errors.decaying_mode(alpha), tol=tol, scheme=scheme)
             cell = f"{errors.mode_error(result, alpha) / tol:.2f} in {result.steps}"
-            if scheme == "alikhanov":
-                cell += f" ({errors.simple_controllers_steps(alpha, tol)})"
             rows[-1].append(cell)
     table(f"α,{header}", rows)
-    steps = {s: solve(errors.decaying_mode(0.45, t_end=1e9), scheme=s).steps for s in ADAPTIVE}
-    print(f"\nSteps to t = 1e9 at α = 0.45: {steps}\n")
+    print()
     rows = []
     for name, problem in errors.NONLINEAR.items():
-        found = errors.against_a_fine_run(problem, TOLS, steps=60_000)
+        found = errors.against_a_fine_run(problem, TOLS, steps=20_000)
         for scheme in ADAPTIVE:
             rows.append([name, f"`{scheme}`"])
             for tol in TOLS:

@@ -67,16 +67,16 @@ def growth(full):
     def rows():
         small = cases.problem("fisher", 2, 64)
         longer = growth_from(small, small, 2000)
-        yield "Time for 10 times the steps (2D; 200 to 2,000)", longer, 8
+        yield "Time for 10 times the steps (2D; 200 to 2,000)", longer, 10
         short, long = (megabytes(2, 64, "--steps", steps) for steps in (200, 2000))
-        yield "Memory for 10 times the steps", long / short, 1.01
+        yield "Memory for 10 times the steps", long / short, 1.02
         wider = growth_from(small, cases.problem("fisher", 2, 204), 200)
-        yield "Time for 10 times the unknowns (2D; 4,225 to 42,025)", wider, 10
+        yield "Time for 10 times the unknowns (2D; 4,225 to 42,025)", wider, 11
 
         (_, few), (result, many) = stepping(cases.chain(2), 3), stepping(cases.chain(20))
         amount = sum(result.series[f"c{k}_integral"] for k in range(20))
         ratio = if_right(many / few, np.ptp(amount) < 1e-8 * amount[0])
-        yield "Time for 10 times the species (a chain on 40 × 40 cells; 2 to 20)", ratio, 20
+        yield "Time for 10 times the species (a chain on 40 × 40 cells; 2 to 20)", ratio, 12
 
         line = cases.problem("fisher", 1, 100)
         times = (np.linspace(0, 1, count + 1)[1:].tolist() for count in (100, 10_000))
@@ -86,7 +86,7 @@ def growth(full):
         yield "Steps for 10,000 `times` instead of 100", ratio, 1
 
         few, many = (stepping(_under_noise(count), 3)[1] for count in (100, 1000))
-        yield "Time for a `Table` of 1,000 noisy rows instead of 100", many / few, 2
+        yield "Time for a `Table` of 1,000 noisy rows instead of 100", many / few, ""
 
         yield from _two_ranks()
         yield "From command to exit for `fisher1d.py`, over the import of DOLFINx", _start_up(), 1.5

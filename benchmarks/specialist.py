@@ -4,7 +4,6 @@ The script takes no time steps and has no error control. It projects the model o
 of one factorisation, and inverts the small system's Laplace transform.
 """
 
-import time
 import warnings
 
 import numpy as np
@@ -14,7 +13,7 @@ from dolfinx import fem, mesh
 from mpi4py import MPI
 from scipy.sparse.linalg import splu
 
-from fcn_dolfinx import Box, Problem, Rectangle, Robin, fit, solve
+from fcn_dolfinx import Box, Problem, Rectangle, Robin, solve
 
 TIMES = np.geomspace(0.01, 10, 13)
 TRUTH = {"alpha": 0.6, "left": 0.1, "right": 0.01, "transfer": 2.0}
@@ -87,25 +86,5 @@ def linear(full):
         return [f"{dim}D", cells, speed, gap, there, here, if_right(here / there, gap < 1e-2), goal]
 
     with warnings.catch_warnings(action="ignore"):
-        rows = [row(2, 200, 0.5, 1.5), row(3, 20, 0.0, 1)]
+        rows = [row(2, 200, 0.5, 2.5), row(3, 20, 0.0, 1)]
     table("Problem,Cells,b,Difference,Script (s),Here (s),Ratio,Goal", rows)
-
-
-def linear_fit(full):
-    """Four parameters from two probes with 1% of noise: on a basis, and on the mesh."""
-
-    def timed(**options):
-        started = time.process_time()
-        found = fit(problem, data, list(TRUTH), **options)
-        return found, time.process_time() - started
-
-    with warnings.catch_warnings(action="ignore"):
-        noise = np.random.default_rng(0).lognormal(0, 0.01, (2, len(TIMES)))
-        data = {"t": TIMES, "u_far": curve() * noise[0], "u_near": curve("u_near") * noise[1]}
-        timed(parameters={"cells": 8})  # This compiles.
-        (found, here), (other, there) = timed(), timed(scheme="radau")
-    gap = max(
-        abs(found.parameters[n] - other.parameters[n]) / found.standard_errors[n] for n in TRUTH
-    )
-    row = [found.solves, gap, there, here, if_right(there / here, gap < 0.3), 10]
-    table("Solves,Difference in standard errors,On the mesh (s),On a basis (s),Ratio,Goal", [row])

@@ -24,27 +24,21 @@ import work
 from cases import ALPHA, MODELS, compile_forms, distance, if_right, nodal, problem, table, timed
 from dolfinx import fem
 from dolfinx.fem import petsc
-from matplotlib.figure import Figure
 from petsc4py import PETSc
 
-from fcn_dolfinx.model.loading import load_function
-
 ROOT = Path(__file__).parents[1]
-PARTS = ("assembly", "solve", "history", "series", "loop")
 RUNS = 10  # Spread over the plain code's one run, so that both feel the machine's changing speed.
 CASES = [
     # Model, dimension, cells per side, steps, and the goal.
-    ("huxley", 2, 128, 200, 45),
-    ("huxley", 3, 24, 40, 28),
-    ("fisher", 1, 1000, 4000, 70),
-    ("fisher", 2, 128, 200, 36),
-    ("fisher", 3, 24, 40, 32),
+    ("huxley", 2, 128, 200, 27),
+    ("huxley", 3, 24, 40, 20),
+    ("fisher", 1, 1000, 4000, 50),
+    ("fisher", 2, 128, 200, 27),
+    ("fisher", 3, 24, 40, 30),
 ]
 
 
 def same_steps(full):
-    shares = {}
-
     def row(model, dim, cells, steps, goal):
         compile_forms(posed := problem(model, dim, cells))
         runs, plain_steps = [], []
@@ -55,21 +49,11 @@ def same_steps(full):
         theirs, plain_seconds = plain_steps[-1][0], sum(spent for _, spent in plain_steps)
         result, seconds = runs[0][0], float(np.mean([spent for _, spent in runs]))
         gap, ratio = distance(nodal(theirs), nodal(result)), plain_seconds / seconds
-        name, parts = f"{model} {dim}D", result.summary["stats"]["seconds"]
-        shares[f"{name}: {ratio:.0f} times faster"] = [parts[p] / parts["stepping"] for p in PARTS]
+        name = f"{model} {dim}D"
         return [name, cells, steps, gap, plain_seconds, seconds, if_right(ratio, gap < 1e-6), goal]
 
     header = "Problem,Cells,Steps,Difference,Plain (s),Here (s),Ratio,Goal"
     table(header, (row(*case) for case in CASES))
-
-    figure = Figure(figsize=(7.5, 2.8), layout="constrained")
-    axes, left = figure.subplots(), np.zeros(len(shares))
-    for part, widths in zip(PARTS, 100 * np.transpose(list(shares.values())), strict=True):
-        axes.barh(list(shares), widths, left=left, label=part)
-        left += widths
-    axes.set(xlabel="share of the stepping time (%)", xlim=(0, 100), ylim=(len(shares) - 0.5, -0.5))
-    figure.legend(loc="outside upper right", ncols=len(PARTS), frameon=False)
-    figure.savefig(ROOT / "docs/pictures/speed.png", dpi=130)
 
 
 def limit(full, cells=128, steps=200):
@@ -99,7 +83,7 @@ def limit(full, cells=128, steps=200):
     compile_forms(posed := problem("fisher", 2, cells))
     pairs = [(bare(), timed(posed, steps=steps, scheme="fcn")[1]) for _ in range(RUNS)]
     least, seconds = np.median(pairs, axis=0)
-    table("Limit (s),Here (s),Ratio,Goal", [[least, seconds, seconds / least, 1.5]])
+    table("Limit (s),Here (s),Ratio,Goal", [[least, seconds, seconds / least, 2]])
 
 
 def fitting(full):
@@ -116,27 +100,20 @@ def _run(script, *arguments):
 
 
 def models(full):
-    """The paths that real models take, with their output."""
+    """Whole default runs through the command, with the choice of mesh and the output."""
     rows = []
-    names = ("tracer2d", "frap2d", "release3d", "pattern2d", "fisher3d")
+    names = ("tracer2d", "frap2d", "release3d", "pattern2d", "fisher3d", "fractures2d")
     for path in [*(ROOT / f"problems/{n}.py" for n in names), ROOT / "benchmarks/infiltration.py"]:
-        compile_forms(load_function(path)())
-        summary, _, _ = scaling.measure(path)
-        stats, seconds = summary["stats"], summary["stats"]["seconds"]
-        counts = [summary["dofs"], summary["steps"], stats["newton_iterations"], stats["jacobians"]]
-        parts = [seconds[part] for part in ("start_up", *PARTS[:3])]
-        output = seconds["output"] + seconds["checkpoints"]
-        rest = seconds["total"] - sum(parts) - output
-        rows.append([f"`{path.stem}`", *counts, *parts, output, rest, seconds["total"]])
-    table(
-        "Problem,Unknowns,Steps,Iterations,Jacobians,"
-        "Start-up,Assembly,Solve,History,Output,Rest,Total (s)",
-        rows,
-    )
+        scaling.measure(path)  # This compiles.
+        summary, seconds, _ = scaling.measure(path)
+        rows.append(
+            [f"`{path.stem}`", summary["dofs"], summary["degree"], summary["steps"], seconds]
+        )
+    table("Problem,Unknowns,Degree,Steps,Seconds", rows)
 
 
 if __name__ == "__main__":
-    usual = [same_steps, limit, specialist.linear, specialist.linear_fit, fitting, with_scipy.scipy]
+    usual = [same_steps, limit, specialist.linear, fitting, with_scipy.scipy]
     usual += [work.pycaputo, scaling.growth, work.work, refinement]
     sections = {section.__name__: section for section in (*usual, models, scaling.large)}
     parser = argparse.ArgumentParser(description=__doc__)

@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 import ufl
 from given_mesh import march, solve
-from scipy.special import gamma
 from truth import order, p1_eigenvalue, relaxation
 
 from fcn_dolfinx import Dirichlet, Interval, Problem, Species
@@ -18,24 +17,6 @@ def decaying_mode(alpha, **more):
     return Problem(
         mesh=Interval(0, 1, 8), alpha=alpha, boundary=Dirichlet(0), probes={"mid": 0.5}, **fields
     )
-
-
-def simple_controllers_steps(alpha, tol):
-    """Bound τ²u″/8, and the first step by a quarter of its change, on the true solution."""
-
-    def u(t):
-        return relaxation(alpha, RATE * t**alpha)
-
-    t = [0, (4 * tol * gamma(1 + alpha) / RATE) ** (1 / alpha)]
-    size = t[1]
-    while t[-1] < 1:
-        a, b, c = t[-2], t[-1], min(t[-1] + size, 1)
-        estimate = (
-            abs((u(c) - u(b)) / (c - b) - (u(b) - u(a)) / (b - a)) / (c - a) * (c - b) ** 2 / 4
-        )
-        size = (c - b) * min(0.9 * (tol / estimate) ** 0.5, 4)
-        t += [c] * int(estimate <= tol)
-    return len(t) - 1
 
 
 def front(alpha, t_end):

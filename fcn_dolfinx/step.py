@@ -9,7 +9,7 @@ import numpy as np
 
 
 class Step(NamedTuple):
-    """Its size is kept apart from its end, where rounding may swallow it."""
+    """One step. Its size is stored, since the end less the start may round to 0."""
 
     size: float
     end: float
@@ -23,9 +23,9 @@ class Step(NamedTuple):
     """Whether it counts as a step and gets a row. One too soon after a jump does not."""
     meets_event: bool = False
     is_wanted: bool = False
-    """Whether a row is owed at its end."""
+    """Whether it ends on an output time."""
     holds_wanted: bool = False
-    """Whether one is owed inside it."""
+    """Whether an output time lies inside it."""
 
     @classmethod
     def start_at(cls, t: float) -> "Step":
@@ -63,9 +63,9 @@ class Timeline(NamedTuple):
     stops: Sequence[float] = ()
     """All on which steps must land: the events, the flanks of pulses, and last the end."""
     longest: float = math.inf
-    """Of a step, lest it leap over a pulse that has not been found."""
+    """The largest step size, so that no undetected pulse is skipped."""
     is_forced: bool = False
-    """Whether anything happens after t = 0."""
+    """Whether the data depends on t."""
 
 
 class Failure(Enum):

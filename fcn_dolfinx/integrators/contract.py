@@ -42,7 +42,7 @@ class Attempt(NamedTuple):
     accept: Callable[[], Output] | None = None
     """Moves the integrator to the end of the step. Unless it is called, nothing has happened."""
     failure: Failure | None = None
-    excess: float = 0.0
+    error_ratio: float = 0.0
     """The local error over the allowed one."""
     corner: float | None = None
     """A time within the step at which the data turns too sharply to be stepped over."""
@@ -73,7 +73,7 @@ class Integrator(Protocol):
     def resume(self, record: dict[str, Any]) -> None: ...
 
 
-class Imbalance(NamedTuple):
+class SteadyResidual(NamedTuple):
     """The equation's terms without a memory, and the fluxes that belong to them."""
 
     residual: np.ndarray
@@ -83,11 +83,9 @@ class Imbalance(NamedTuple):
     """Those through Dirichlet sides."""
 
     @classmethod
-    def of(cls, system: System, t: float, state: np.ndarray) -> "Imbalance":
-        operands, loads = (
-            system.operands,
-            system.operands.loads([t])[..., : system.sides.tests.shape[1]],
-        )
+    def of(cls, system: System, t: float, state: np.ndarray) -> "SteadyResidual":
+        operands = system.operands
+        loads = operands.loads([t])[..., : system.sides.tests.shape[1]]
         values = operands.linear(state) + operands.nonlinear([t], state) + loads
         residual = np.where(system.terms.is_plain, values, 0).sum(axis=0)
         held = total(system.comm, residual @ system.sides.tests[..., :-1])
@@ -105,11 +103,9 @@ def first_snapshot(system: System, state: np.ndarray) -> Snapshots:
     """With the amounts as they were stated, and the fluxes of `state`. A rate may be infinite at
     t = 0, so it is reported as 0.
     """
-    sides, start = system.sides, Imbalance.of(system, just_after(0.0), state)
-    stored = (
-        system.operands.linear(system.initial)
-        + system.terms.before[..., : system.sides.tests.shape[1]]
-    )
+    sides, start = system.sides, SteadyResidual.of(system, just_after(0.0), state)
+    before = system.terms.before[..., : sides.tests.shape[1]]
+    stored = system.operands.linear(system.initial) + before
     held = total(system.comm, (sides.instants * (stored @ sides.tests[..., -1:])).sum(axis=0))
     nothing = np.zeros_like(start.held)
     curves = np.dstack([start.stated + start.held, nothing])

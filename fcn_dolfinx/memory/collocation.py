@@ -32,7 +32,7 @@ class Polynomials:
         self.to_start = -leading[1:] / leading[0]
         """From the values at the stages alone to that at σ = 0."""
 
-        # Collocation with a stage less misses by the integral of its node polynomial.
+        # The error of collocation with s − 1 stages is the integral of its node polynomial.
         below = legendre.Legendre([0] * (stages - 2) + [-1, 1])
         miss = abs(below.integ(lbnd=-1)(np.linspace(-1, 1, 200))).max()
         top = math.comb(2 * stages - 2, stages - 1)  # Of Legendre's polynomial, in powers of σ.

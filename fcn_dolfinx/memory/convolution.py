@@ -27,6 +27,7 @@ _AHEAD = 8.0  # Modes are renewed for steps this much longer or shorter, so as t
 # B and H are smooth in the order, and are interpolated between so many. That is exact to 1e-7
 # even where a step is only 1e-16 of the time, and to rounding from 1e-6 on.
 _ORDERS = 24
+_PARTS = ("nodes", "sides")  # Of an array in a checkpoint.
 
 
 class Past(NamedTuple):
@@ -36,7 +37,7 @@ class Past(NamedTuple):
     z: np.ndarray
     """Of shape (rows, modes, width)."""
     resolution: float
-    """That of the last step."""
+    """The shortest time scale of the last step."""
     inner: "Past | None"
     """That of the operand's rate or integral, if the kernel acts on one."""
     carried: np.ndarray
@@ -53,14 +54,14 @@ class Past(NamedTuple):
         return record | {"inner": self.inner and self.inner.record(nodes)}
 
     @classmethod
-    def resumed(cls, record: dict[str, Any]) -> "Past":
+    def resumed(cls, record: dict[str, Any], parts: Sequence[str] = _PARTS) -> "Past":
         *numbers, fast = record["modes"]
         return cls(
             Modes._make([*numbers, tuple(fast)]),
-            joined(record["z"]),
+            joined(record["z"], parts),
             record["resolution"],
             record["inner"] and cls.resumed(record["inner"]),
-            joined(record["carried"]),
+            joined(record["carried"], parts),
         )
 
 
@@ -71,8 +72,8 @@ def parted(array: np.ndarray, nodes: int | None) -> dict[str, np.ndarray]:
     return {"nodes": array[..., :nodes], "sides": array[..., nodes:]}
 
 
-def joined(record: dict[str, np.ndarray]) -> np.ndarray:
-    return np.concatenate([record[part] for part in sorted(record)], axis=-1)
+def joined(record: dict[str, np.ndarray], parts: Sequence[str] = _PARTS) -> np.ndarray:
+    return np.concatenate([record[part] for part in parts], axis=-1)
 
 
 class Kernels:

@@ -15,7 +15,7 @@ from typing import Any, Protocol
 from ..errors import SolveError, warn
 from ..integrators.contract import Attempt, Integrator, Output, Snapshots
 from ..integrators.radau.adaptive import LOST, AdaptiveRadau
-from ..integrators.radau.sizes import for_curves
+from ..integrators.radau.scales import for_curves
 from ..step import Step, Timeline, Unsolved
 from ..system.basis import Basis, TooLarge, can_project
 from ..system.contract import System
@@ -30,7 +30,7 @@ from .tables import StatedFluxes, Tables
 PROMISE = 3.0
 """The error stays below this many times `tol`, or the run warns."""
 # Times tol. The estimate is that of the companion, whose error is the larger one.
-_ALARM, _AIM = 2.5, 0.5
+_RESTART_AT, _TARGET = 2.5, 0.5
 _MOST_PASSES = 4
 _LEAST_ERROR = 1e-13  # Rounding hides a smaller one.
 
@@ -134,13 +134,13 @@ class Passes:
         self._mesh.newton.forget()
         self.rejected += self.steps.rejected if hasattr(self, "steps") else 0
         if self._replay is None and method.tol and not method.is_multistep:
-            allowed = method.tol * self.progress.bound
-            stages, controls = method.stages(self._mesh, allowed), self.stated.others
+            local_tol = method.tol * self.progress.bound
+            stages, controls = method.stages(self._mesh, local_tol), self.stated.others
             self.integrator = radau = AdaptiveRadau(
-                system, coarser or system, self._tables, stages, method.tol, allowed, controls
+                system, coarser or system, self._tables, stages, method.tol, local_tol, controls
             )
             alpha = system.terms.start_order
-            self.steps = AdaptiveSteps(timeline, radau, alpha, stages, allowed)
+            self.steps = AdaptiveSteps(timeline, radau, alpha, stages, local_tol)
         else:
             grid = method.grid(timeline.t_end, timeline.times, timeline.events)
             self.steps = known = grid or ListedSteps.stretched(self._replay or [], timeline.events)
@@ -149,16 +149,16 @@ class Passes:
     def _one_pass(self) -> Iterator[Report]:
         progress = self.progress
         for report in integrate(self.integrator, self.steps):
-            if report and (progress.ahead or report[1].worst > _ALARM * self._tol):
+            if report and (progress.ahead or report[1].worst > _RESTART_AT * self._tol):
                 has_room = progress.bound * self._tol > _LEAST_ERROR
                 has_room &= progress.passes < _MOST_PASSES
                 progress.ahead = max(progress.ahead, report[1].worst / self._tol) * has_room
-            yield report and self._news(*report)
+            yield report and self._report_if_new(*report)
             # At a high order a far tighter bound costs few more steps, so look no further.
             if progress.ahead * self._tol > LOST:
                 return
 
-    def _news(self, step: Step, output: Output) -> Report:
+    def _report_if_new(self, step: Step, output: Output) -> Report:
         progress = self.progress
         if self._method.tol:
             self.log.append(step)
@@ -180,8 +180,8 @@ class Passes:
 
     def _restart(self, has_failed: bool) -> None:
         progress = self.progress
-        # After a failure, about twice the steps that the growth so far asks for.
-        shrink = _AIM / rounded(progress.ahead) / (100 if has_failed else 1)
+        # After a failure, tighten 100 times more, which about doubles the steps.
+        shrink = _TARGET / rounded(progress.ahead) / (100 if has_failed else 1)
         progress.bound = max(progress.bound * shrink, _LEAST_ERROR / self._tol)
         progress.passes, progress.ahead = progress.passes + 1, 0.0
         self._begin(self._mesh)
@@ -199,19 +199,23 @@ class Passes:
                 for report in integrate(self.integrator, self.steps):
                     reports += [report] if report else []
                     used = max(used, report[1].worst / self._tol if report else 0)
-                    if self.steps.rejected > 30 + len(reports):  # Then its errors are at work.
+                    if self.steps.rejected > 30 + len(reports):  # The basis is at fault.
                         raise TooLarge
-                    if used > _ALARM:
+                    if used > _RESTART_AT:
                         break
                     yield None
                 if isinstance(self.integrator, AdaptiveRadau):
                     used = max(used, self.integrator.probe_error / for_curves(self._tol))
-                if used <= _ALARM:
+                if used <= _RESTART_AT:
                     break
                 shared.strictness *= 10 * rounded(min(used, 100))
             else:
                 raise TooLarge
-            return (yield from (self._news(step, _lifted(system, out)) for step, out in reports))
+            return (
+                yield from (
+                    self._report_if_new(step, _lifted(system, out)) for step, out in reports
+                )
+            )
         self.progress.on_basis, self.progress.passes = False, 1
         self.basis, shared.has_failed = None, True
         self._begin(self._mesh)

@@ -121,11 +121,11 @@ class Method:
         kernels = system.terms.kernels[system.terms.is_store.argmax()]
         return max(SCHEMES[self.scheme](kernel.powers).best_grading() for kernel in kernels)
 
-    def stages(self, mesh: MeshSystem, allowed: float) -> int:
+    def stages(self, mesh: MeshSystem, local_tol: float) -> int:
         """Of adaptive steps. More pay for a tiny error, and where a step is mostly overhead."""
         is_small = mesh.space.domain.dim == 1 and mesh.space.dofs < 2000
         has_fronts = any(equation.is_lumped for equation in mesh.equations)
-        return 8 if allowed < 3e-7 or (is_small and not has_fronts) else 6
+        return 8 if local_tol < 3e-7 or (is_small and not has_fronts) else 6
 
     def integrator(
         self,
@@ -140,10 +140,10 @@ class Method:
         error of order 5, or the differences that a fit takes.
         """
         if self.is_multistep:
-            left = min(5e-4 * self.tol, 5e-7) if self.tol else 1e-6 * 0.03**mesh.space.degree
+            newton_tol = min(5e-4 * self.tol, 5e-7) if self.tol else 1e-6 * 0.03**mesh.space.degree
             is_compressed = self.history == "compressed"
             return Multistep(
-                system, SCHEMES[self.scheme], is_compressed, upcoming, self.steps, left
+                system, SCHEMES[self.scheme], is_compressed, upcoming, self.steps, newton_tol
             )
         if self.tol:
             stages = self.stages(mesh, self.tol)

@@ -24,7 +24,7 @@ _DEGREE = 4
 _POINTS, _WEIGHTS = legendre.leggauss(3)  # Exact for that degree times a line.
 
 
-class _Stretch(NamedTuple):
+class _Segment(NamedTuple):
     """A table over one step."""
 
     times: np.ndarray
@@ -36,7 +36,7 @@ class Tables:
     def __init__(self, system: MeshSystem):
         self._system = system
         self._tables = list(dict.fromkeys(t for clock in system.clocks for _, t in clock.tables))
-        self._stretches: dict[Table, _Stretch] = {}
+        self._segments: dict[Table, _Segment] = {}
         self._effects: dict[Table, np.ndarray] = {}
         self._responses: dict[tuple[Table, int], np.ndarray] = {}
         self._step: Step
@@ -44,18 +44,18 @@ class Tables:
     @contextmanager
     def smoothed(self, step: Step) -> Iterator[None]:
         self._step, self._effects = step, {}
-        self._stretches = {t: found for t in self._tables if (found := _stretch(t, step))}
-        if not self._stretches:
+        self._segments = {t: found for t in self._tables if (found := _segment(t, step))}
+        if not self._segments:
             yield
             return
-        with self._reading({table: one.smooth for table, one in self._stretches.items()}):
+        with self._reading({table: one.smooth for table, one in self._segments.items()}):
             yield
 
     def corner(self, state: np.ndarray, limits: np.ndarray) -> float | None:
         """A row at which that step must end, if what is left out would pass the `limits` of the
         norms, the probes, the fluxes and the rates.
         """
-        for table, (times, values, smooth) in self._stretches.items():
+        for table, (times, values, smooth) in self._segments.items():
             if table not in self._effects:
                 self._effects[table] = self._effect(table, state, times, values - smooth(times))
             if not np.all(self._effects[table] <= limits):
@@ -218,7 +218,7 @@ def _scales(times: np.ndarray, values: np.ndarray, t_end: float) -> dict[int, fl
     return {scale: amplitude for scale, amplitude in enumerate(found.tolist()) if amplitude}
 
 
-def _stretch(table: Table, step: Step) -> _Stretch | None:
+def _segment(table: Table, step: Step) -> _Segment | None:
     a, b = step.data_time(1), step.data_time(0)
     margin = 1e-9 * step.size + 4 * np.spacing(b)  # The step may start or end on a row.
     inside = slice(*table.times.searchsorted([a + margin, b - margin]))
@@ -230,4 +230,4 @@ def _stretch(table: Table, step: Step) -> _Stretch | None:
     points = (x[1:] + x[:-1])[:, None] / 2 + np.diff(x)[:, None] / 2 * _POINTS
     weighted = np.interp(points, x, values) * np.diff(x)[:, None] / 2 * _WEIGHTS
     moments = weighted.ravel() @ legendre.legvander(points.ravel(), _DEGREE)
-    return _Stretch(times, values, Legendre(moments * (np.arange(_DEGREE + 1) + 0.5), [a, b]))
+    return _Segment(times, values, Legendre(moments * (np.arange(_DEGREE + 1) + 0.5), [a, b]))

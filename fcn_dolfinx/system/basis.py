@@ -46,7 +46,7 @@ class Basis(NamedTuple):
     """A stack that is orthonormal in the quick norm."""
 
     vectors: np.ndarray
-    lifts: int
+    on_sides: int
     """So many come first and span the Dirichlet values. The others are 0 on those sides."""
     spare: int
     """So many come last and were not needed. The companion solution does without them."""
@@ -96,7 +96,7 @@ class SharedBasis:
             with suppress(TooLarge):
                 basis = extended(earlier, earlier.shape[1] + _MOST_ADDED)
         basis = basis or extended(system.initial[:, :0], most)
-        self._earlier = basis.vectors[:, basis.lifts : basis.vectors.shape[1] - basis.spare]
+        self._earlier = basis.vectors[:, basis.on_sides : basis.vectors.shape[1] - basis.spare]
         return basis
 
 
@@ -111,7 +111,7 @@ def _extended(
     for lift in (constraints.on_sides(start), constraints.on_sides(jump), *constraints.shapes()):
         span.add(lift)
     span.add_whole(untied, start if constraints.tank_nodes else 1 + start)
-    span.lifts = span.count
+    span.on_sides = span.count
     # With the constants among the test functions, the amounts add up as they do on the mesh.
     for stack in (constraints.homogeneous(np.ones_like(start)), inner):
         span.add(stack)
@@ -146,7 +146,7 @@ def _extended(
             np.hstack(spare[:: math.ceil(len(spare) * span.parts / _MOST_SPARE)])
         )
     )
-    return Basis(span.vectors, span.lifts, span.count - needed)
+    return Basis(span.vectors, span.on_sides, span.count - needed)
 
 
 def _causes(system: MeshSystem, jump: np.ndarray) -> list[np.ndarray]:
@@ -192,7 +192,7 @@ class _Span:
         self._vectors = np.zeros((species, room, nodes))
         self._images = np.zeros((terms, *self._vectors.shape))
         self._matrices = np.zeros((terms, species, room, room))
-        self.count = self.lifts = 0
+        self.count = self.on_sides = 0
         # Species have their own units, and in a short step each memory's region its own scale.
         soon = abs(system.terms.symbols(_FASTEST / system.terms.t_end))[..., None]
         memory = (soon * abs(system.capacities)).argmax(axis=0)
@@ -233,7 +233,7 @@ class _Span:
 
     def solve(self, weights: np.ndarray, cause: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The response's real and imaginary parts, and the larger such part of its residual."""
-        free = slice(self.lifts, self.count)
+        free = slice(self.on_sides, self.count)
         vectors, by_species = self._vectors[:, free], weights.T[:, None]
         residual = np.hstack([by_species.real, by_species.imag]) @ cause
         load = total(self._comm, (residual @ vectors.mT).sum(axis=0))

@@ -26,11 +26,11 @@ class Terms(NamedTuple):
     is_plain: np.ndarray
     """Whether it has no memory. These two masks have the shape (terms, 1, 1, 1)."""
     before: np.ndarray
-    """What each memory takes its operand to be before t = 0, less A times the initial state."""
+    """G − Au₀ just before t = 0, for each term with a memory."""
     rate_before: np.ndarray
     """The operand's rate at t = 0, for the orders above 1."""
     slugs: Mapping[float, np.ndarray]
-    """By their times, the amounts that they give to the nodes."""
+    """The impulse sources: by their times, the amounts that they give to the nodes."""
     factors: Callable[[Times], np.ndarray] | None
     """Each term's factor in t, with a row for each time, unless all are 1."""
     orders: Callable[[Times, np.ndarray], NodalOrders] | None
@@ -60,7 +60,7 @@ class Operands(Protocol):
     is_linear: bool
 
     def linear(self, stack: np.ndarray, cellwise: bool = False) -> np.ndarray:
-        """Aₖ times a stack, or each times its own. `cellwise`, rounding makes no mass."""
+        """Aₖ times a stack, or each times its own. `cellwise` conserves mass to rounding."""
 
     def nonlinear(self, times: Times, states: np.ndarray) -> np.ndarray | float: ...
 
@@ -80,8 +80,8 @@ class Sides(NamedTuple):
     """
 
     tests: np.ndarray
-    """Of shape (species, nodes, sides + 1). A residual times these is what the nodes of each held
-    side lack, which is the flux there, and last its total."""
+    """Of shape (species, nodes, sides + 1). A residual times these is the flux at each Dirichlet
+    side, and last its total."""
     stores: np.ndarray
     """Which storage term lies at each side, in shape (terms, species, 1, sides)."""
     instants: np.ndarray
@@ -93,10 +93,11 @@ class Sides(NamedTuple):
     volumes: np.ndarray
     """Their sum, or else the body's volume."""
     is_per_time: np.ndarray
+    """Which species have a first derivative as their highest, so that a flux is a true rate."""
     has_uptake: bool
     """Whether a species whose fluxes are per time has a memory in its storage: an immobile zone."""
     are_stated: bool
-    """Whether any flux is more than what held nodes lack."""
+    """Whether any flux has a Neumann, Robin or advective part."""
 
 
 class LinearisationPoints(NamedTuple):
@@ -115,10 +116,10 @@ class Equations(Protocol):
     weights: np.ndarray
     """The γₖ of a Jacobian Σ γₖGₖ′ that suits them, in shape (terms, species, 1 or nodes)."""
     noise: float
-    """Corrections that no longer shrink may stand up to this part of the solution."""
+    """The relative size below which stagnating corrections count as converged."""
     is_fixed: bool
     """Whether no error control has chosen the step, so that a shorter one is a last resort."""
-    is_stiff: bool
+    is_ill_conditioned: bool
     """Whether the step passes `MOST_STIFFNESS`."""
     is_companion: bool
     """Whether they are a second solution of the step just solved, and take its Jacobian."""
@@ -133,7 +134,7 @@ class Equations(Protocol):
         """Near the changes whose residual was last taken."""
 
     def measure(self, changes: np.ndarray, correction: np.ndarray) -> tuple[float, float]:
-        """The last correction of `changes`, over what may be left and over the solution's size."""
+        """The correction's norm over Newton's tolerance, and over the solution's norm."""
 
 
 class Solved(NamedTuple):
@@ -144,13 +145,13 @@ class Solved(NamedTuple):
     changes: np.ndarray
     correction: np.ndarray
     held: np.ndarray | float
-    """What δ adds to this rank's share of the fluxes by the held sides."""
+    """What δ adds to this rank's share of the fluxes by the Dirichlet sides."""
     operands: np.ndarray | float = 0.0
     """With several stages, Gₖ′δ."""
     nonlinear: np.ndarray | float = 0.0
     """What of that is not Aₖ times the change of the state."""
-    remainder: float = 0.0
-    """The error that is left, as a part of δ."""
+    eta: float = 0.0
+    """Hairer and Wanner's η: the error that is left, as a part of δ."""
     noise: float = 0.0
     """The relative size of corrections that no longer shrank, if any."""
     rounding: np.ndarray | float = 0.0
@@ -158,7 +159,7 @@ class Solved(NamedTuple):
     effort: int = 0
     """The iterations beyond two, where only the nonlinearity can have caused them."""
     is_spurious: bool = False
-    """Whether a fixed step is too long for a growth, and so has no unique solution."""
+    """Whether τᵅf′(u) > 1 on a fixed step, so that its solution may not be unique."""
 
 
 class System(Protocol):
@@ -174,8 +175,8 @@ class System(Protocol):
     def constrain(self, changes: np.ndarray, start: np.ndarray, times: Times) -> np.ndarray:
         """These changes from `start`, altered so that the states obey the Dirichlet conditions."""
 
-    def solve(self, equations: Equations, guess: np.ndarray, careful: bool = False) -> Solved:
-        """`careful` is full Newton with a line search. Raises `Unsolved`."""
+    def solve(self, equations: Equations, guess: np.ndarray, full_newton: bool = False) -> Solved:
+        """`full_newton` is full Newton with a line search. Raises `Unsolved`."""
 
     def norms(self, stack: np.ndarray) -> np.ndarray:
         """In place of the nodes: the root mean square, and then the size at each probe."""

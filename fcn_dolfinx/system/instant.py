@@ -22,14 +22,14 @@ def consistent(system: System, t: float, state: np.ndarray, jumps: bool = False)
     try:
         solved = system.solve(equations, guess)
     except Unsolved:
-        solved = system.solve(equations, guess, careful=True)
+        solved = system.solve(equations, guess, full_newton=True)
     return state + equations.moves * solved.changes
 
 
 class _Instant:
     """A species that has no weight in any term is held as it is."""
 
-    stages, noise, is_fixed, is_stiff, is_companion = None, 1e-7, True, False, False
+    stages, noise, is_fixed, is_ill_conditioned, is_companion = None, 1e-7, True, False, False
 
     def __init__(self, system: System, t: float, start: np.ndarray, jumps: bool):
         self._system, self._times, self.start, self._state = system, [t], start, start

@@ -1,6 +1,7 @@
 """The matrices that Newton's method solves with: Σ γₖGₖ′ for one stage, Σ Bₖ ⊗ Gₖ′ for several."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
@@ -19,19 +20,22 @@ from .matrices import Matrices
 from .operands import Functionals, MeshOperands
 
 
+class Parts(NamedTuple):
+    """What the matrices are made of."""
+
+    space: Space
+    terms: Terms
+    operands: MeshOperands
+    constraints: Constraints
+    matrices: Matrices
+
+
 class Jacobian:
     """Σ γₖGₖ′, where the operands were last linearised."""
 
-    def __init__(
-        self,
-        space: Space,
-        terms: Terms,
-        operands: MeshOperands,
-        constraints: Constraints,
-        matrices: Matrices,
-    ):
-        self._space, self._terms, self._operands = space, terms, operands
-        self._constraints, self._matrices = constraints, matrices
+    def __init__(self, parts: Parts):
+        self._space, self._terms, self._operands, self._constraints, self._matrices = parts
+        space, terms, operands, constraints, matrices = parts
         is_scalar = space.species == 1 and not terms.orders
         self._is_symmetric = is_scalar and all(one.is_symmetric() for one in operands.each)
         self._sum = matrices.new()
@@ -61,13 +65,13 @@ class Jacobian:
         if (reduced := constraints.reduce_matrix(self._sum)) is not self.matrix:
             reduced.copy(self.matrix)
             reduced.destroy()
-        if not self._terms.orders and (is_held := ~weights.any(axis=(0, 2))).any():
+        if not self._terms.orders and (has_no_weight := ~weights.any(axis=(0, 2))).any():
             rows = np.arange(*self.matrix.getOwnershipRange(), dtype=PETSc.IntType)
-            self.matrix.zeroRowsColumns(rows[is_held[rows % space.species]])
+            self.matrix.zeroRowsColumns(rows[has_no_weight[rows % space.species]])
         if not math.isfinite(self.matrix.norm(PETSc.NormType.INFINITY)):  # Solvers may crash.
             raise Unsolved(Failure.NOT_FINITE)
         if self._is_symmetric and not self.linear.is_direct:
-            self.linear.expect(is_mild=self._is_mild())
+            self.linear.expect(is_mild=self._is_mass_dominated())
         with petsc_errors(space.comm.size):
             self.linear.set_up()
 
@@ -96,7 +100,7 @@ class Jacobian:
         product = np.vdot(inner, self._matrices.times(self.matrix, inner))
         return self._space.comm.allreduce(product) < 0
 
-    def _is_mild(self) -> bool:
+    def _is_mass_dominated(self) -> bool:
         """Whether the storage counts for much, as it does on short steps."""
         diagonals = self._operands.linear_diagonals + self._operands.slope_diagonals
         storage = (self.weights * self._terms.is_store[..., 0] * diagonals).sum(axis=0)
@@ -106,22 +110,23 @@ class Jacobian:
 
 
 class BlendedSweep:
-    """That of Brugnano and Magherini, in which one real matrix P = Σ γₖGₖ′ serves all stages:
+    """Brugnano and Magherini's blended iteration, with one real matrix P = Σ γₖGₖ′:
 
         bₖ = P⁻¹(γₖBₖ⁻¹ − I) r,    δ = P⁻¹(r + Σ γₖGₖ′bₖ)
 
-    It is exact wherever one term rules, and gains a factor of 3 to 50 in between.
+    It is exact where one term dominates, and else contracts by a factor of 3 to 50.
     """
 
-    remainder = 0.1
+    eta = 0.1
     """The least that a solve leaves. The first sweeps gain more than later ones."""
 
-    def __init__(self, jacobian: Jacobian, terms: Terms, operands: MeshOperands, ties: Constraints):
+    def __init__(self, parts: Parts, jacobian: Jacobian):
+        _, terms, operands, constraints, _ = parts
         jacobian.linear.expect(by_columns=True)
         self._jacobian, self._operands, self.linear = jacobian, operands, jacobian.linear
         self._remembering = [k for k, kernels in enumerate(terms.kernels) if any(kernels)]
         self._all = np.ones(len(terms.kernels), dtype=bool)
-        self._tanks = [(tank, row) for (row, _), (tank, _) in ties.tank_nodes.items()]
+        self._tanks = [(tank, row) for (row, _), (tank, _) in constraints.tank_nodes.items()]
         self._blends: list[np.ndarray] = []
         self._shift: np.ndarray | float = 0.0
 
@@ -161,18 +166,11 @@ class Decoupled:
     part the stages into pairs, as in Hairer and Wanner's RADAU5.
     """
 
-    remainder = 1e-10
+    eta = 1e-10
     """What rounding in the eigenvectors leaves."""
 
-    def __init__(
-        self,
-        space: Space,
-        terms: Terms,
-        operands: MeshOperands,
-        constraints: Constraints,
-        matrices: Matrices,
-        stages: int,
-    ):
+    def __init__(self, parts: Parts, stages: int):
+        space, terms, operands, constraints, matrices = parts
         self._operands, self._shape = operands, (len(operands.each), space.species)
         starts, columns, _ = (first := operands.each[0].matrix).getValuesCSR()
         own = np.repeat(np.arange(len(starts) - 1), np.diff(starts))

@@ -11,75 +11,63 @@ from typing import Any
 
 import numpy as np
 
-from ..forms.space import Space
 from ..memory.convolution import across_stages
 from ..parallel import largest
 from ..step import Failure, Unsolved
-from .constraints import Constraints
-from .contract import FIXED_STAGES, Equations, Solved, Terms
-from .jacobian import BlendedSweep, Decoupled, Jacobian
-from .matrices import Matrices
-from .operands import MeshOperands
+from .contract import FIXED_STAGES, Equations, Solved
+from .jacobian import BlendedSweep, Decoupled, Jacobian, Parts
 from .snes import Snes, check_options
 from .storage import NodalStorage
 
-_SLOW = 0.4  # A rate at which the Jacobian is renewed.
+_SLOW = 0.4  # The contraction rate above which the Jacobian is renewed.
 _MOST_ITERATIONS = 12  # Then a shorter step is the better bet. A fixed step gets thrice that.
 _JACOBIAN_PRICE = {1: 3, 2: 15, 3: 15}  # In solves, by the mesh's dimension.
-# Of a kept Jacobian's weights, for one stage and for a sweep, which gains a factor of 10 at best.
-_MOST_DRIFT = {False: math.log(1.3), True: math.log(1.8)}
-_UNMEASURED = 1e-2  # The least remainder of a nonlinear problem, until it has been measured.
+# The largest change of ln γₖ before the Jacobian is renewed: for one stage, and for a sweep.
+_MOST_CHANGE = {False: math.log(1.3), True: math.log(1.8)}
+_UNMEASURED = 1e-2  # The least η of a nonlinear problem, until a rate has been measured.
 _EPSILON = 1e-15
 
 
 class Newton:
-    def __init__(
-        self,
-        space: Space,
-        terms: Terms,
-        operands: MeshOperands,
-        constraints: Constraints,
-        matrices: Matrices,
-        storage: NodalStorage | None,
-    ):
+    def __init__(self, parts: Parts, storage: NodalStorage | None):
         check_options()
-        self._parts = space, terms, operands, constraints, matrices
-        self._space, self._terms, self._operands, self._constraints, _ = self._parts
+        self._space, self._terms, self._operands, self._constraints, _ = self._parts = parts
+        space, terms, _, constraints, _ = parts
         self._storage, self._tests = storage, constraints.tests()
         self._has_algebraic = bool(terms.algebraic.any())
-        self._followed = ~terms.is_plain.ravel() | bool(constraints.sides)
+        self._needs_slope = ~terms.is_plain.ravel() | bool(constraints.sides)
         self._decouples = Decoupled.serves(space, terms, constraints)
         self._solvers: dict[tuple[int, bool], tuple[Snes, Any]] = {}
         self.iterations = self.jacobians = 0
         # The kept Jacobian: the fewest iterations that it took, and the solves beyond those.
-        self._is_valid, self._remainder, self._fewest, self._waste = False, 1.0, 0, 0
+        self._is_valid, self._measured_eta, self._fewest, self._waste = False, 1.0, 0, 0
         self._weights: np.ndarray | None = None
         # The present solve.
         self._equations: Equations
         self._matrix: BlendedSweep | Decoupled | None = None
         self._posed: object = None
-        self._careful, self._used, self._setbacks, self._renewals = False, 0, 0, 0
-        self._last = self._drift = self._noise = self._left = 0.0
+        self._full_newton, self._iteration, self._slow_iterations, self._renewals = False, 0, 0, 0
+        self._last = self._weight_change = self._noise = self._eta = 0.0
         self._rounding: np.ndarray | float = 0.0
         self._correction = self._applied = np.zeros(0)
 
     @cached_property
     def jacobian(self) -> Jacobian:
-        return Jacobian(*self._parts)
+        return Jacobian(self._parts)
 
-    def solve(self, equations: Equations, guess: np.ndarray, careful: bool) -> Solved:
+    def solve(self, equations: Equations, guess: np.ndarray, full_newton: bool) -> Solved:
         # On a fixed step that is too long for a growth, an exact solve would return nonsense. The
         # sweeps then fail, and the step is taken in parts.
         key = guess.shape[1], self._decouples and guess.shape[1] > FIXED_STAGES
         snes, self._matrix = self._solvers[key] if key in self._solvers else self._new_solver(*key)
-        self._equations, self._careful, self._posed = equations, careful, None
+        self._equations, self._full_newton, self._posed = equations, full_newton, None
         self._decide_on_reuse(is_direct=key[1])
         while True:
-            self._used = self._setbacks = self._renewals = 0
+            self._iteration = self._slow_iterations = self._renewals = 0
             self._last = self._noise = 0.0
             try:
                 # Nodal inversion turns a correction too far from Newton's for a line search.
-                changes = snes.solve(guess, search=careful and not self._storage)
+                changes = snes.solve(guess, search=full_newton and not self._storage)
                 break
             except Unsolved as unsolved:
                 self._is_valid = False
@@ -90,10 +78,10 @@ class Newton:
                 self.iterations += snes.iterations
         # Adaptive steps move so far that any third iteration is blamed on the Jacobian's age.
         is_moving = not (equations.is_fixed or self._operands.is_linear)
-        if is_moving or self._used < self._fewest:
-            self._fewest = 2 if is_moving else max(self._used, 2)
-        if self._used > self._fewest:
-            self._waste += (self._used - self._fewest) * (2 * key[0] if self._matrix else 1)
+        if is_moving or self._iteration < self._fewest:
+            self._fewest = 2 if is_moving else max(self._iteration, 2)
+        if self._iteration > self._fewest:
+            self._waste += (self._iteration - self._fewest) * (2 * key[0] if self._matrix else 1)
         return self._solved(changes)
 
     def forget(self) -> None:
@@ -119,17 +107,17 @@ class Newton:
 
     def linearise(self, anew: bool) -> None:
         equations = self._equations
-        if anew or self._careful or not self._is_valid:
-            self._is_valid, self._posed, self._drift = False, None, 0.0
+        if anew or self._full_newton or not self._is_valid:
+            self._is_valid, self._posed, self._weight_change = False, None, 0.0
             if not self._operands.is_linear:
-                points = equations.points(is_retry=bool(self._setbacks and self._renewals))
+                points = equations.points(is_retry=bool(self._slow_iterations and self._renewals))
                 self._operands.linearise(
                     self._storage.off_zero(points) if self._storage else points
                 )
             self._weights = None if isinstance(self._matrix, Decoupled) else equations.weights
             if self._weights is not None:
                 self.jacobian.renew(self._weights)
-            self._is_valid, self._remainder, self._fewest, self._waste = True, 1.0, 999, 0
+            self._is_valid, self._measured_eta, self._fewest, self._waste = True, 1.0, 999, 0
             self._renewals, self.jacobians = self._renewals + 1, self.jacobians + 1
         if self._posed is not (equations.stages or equations):  # Orders may follow the state.
             self._posed = equations.stages or equations
@@ -161,31 +149,36 @@ class Newton:
         if not size < math.inf:
             raise Unsolved(Failure.NOT_FINITE)
 
-        rate, least = 0.0, matrix.remainder if matrix else _EPSILON
+        rate, least = 0.0, matrix.eta if matrix else _EPSILON
         if self._last:
             rate = size / self._last
-            self._remainder = rate / (1 - rate) if rate < 1 else math.inf
+            self._measured_eta = rate / (1 - rate) if rate < 1 else math.inf
         elif not self._operands.is_linear and least < _UNMEASURED:
             least = _UNMEASURED
-        elif isinstance(matrix, Decoupled) and not equations.is_stiff:
-            self._remainder = 0.0
-        self._last, self._used = size, self._used + 1
-        self._left = self._remainder if self._remainder > least else least
-        if relative < _EPSILON or size * self._left <= 1:
+        elif isinstance(matrix, Decoupled) and not equations.is_ill_conditioned:
+            self._measured_eta = 0.0
+        self._last, self._iteration = size, self._iteration + 1
+        self._eta = self._measured_eta if self._measured_eta > least else least
+        if relative < _EPSILON or size * self._eta <= 1:
             return self._applied, True
 
-        can_improve = bool(self._drift) or not self._operands.is_linear
+        can_improve = bool(self._weight_change) or not self._operands.is_linear
         is_best = self._renewals or not can_improve
         if rate > _SLOW and is_best and relative < equations.noise:
-            self._noise, self._left = relative, 0.0
+            self._noise, self._eta = relative, 0.0
             return self._applied, True
-        if matrix and (self._renewals or equations.is_companion) and self._used == 2 and rate < 1:
+        if (
+            matrix
+            and (self._renewals or equations.is_companion)
+            and self._iteration == 2
+            and rate < 1
+        ):
             return self._applied, False  # Sweeps often start slowly, with any Jacobian.
-        self._setbacks += (rate > _SLOW) + (rate > 1 and bool(is_best))
+        self._slow_iterations += (rate > _SLOW) + (rate > 1 and bool(is_best))
         most = _MOST_ITERATIONS * (3 if equations.is_fixed else 1)
-        if not self._careful and (self._used >= most or self._setbacks > most / 3):
+        if not self._full_newton and (self._iteration >= most or self._slow_iterations > most / 3):
             raise Unsolved(Failure.NO_CONVERGENCE)
-        is_hopeless = not self._renewals and size * min(rate, 1) ** (most - self._used) > 1
+        is_hopeless = not self._renewals and size * min(rate, 1) ** (most - self._iteration) > 1
         if (rate > _SLOW or is_hopeless) and can_improve:
             self._is_valid = False
         return self._applied, False
@@ -193,33 +186,33 @@ class Newton:
     def _new_solver(self, stages: int, is_direct: bool) -> tuple[Snes, Any]:
         matrix: BlendedSweep | Decoupled | None = None
         if is_direct:
-            matrix = Decoupled(*self._parts, stages)
+            matrix = Decoupled(self._parts, stages)
         elif stages > 1:
-            matrix = BlendedSweep(self.jacobian, self._terms, self._operands, self._constraints)
+            matrix = BlendedSweep(self._parts, self.jacobian)
         snes = Snes(self._space, self, stages, matrix.solve if matrix else self.jacobian)
         return self._solvers.setdefault((stages, is_direct), (snes, matrix))
 
     def _decide_on_reuse(self, is_direct: bool) -> None:
-        """Keep the Jacobian until its weights have drifted, or it has wasted its own price."""
-        weights, kept, self._drift = self._equations.weights, self._weights, 0.0
+        """Keep the Jacobian until its weights have drifted, or extra iterations cost a new one."""
+        weights, kept, self._weight_change = self._equations.weights, self._weights, 0.0
         if is_direct or kept is None or kept.shape != weights.shape:
             self._is_valid &= is_direct and self._equations.is_companion
             return
         if self._terms.orders or (weights is not kept and (weights != kept).any()):
             differ = weights != kept
-            drift = np.fmin(abs(np.log(weights[differ] / kept[differ])), np.inf).max(initial=0)
-            self._drift = float(largest(self._space.comm, [drift])[0])
+            change = np.fmin(abs(np.log(weights[differ] / kept[differ])), np.inf).max(initial=0)
+            self._weight_change = float(largest(self._space.comm, [change])[0])
         is_wasteful = self._waste > _JACOBIAN_PRICE[self._space.domain.dim]
-        is_wasteful &= bool(self._drift) or not self._operands.is_linear
-        is_stale = is_wasteful or self._drift > _MOST_DRIFT[bool(self._matrix)]
+        is_wasteful &= bool(self._weight_change) or not self._operands.is_linear
+        is_stale = is_wasteful or self._weight_change > _MOST_CHANGE[bool(self._matrix)]
         if is_stale and not self._equations.is_companion:
             self._is_valid = False
         # Hairer's rule: a rate that was not measured again is trusted less with each step.
-        self._remainder = min(max(self._remainder**0.8, self._drift), 1)
+        self._measured_eta = min(max(self._measured_eta**0.8, self._weight_change), 1)
 
     def _solved(self, changes: np.ndarray) -> Solved:
         equations, operands = self._equations, self._operands
-        if not self._used:  # SNES has stopped by a test of the user's, after a residual.
+        if not self._iteration:  # SNES has stopped by a test of the user's, after a residual.
             return Solved(changes, 0 * changes, 0.0)
         correction, is_spurious = self._correction, False
         if equations.is_fixed and self._renewals and self._weights is not None:
@@ -228,7 +221,7 @@ class Newton:
         parts: Any = 0.0
         nonlinear: Any = 0.0
         if self._matrix and equations.stages:
-            nonlinear = operands.slope(correction, self._followed)
+            nonlinear = operands.slope(correction, self._needs_slope)
             parts = operands.linear(correction) + nonlinear
             if self._storage:
                 nonlinear = nonlinear + operands.linear(correction - self._applied)
@@ -236,10 +229,10 @@ class Newton:
                 held = self._matrix.solved_for(equations.stages[1], parts) @ self._tests
         elif self._constraints.sides:
             held = self.jacobian.held_fluxes(correction)
-        effort = self._used - 2 if isinstance(self._matrix, Decoupled) else 0
-        left, noise, rounding = min(self._left, 1), self._noise, self._rounding
+        effort = self._iteration - 2 if isinstance(self._matrix, Decoupled) else 0
+        eta, noise, rounding = min(self._eta, 1), self._noise, self._rounding
         return Solved(
-            changes, correction, held, parts, nonlinear, left, noise, rounding, effort, is_spurious
+            changes, correction, held, parts, nonlinear, eta, noise, rounding, effort, is_spurious
         )
 
     def _rounding_errors(self) -> np.ndarray:

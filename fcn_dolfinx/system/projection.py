@@ -26,7 +26,7 @@ class Projection:
         self._mesh, self._basis, self._vectors = mesh, basis, basis.vectors
         self.comm, self.stiffness, self.gains = MPI.COMM_SELF, mesh.stiffness, mesh.gains
         self.jumps, self.operands = mesh.jumps, self
-        self._free = slice(basis.lifts, count := basis.vectors.shape[1])
+        self._free = slice(basis.on_sides, count := basis.vectors.shape[1])
         terms, tests, weights = mesh.terms, mesh.sides.tests, mesh.norms.weights[:, None]
         self.terms = terms._replace(
             before=self._tested(terms.before),
@@ -42,10 +42,13 @@ class Projection:
         self._products = total(mesh.comm, (self._vectors * weights) @ self._vectors.mT)
         self._at_probes = total(mesh.comm, mesh.norms.at_probes(self._vectors))
         rows, nodes = mesh.constraints.where
-        self._lifts = self._vectors[rows, : basis.lifts, nodes] * weights[rows, :, nodes]
+        self._side_values = self._vectors[rows, : basis.on_sides, nodes] * weights[rows, :, nodes]
         # Values count from the first ones, so that steady ones leave no rounding in the changes.
-        is_prescribed = total(mesh.comm, abs(self._lifts).sum(axis=0)) > 0
-        self._first = mesh.initial[rows, 0, nodes], self.initial[..., : basis.lifts] * is_prescribed
+        is_prescribed = total(mesh.comm, abs(self._side_values).sum(axis=0)) > 0
+        self._first = (
+            mesh.initial[rows, 0, nodes],
+            self.initial[..., : basis.on_sides] * is_prescribed,
+        )
 
     def without_spare(self) -> "Projection":
         """For the companion, whose distance then shows the error of the basis too."""
@@ -79,12 +82,12 @@ class Projection:
         """The numbers of the vectors that span the Dirichlet values are given, and spare ones 0."""
         values = np.array([self._mesh.constraints.values(t) for t in times]) - self._first[0]
         given, unused = slice(self._free.start), slice(self._free.stop, None)
-        changes[..., given] = total(self._mesh.comm, values @ self._lifts)
+        changes[..., given] = total(self._mesh.comm, values @ self._side_values)
         changes[..., given] += self._first[1] - start[..., given]
         changes[..., unused] = -start[..., unused]
         return changes
 
-    def solve(self, equations: Equations, guess: np.ndarray, careful: bool = False) -> Solved:
+    def solve(self, equations: Equations, guess: np.ndarray, full_newton: bool = False) -> Solved:
         """Directly. In the eigenvectors of Butcher's matrix, each stage is a system of its own."""
         assert equations.stages
         (tableau, matrices), free = equations.stages, self._free

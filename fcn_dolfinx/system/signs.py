@@ -26,7 +26,7 @@ _NEARLY_ZERO = 1e-100  # There the slope of a root is still finite.
 _NO_LOSS = 1e-40  # A guarded root is not quite 0 at u = 0.
 
 
-def with_sound_laws(
+def extended_below_zero(
     equations: list[Equation],
     space: Space,
     inputs: Inputs,

@@ -17,7 +17,7 @@ from .fallbacks import given_options
 from .jacobian import Jacobian
 
 _REASON = PETSc.SNES.ConvergedReason
-_OWN_TEST_OPTIONS = ("snes_type", "snes_rtol", "snes_atol", "snes_stol", "snes_convergence_test")
+_USERS_TEST_OPTIONS = ("snes_type", "snes_rtol", "snes_atol", "snes_stol", "snes_convergence_test")
 
 type OnStack = Callable[[np.ndarray], np.ndarray]
 
@@ -56,7 +56,7 @@ class Snes:
         self._space, self._iteration, self._stages = space, iteration, stages
         self._jacobian = solver if isinstance(solver, Jacobian) else None
         given = given_options()
-        self._users_test = any(name in given for name in _OWN_TEST_OPTIONS)
+        self._users_test = any(name in given for name in _USERS_TEST_OPTIONS)
         self._users_line_search = "snes_linesearch_type" in given
         self._watched = any(name.startswith("snes_") for name in given)
         self._views: dict[tuple[int, int], tuple[np.ndarray, np.ndarray]] = {}

@@ -51,11 +51,15 @@ def lumped_if_sharp(
 
 class NodalStorage:
     def __init__(
-        self, rows: list[int], is_store: np.ndarray, operands: MeshOperands, ties: Constraints
+        self,
+        rows: list[int],
+        is_store: np.ndarray,
+        operands: MeshOperands,
+        constraints: Constraints,
     ):
         """`rows` are the species that have such a storage."""
-        self._rows, self._operands, self._constraints = rows, operands, ties
-        self._is_store, self._comm = is_store[..., 0], ties.comm
+        self._rows, self._operands, self._constraints = rows, operands, constraints
+        self._is_store, self._comm = is_store[..., 0], constraints.comm
         self._stores = [
             (k, one) for k, one in enumerate(operands.each) if is_store[k] and not one.is_linear
         ]

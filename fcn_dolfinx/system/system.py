@@ -25,12 +25,13 @@ from .darcy import find_flow
 from .failures import keep_petsc_copy
 from .initial import Start, initial_field
 from .instant import consistent
+from .jacobian import Parts
 from .materials import Materials, VaryingOrders
 from .matrices import Matrices
 from .newton import Newton
 from .norms import Norms
 from .operands import MeshOperands, Operand
-from .signs import with_sound_laws
+from .signs import extended_below_zero
 from .storage import NodalStorage
 
 _CLASH = 0.1  # Of a species' size. A smaller jump at a Dirichlet side overshoots by little.
@@ -87,7 +88,7 @@ class MeshSystem:
         self.initial, self._is_rough = self._with_dirichlet_values(starts, algebraic)
         """The same with any steady Dirichlet values, and whether it jumps, inside or at a side."""
 
-        equations, self._clipped = with_sound_laws(
+        equations, self._clipped = extended_below_zero(
             equations, space, inputs, self.constraints, self.stated, problem.t_end
         )
         self._materials = [Materials(space, equation) for equation in equations]
@@ -124,8 +125,8 @@ class MeshSystem:
 
         nodal = [k for k, e in enumerate(self.equations) if e.is_lumped and self._sorbs[k]]
         storage = NodalStorage(nodal, self.terms.is_store, self.operands, self.constraints)
-        parts = space, self.terms, self.operands, self.constraints, self.matrices
-        self.newton = Newton(*parts, storage if nodal else None)
+        parts = Parts(space, self.terms, self.operands, self.constraints, self.matrices)
+        self.newton = Newton(parts, storage if nodal else None)
         stack.callback(self.newton.close)
         try:
             self.initial = consistent(self, just_after(0.0), self.initial)
@@ -140,8 +141,8 @@ class MeshSystem:
     def constrain(self, changes: np.ndarray, start: np.ndarray, times: Times) -> np.ndarray:
         return self.constraints.impose(changes, start, times)
 
-    def solve(self, equations: Equations, guess: np.ndarray, careful: bool = False) -> Solved:
-        return self.newton.solve(equations, guess, careful)
+    def solve(self, equations: Equations, guess: np.ndarray, full_newton: bool = False) -> Solved:
+        return self.newton.solve(equations, guess, full_newton)
 
     def lift(self, stack: np.ndarray) -> np.ndarray:
         return stack

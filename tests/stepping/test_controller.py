@@ -16,7 +16,7 @@ from fcn_dolfinx.stepping.grids import FixedSteps
 
 def controller(t_end, stops, events, alpha, order, longest=math.inf):
     timeline = Timeline(t_end, events, (), sorted({*stops, *events, t_end}), longest)
-    solution = SimpleNamespace(peaks=[], foresee=lambda step: 1.0)
+    solution = SimpleNamespace(peaks=[], estimate_scales=lambda step: 1.0)
     return AdaptiveSteps(timeline, solution, alpha, order, 1e-3)
 
 
@@ -26,7 +26,7 @@ def drive(steps, excess_of, most=10_000):
     for attempts in range(most):
         if not (step := steps.propose()):
             return taken, attempts
-        if steps.judge(step, Attempt(excess=excess_of(step))):
+        if steps.judge(step, Attempt(error_ratio=excess_of(step))):
             steps.accept(step)
             taken.append(step)
     return taken, most

@@ -27,7 +27,7 @@ class Coefficients(NamedTuple):
     """That of the equation."""
     distinct: list[float]
     weights: np.ndarray
-    is_stiff: bool
+    is_ill_conditioned: bool
 
     @classmethod
     def of(cls, system: System, numbers: list[tuple[float, float]]) -> "Coefficients":
@@ -57,19 +57,21 @@ class StepEquations:
     ):
         """Newton's method may leave `tolerance` of the solution's size."""
         self._system, self.start, self._history, self._tolerance = system, start, history, tolerance
-        self._a0, _, self._theta, distinct, self.weights, self.is_stiff = coefficients
-        self._instants = {}
+        self._a0, _, self._theta, distinct, self.weights, self.is_ill_conditioned = coefficients
+        self._loads_by_theta = {}
         for theta in distinct:
             loads = system.operands.loads(at := [step.data_time(theta)])[..., : start.shape[2]]
-            self._instants[theta] = at, np.add.reduce(loads) + load
+            self._loads_by_theta[theta] = at, np.add.reduce(loads) + load
         self._averages, self.last_residual = dict[float, np.ndarray](), start
 
     def residual(self, change: np.ndarray) -> np.ndarray:
         operands, is_store = self._system.operands, self._system.terms.is_store
         derivative = self._a0 * change + self._history
-        for k, (theta, (at, load)) in enumerate(self._instants.items()):
+        for k, (theta, (at, load)) in enumerate(self._loads_by_theta.items()):
             self._averages[theta] = averaged = self.start + (1 - theta) * change
-            values = operands.linear(np.where(is_store, derivative, averaged), self.is_stiff)
+            values = operands.linear(
+                np.where(is_store, derivative, averaged), self.is_ill_conditioned
+            )
             own = np.add.reduce(values + operands.nonlinear(at, averaged)) + load
             self.last_residual = (
                 np.where(self._theta == theta, own, self.last_residual) if k else own
@@ -78,9 +80,9 @@ class StepEquations:
 
     def points(self, is_retry: bool) -> LinearisationPoints:
         return LinearisationPoints(
-            [at[0] for at, _ in self._instants.values()],
+            [at[0] for at, _ in self._loads_by_theta.values()],
             np.hstack(list(self._averages.values())),
-            np.array([self._theta.ravel() == theta for theta in self._instants], dtype=float),
+            np.array([self._theta.ravel() == theta for theta in self._loads_by_theta], dtype=float),
         )
 
     def measure(self, change: np.ndarray, correction: np.ndarray) -> tuple[float, float]:

@@ -15,7 +15,7 @@ from ...parallel import largest
 from ...step import Step, Unsolved, just_after, just_before
 from ...system.contract import System
 from ...system.instant import consistent
-from ..contract import TINY, Attempt, Imbalance, Output, first_snapshot
+from ..contract import TINY, Attempt, Output, SteadyResidual, first_snapshot
 from .equations import Coefficients, StepEquations
 from .ledger import Ledger
 from .scheme import Scheme
@@ -31,10 +31,10 @@ class Multistep:
         compressed: bool,
         upcoming: Callable[[int], Sequence[Step]],
         steps: int | None,
-        left: float,
+        newton_tol: float,
     ):
-        """`upcoming(n)` lists the next n steps. In all, Newton may leave the part `left`."""
-        self._system, self._upcoming, self._left = system, upcoming, left
+        """`upcoming(n)` lists the next n steps. `newton_tol` is for the whole run."""
+        self._system, self._upcoming, self._newton_tol = system, upcoming, newton_tol
         kernels = system.terms.kernels[system.terms.is_store.argmax()]
         self._schemes = [scheme(kernel.powers) for kernel in kernels]
         self._alphas = sorted(one.leading_order for one in self._schemes)
@@ -43,7 +43,7 @@ class Multistep:
         self._fields = after_the_jump(system)
         self._trend = Trend([], self._fields[:, :0])
         self.at_start = first_snapshot(system, self._fields)
-        start = Imbalance.of(system, just_after(0.0), self._fields)
+        start = SteadyResidual.of(system, just_after(0.0), self._fields)
         self._ledger = Ledger(system, self._schemes, self._fields, start, self.at_start.amounts)
         self._corrects = bool(
             self._schemes[0].start_correction(0) or self._schemes[0].start_correction(1)
@@ -51,7 +51,7 @@ class Multistep:
         is_sound = scheme.equal_steps and can_correct(
             system, start, self._corrects, self._alphas[0]
         )
-        self._imbalance = start if is_sound else Imbalance(*map(np.zeros_like, start))
+        self._imbalance = start if is_sound else SteadyResidual(*map(np.zeros_like, start))
         """At the latest start, for a scheme that corrects its first steps."""
         self._numbers: list[tuple[float, float]] = []
         self._coefficients: Coefficients
@@ -75,12 +75,12 @@ class Multistep:
                 start, imbalance = self._started_anew(step.start)
             if self._corrects and step.since_start < 2:
                 shares = [[[one.start_correction(step.since_start)]] for one in self._schemes]
-                correction = Imbalance(*(np.array(shares) * part for part in imbalance))
-            # The errors of (t/τ)ᵅ steps add up.
-            left = max(self._left * (step.size / step.age) ** self._alphas[-1], 1e-14)
+                correction = SteadyResidual(*(np.array(shares) * part for part in imbalance))
+            # About (t/τ)ᵅ of Newton's errors add up.
+            newton_tol = max(self._newton_tol * (step.size / step.age) ** self._alphas[-1], 1e-14)
             load = correction.residual if correction else 0.0
             equations = StepEquations(
-                system, step, start, self._coefficients, history[..., :nodes], load, left
+                system, step, start, self._coefficients, history[..., :nodes], load, newton_tol
             )
             at = [step.data_time()]
             try:
@@ -118,19 +118,21 @@ class Multistep:
         self._fields = record["fields"]["nodes"]
         for k, history in enumerate(self._histories):
             history.resume(record["histories"][str(k)])
-        self._imbalance = Imbalance(*(record["imbalance"][n] for n in ("nodes", "stated", "held")))
+        self._imbalance = SteadyResidual(
+            *(record["imbalance"][n] for n in ("nodes", "stated", "held"))
+        )
         self._ledger.resume(record["ledger"], self._fields)
 
-    def _started_anew(self, t: float) -> tuple[np.ndarray, Imbalance]:
+    def _started_anew(self, t: float) -> tuple[np.ndarray, SteadyResidual]:
         """At an event, algebraic species and their fluxes jump with the data."""
         system, algebraic = self._system, self._system.terms.algebraic
         if not (self._corrects or algebraic.any()):
             return self._fields, self._imbalance
         fields = consistent(system, just_after(t), self._fields)
-        after = Imbalance.of(system, just_after(t), fields)
-        before = Imbalance.of(system, just_before(t), self._fields)
+        after = SteadyResidual.of(system, just_after(t), fields)
+        before = SteadyResidual.of(system, just_before(t), self._fields)
         self._ledger.flux = np.where(algebraic, after.stated + after.held, self._ledger.flux)
-        return fields, Imbalance(*map(np.subtract, after, before))
+        return fields, SteadyResidual(*map(np.subtract, after, before))
 
     def _misses(self, fields: np.ndarray, misses: np.ndarray) -> np.ndarray:
         """The size of each of several predictors' misses, beside that of each species."""

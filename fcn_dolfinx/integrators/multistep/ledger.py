@@ -16,7 +16,7 @@ from ...memory.kernels import Kernel
 from ...parallel import total
 from ...step import Step
 from ...system.contract import System
-from ..contract import Imbalance, Snapshots, stated_flux
+from ..contract import Snapshots, SteadyResidual, stated_flux
 from .equations import Coefficients
 from .scheme import Scheme
 
@@ -29,7 +29,7 @@ class Ledger:
         system: System,
         schemes: list[Scheme],
         fields: np.ndarray,
-        start: Imbalance,
+        start: SteadyResidual,
         amounts: np.ndarray,
     ):
         """`fields` are those just after t = 0, and `amounts` those that were stated."""
@@ -61,7 +61,7 @@ class Ledger:
         coefficients: Coefficients,
         held: tuple[np.ndarray, np.ndarray | float],
         history: np.ndarray,
-        correction: Imbalance | None,
+        correction: SteadyResidual | None,
     ) -> Callable[[np.ndarray], Snapshots]:
         """Gives the snapshots within the step. `held` has Newton's last residual, and what its
         correction has added to the held sides' fluxes.
@@ -83,7 +83,10 @@ class Ledger:
     def resume(self, record: dict[str, Any], fields: np.ndarray) -> None:
         vars(self).update({name: record[name] for name in _STORED})
         self._has_jumped = bool(self.jumped.any())
-        self._past, self.latest = Past.resumed(record["past"]), self._snapshot(fields, self.t)
+        self._past, self.latest = (
+            Past.resumed(record["past"], ["sides"]),
+            self._snapshot(fields, self.t),
+        )
 
     def _advance_fluxes(
         self,
@@ -93,7 +96,7 @@ class Ledger:
         coefficients: Coefficients,
         of_newton: tuple[np.ndarray, np.ndarray | float],
         history: np.ndarray,
-        correction: Imbalance | None,
+        correction: SteadyResidual | None,
     ) -> None:
         system, (a0, offset, theta, distinct, *_) = self._system, coefficients
         held = total(system.comm, of_newton[0] @ system.sides.tests[..., :-1] + of_newton[1])
@@ -106,7 +109,7 @@ class Ledger:
         if correction:
             at_offset = at_offset + correction.stated
             flux, held = flux - correction.held, held - correction.held
-        # The series wants the flux at tₙ, but a held side's is known at t* only.
+        # The series needs the flux at tₙ, so the Dirichlet flux is extrapolated from t*.
         lag = theta * step.size
         if step.since_start:
             flux = flux + (held - self.held) * (lag / (self.lag + step.size - lag))

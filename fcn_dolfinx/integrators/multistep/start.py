@@ -7,7 +7,7 @@ from ...parallel import largest
 from ...step import just_after
 from ...system.contract import System
 from ...system.instant import consistent
-from ..contract import TINY, Imbalance
+from ..contract import TINY, SteadyResidual
 
 
 def after_the_jump(system: System) -> np.ndarray:
@@ -26,13 +26,13 @@ def starts_smoothly(system: System, size: float) -> bool:
     if terms.starts_rough or system.jumps(0.0) or any(len(k.powers) > 1 for k in kernels):
         return False
     factors = np.array([[[k.order / 4 / k(1 / size)]] for k in kernels])
-    change = factors * Imbalance.of(system, t, state).residual / system.sides.capacities.mT
+    change = factors * SteadyResidual.of(system, t, state).residual / system.sides.capacities.mT
     change = system.constrain(change * system.sides.instants.sum(axis=0), state, [t])
     moved, size = largest(system.comm, abs(np.array([change, state])).max((2, 3), initial=0))
     return bool(np.all(moved <= 0.2 * size + TINY))
 
 
-def can_correct(system: System, start: Imbalance, corrects: bool, alpha: float) -> bool:
+def can_correct(system: System, start: SteadyResidual, corrects: bool, alpha: float) -> bool:
     """Whether R⁰ can serve a scheme on equal steps. Warns where the scheme will lose order."""
     terms, operands, state = system.terms, system.operands, system.initial
     is_free = np.isnan(system.constrain(np.full_like(state, np.nan), state, [just_after(0.0)]))

@@ -2,7 +2,7 @@
 
 The highest term of a step's polynomial is what the method with a stage less would miss, and is the
 local error. A *companion* solution runs by that lower method, on the same steps and from its own
-past. Its distance from the reported solution is the global error, however that has grown.
+past. Half its distance from the reported solution estimates the global error.
 """
 
 import math
@@ -16,17 +16,17 @@ from ...step import Step, Unsolved
 from ...system.contract import System
 from ..contract import Attempt, Output
 from .integrator import Radau, Tables
-from .sizes import FROM_ZERO, Sizes, Weighed, for_curves
+from .scales import FROM_ZERO, ErrorScales, LocalError, for_curves
 from .stages import Accuracy, Stages
 
 LOST = 0.2
 """A relative error beyond which an estimate only says that the answer is wrong."""
 # Of a step's allowed error. Ahead of a front, what Newton's method leaves is tiny but grows.
-_LEFT_BY_NEWTON, _LEFT_IN_COMPANION = 0.02, 0.05
+_NEWTON_SHARE, _COMPANIONS_SHARE = 0.02, 0.05
 # No polynomial follows a rate right after a jump, or while the fast modes recover from the error of
 # a much longer step. So many steps may then go unreported, while each moves the fields by at most
 # so many times the allowed error.
-_HIDDEN_STEPS, _HIDDEN_MOTION, _MUCH_SHORTER = 4, 30.0, 4.0
+_HIDDEN_STEPS, _HIDDEN_CHANGE, _MUCH_SHORTER = 4, 30.0, 4.0
 _SOONEST = 1e-270
 _INSTANT = 1e-6  # Of the time. So soon after an event, rounding blurs the rates.
 
@@ -39,17 +39,17 @@ class AdaptiveRadau(Radau):
         tables: Tables,
         stages: int,
         tol: float,
-        allowed: float,
+        local_tol: float,
         controls: np.ndarray,
     ):
-        """Each step is `allowed` a relative error. The companion steps the `coarser` system."""
-        super().__init__(system, tables, stages, stages - 1, allowed)
-        self._coarser, self._tol, self._allowed = coarser, tol, allowed
-        self._companion, self._drift = self._solution, np.zeros_like(system.initial)
-        self._sizes = Sizes(system, tol, allowed, controls)
+        """The companion steps the `coarser` system, so that the error of a basis shows too."""
+        super().__init__(system, tables, stages, stages - 1, local_tol)
+        self._coarser, self._tol, self._local_tol = coarser, tol, local_tol
+        self._companion, self._gap_rate = self._solution, np.zeros_like(system.initial)
+        self._scales = ErrorScales(system, tol, local_tol, controls)
         self._limits: np.ndarray | None = None  # Those of the last attempt, in the curves' units.
-        self._last_size, self._may_hide, self._left = 0.0, 0, 0.0
-        self._worst = np.zeros_like(self._sizes.peaks[..., : self._sizes.fields])
+        self._last_size, self._may_hide, self._newton_error = 0.0, 0, 0.0
+        self._worst = np.zeros_like(self._scales.peaks[..., : self._scales.fields])
 
     @property
     def vectors(self) -> int:
@@ -58,31 +58,31 @@ class AdaptiveRadau(Radau):
     @property
     def peaks(self) -> list[float]:
         """Each species' largest norm so far."""
-        return self._sizes.peaks[:, 0, 0].tolist()
+        return self._scales.peaks[:, 0, 0].tolist()
 
     @property
     def probe_error(self) -> float:
         """The worst so far, over each probe's own peak, however far below the field's that is."""
-        peaks = self._sizes.peaks[..., : self._sizes.fields]
+        peaks = self._scales.peaks[..., : self._scales.fields]
         return float((self._worst / (peaks + 1e-12 * peaks[..., :1] + 1e-290)).max())
 
-    def foresee(self, step: Step) -> float:
+    def estimate_scales(self, step: Step) -> float:
         """At a start, try this long step, to learn how large the species that are still zero will
         become. Gives the present size of the solution over what it may reach.
         """
-        sizes, is_zero = self._sizes, self._sizes.peaks[..., :1] == 0
-        sizes.foreseen = sizes.foreseen * is_zero
+        scales, is_zero = self._scales, self._scales.peaks[..., :1] == 0
+        scales.predicted = scales.predicted * is_zero
         for size in step.size * 30.0 ** -np.arange(6) if is_zero.any() else []:
             trial = (
                 step if size == step.size else Step(size, step.start + size, 0, size, step.start)
             )
             try:
                 with self._tables.smoothed(trial):
-                    stages = self._solve(self._solution, trial, self._newtons(1.0))
+                    stages = self._solve(self._solution, trial, self._newton_accuracy(1.0))
             except Unsolved:
                 continue
             norms = self._system.norms(stages.start + stages.changes[:, -1:])[..., :1]
-            sizes.foreseen = FROM_ZERO * norms * is_zero
+            scales.predicted = FROM_ZERO * norms * is_zero
             return FROM_ZERO if norms.any() else math.inf
         return 1.0
 
@@ -94,127 +94,128 @@ class AdaptiveRadau(Radau):
             return Attempt(failure=unsolved.failure)
 
     def record(self) -> dict[str, Any]:
-        record = super().record() | self._sizes.record() | {"companion": self._companion.record()}
-        numbers = [self._last_size, self._may_hide, self._left]
-        return record | {"control": {"nodes": self._drift, "limits": self._limits, "of": numbers}}
+        record = super().record() | self._scales.record() | {"companion": self._companion.record()}
+        numbers = [self._last_size, self._may_hide, self._newton_error]
+        control = {"nodes": self._gap_rate, "limits": self._limits, "of": numbers}
+        return record | {"control": control}
 
     def resume(self, record: dict[str, Any]) -> None:
         super().resume(record)
-        self._sizes.resume(record)
-        self._sizes.note_undershoot(self._solution.fields)
-        self._companion, self._may_hide = (
-            self._companion.resumed(record["companion"]),
-            _HIDDEN_STEPS,
-        )
+        self._scales.resume(record)
+        self._scales.note_undershoot(self._solution.fields)
+        self._companion = self._companion.resumed(record["companion"])
+        self._may_hide = _HIDDEN_STEPS
         if control := record["control"]:
-            self._drift, self._limits = control["nodes"], control["limits"]
-            self._last_size, self._may_hide, self._left = control["of"]
+            self._gap_rate, self._limits = control["nodes"], control["limits"]
+            self._last_size, self._may_hide, self._newton_error = control["of"]
 
     def _attempt(self, step: Step) -> Attempt:
-        state, fields = self._solution.fields, self._sizes.fields
+        state, fields = self._solution.fields, self._scales.fields
         if self._limits is not None and (corner := self._tables.corner(state, self._limits)):
             return Attempt(corner=corner)
-        main, weighed = self._solve_and_weigh(step)
-        self._limits = self._sizes.for_data(weighed)
+        main, local = self._solve_with_estimate(step)
+        self._limits = self._scales.for_data(local)
         if corner := self._tables.corner(state, self._limits):
             return Attempt(corner=corner)
 
-        ratios = weighed.missed / weighed.limits
+        ratios = local.estimate / local.limits
         of_fields = float(np.maximum.reduce(ratios[..., :fields], None))
-        excess = smooth = max(of_fields, float(np.maximum.reduce(ratios, None)))
-        motion, is_cut = weighed.motion, _MUCH_SHORTER * step.size < self._last_size
+        error_ratio = full_ratio = max(of_fields, float(np.maximum.reduce(ratios, None)))
+        change, is_cut = local.change, _MUCH_SHORTER * step.size < self._last_size
         if not step.since_start:
             # The highest term understates what a polynomial misses of tᵅ, and the companion would
             # miss nearly the same. Besides, u may jump.
-            excess = smooth = 10 * smooth
-            of_fields = self._motion_from_start(main, step, weighed) / self._allowed
+            error_ratio = full_ratio = 10 * full_ratio
+            of_fields = self._change_from_start(main, step, local) / self._local_tol
         may_hide = _HIDDEN_STEPS if is_cut or not step.since_start else self._may_hide
         is_owed = step.is_wanted or step.holds_wanted
-        # Where a row is owed, far shorter steps are tried first.
+        # At an output time, a step may skip the full test only after a hundredfold cut.
         if may_hide and not (
             is_owed and (not step.since_start or 100 * step.size > self._last_size)
         ):
-            excess = min(excess, max(of_fields, motion / (_HIDDEN_MOTION * self._allowed)))
+            if_hidden = max(of_fields, change / (_HIDDEN_CHANGE * self._local_tol))
+            error_ratio = min(error_ratio, if_hidden)
         # With a tiny α, no step that a float can hold is small enough, but later steps are right.
-        if step.age < _SOONEST and excess < math.inf:
-            excess = min(excess, 0.1)
-        if not excess <= 1:
-            return Attempt(excess=excess)
+        if step.age < _SOONEST and error_ratio < math.inf:
+            error_ratio = min(error_ratio, 0.1)
+        if not error_ratio <= 1:
+            return Attempt(error_ratio=error_ratio)
 
         companion = self._solve_companion(main, step)
         gap = main.start - companion.start + (main.changes[:, -1:] - companion.changes[:, -1:])
         gaps = self._system.norms(gap)
-        if weighed.units.size:
-            of_curves = abs(main.curves[:, -1:] - companion.curves[:, -1:]) * weighed.units
+        if local.units.size:
+            of_curves = abs(main.curves[:, -1:] - companion.curves[:, -1:]) * local.units
             gaps = np.concatenate([gaps, of_curves], axis=2)
-        errors = gaps / weighed.sizes[:, -1:]
-        error = float(np.maximum.reduce(errors[..., 0], None)) / 2  # Most of the gap is its own.
+        errors = gaps / local.scales[:, -1:]
+        error = float(np.maximum.reduce(errors[..., 0], None)) / 2  # The companion has most of it.
         curve_error = float(np.maximum.reduce(errors[..., 1:], None, initial=0))
         curve_error /= for_curves(self._tol)
-        is_smooth = smooth <= 1 and (not may_hide or curve_error <= 1)
+        is_smooth = full_ratio <= 1 and (not may_hide or curve_error <= 1)
         is_shown = step.is_wanted or (is_smooth and step.age > _INSTANT * step.start)
-        if smooth <= 1:  # Between the stages, the polynomial adds its own error.
-            inside = weighed.missed[..., 0] / weighed.sizes[:, -1:, 0]
+        if full_ratio <= 1:  # Between the stages, the polynomial adds its own error.
+            inside = local.estimate[..., 0] / local.scales[:, -1:, 0]
             error = max(error, float(np.maximum.reduce(inside, None)) / 3)
         elif is_owed:
-            curve_error = max(curve_error, smooth * math.sqrt(self._allowed / self._tol))
+            curve_error = max(curve_error, full_ratio * math.sqrt(self._local_tol / self._tol))
 
         def accept() -> Output:
             output = self._accept(main, step, is_smooth)
-            self._sizes.advance(weighed, step, is_smooth)
-            self._sizes.note_undershoot(output.end.fields)
+            self._scales.advance(local, step, is_smooth)
+            self._scales.note_undershoot(output.end.fields)
             self._last_size, self._may_hide = step.size, max(may_hide - 1, 0)
-            self._worst, self._left = np.maximum(self._worst, gaps[..., :fields]), main.left
+            self._worst = np.maximum(self._worst, gaps[..., :fields])
+            self._newton_error = main.newton_error
             # A companion that is lost would go its own way, and might blow up on it.
             self._companion = self._solution if error > LOST else companion.after()
-            self._drift = (companion.changes[:, -1:] - main.changes[:, -1:]) / step.size
-            bends = partial(_bends, self._system, main.tableau, main.changes, main.curves, weighed)
+            self._gap_rate = (companion.changes[:, -1:] - main.changes[:, -1:]) / step.size
+            parts = main.tableau, step.size, main.changes, main.curves, local
             return Output(
                 *output[:3],
-                partial(_scaled, bends, step.size) if is_smooth else None,
+                partial(_bends, self._system, *parts) if is_smooth else None,
                 error,
                 max(error, self._tol * curve_error * (is_shown or is_owed)),
             )
 
-        return Attempt(accept, excess=excess, is_shown=is_shown, effort=main.solved.effort)
+        return Attempt(accept, None, error_ratio, is_shown=is_shown, effort=main.solved.effort)
 
-    def _newtons(self, allowed: float, share: float = _LEFT_BY_NEWTON) -> Accuracy:
-        sizes = self._sizes
+    def _newton_accuracy(self, local_tol: float, share: float = _NEWTON_SHARE) -> Accuracy:
+        scales = self._scales
         return Accuracy(
-            allowed, share, sizes.least, sizes.from_zero, False, share > _LEFT_BY_NEWTON
+            local_tol, share, scales.least, scales.from_zero, False, share > _NEWTON_SHARE
         )
 
-    def _solve_and_weigh(self, step: Step) -> tuple[Stages, Weighed]:
-        """Newton's method watches the norms alone. It goes on while the rest is not settled."""
-        main = self._solve(self._solution, step, self._newtons(min(self._allowed, 1e-3)))
+    def _solve_with_estimate(self, step: Step) -> tuple[Stages, LocalError]:
+        """Newton's method tests only the norms. Repeat it until probes and fluxes converge."""
+        main = self._solve(self._solution, step, self._newton_accuracy(min(self._local_tol, 1e-3)))
         for _ in range(8):
             solved = main.solved
-            weighed = self._sizes.weigh(main, step, solved.noise, self._left)
-            if solved.remainder < 1e-6 or weighed.limits.shape[2] == 1:
+            local = self._scales.local_error(main, step, solved.noise, self._newton_error)
+            if solved.eta < 1e-6 or local.limits.shape[2] == 1:
                 break
             moved = self._system.norms(solved.correction)
-            if weighed.units.size:
-                moved = np.dstack([moved, abs(main.curves_of_correction()) * weighed.units])
-            if solved.remainder * (moved / weighed.limits)[..., 1:].max() <= _LEFT_IN_COMPANION:
+            if local.units.size:
+                moved = np.dstack([moved, abs(main.curves_of_correction()) * local.units])
+            if solved.eta * (moved / local.limits)[..., 1:].max() <= _COMPANIONS_SHARE:
                 break
             main.solve(main.changes)
-        return main, weighed
+        return main, local
 
-    def _motion_from_start(self, main: Stages, step: Step, weighed: Weighed) -> float:
+    def _change_from_start(self, main: Stages, step: Step, local: LocalError) -> float:
         if self._system.jumps(step.start, step.size):
-            return weighed.motion
+            return local.change
         norms = self._system.norms(np.hstack([main.changes[:, -1:], main.start]))[..., :1]
-        whole = norms[:, :1] / np.maximum(weighed.sizes[:, -1:, :1], norms[:, 1:])
-        return max(weighed.motion, float(whole.max()))
+        whole = norms[:, :1] / np.maximum(local.scales[:, -1:, :1], norms[:, 1:])
+        return max(local.change, float(whole.max()))
 
     def _solve_companion(self, main: Stages, step: Step) -> Stages:
         tableau = tableau_on(step, self._stages - 1, self._root)
-        accuracy = self._newtons(min(self._allowed, 1e-3), _LEFT_IN_COMPANION)
+        accuracy = self._newton_accuracy(min(self._local_tol, 1e-3), _COMPANIONS_SHARE)
         companion = Stages(self._coarser, self._kernels, self._companion, step, tableau, accuracy)
-        companion.take_sizes_of(main)
+        companion.take_scales_of(main)
         guess = _between(main.tableau, tableau, not step.since_start) @ main.changes
         companion.solve(
-            guess + bool(step.since_start) * step.size * tableau.c[:, None] * self._drift
+            guess + bool(step.since_start) * step.size * tableau.c[:, None] * self._gap_rate
         )
         return companion
 
@@ -226,32 +227,26 @@ def _between(tableau: Tableau, other: Tableau, may_jump: bool) -> np.ndarray:
     return basis[:, 1:] + may_jump * basis[:, :1] * tableau.polynomials.to_start
 
 
-def _scaled(bends: Any, size: float, miss: float) -> np.ndarray:
-    return size * bends(miss)
-
-
 def _bends(
     system: System,
     tableau: Tableau,
+    size: float,
     changes: np.ndarray,
     curves: np.ndarray,
-    weighed: Weighed,
+    local: LocalError,
     miss: float,
 ) -> np.ndarray:
-    """Straight lines miss by τ²u″/8. The times are in parts of the step."""
+    """Straight lines miss by τ²u″/8."""
     second = system.norms(tableau.curvature[:, 1:] @ changes)
     if curves.size:
         weighted = tableau.with_start(curves * tableau.ages)
         weighted[:, :1] /= tableau.start_age
         weighted[:, 1:] = curves
-        second = np.dstack(
-            [second, abs(tableau.curvature @ weighted) * weighed.units * tableau.ages]
-        )
-    bend = np.maximum.reduce(second / weighed.sizes, (0, 2))
+        second = np.dstack([second, abs(tableau.curvature @ weighted) * local.units * tableau.ages])
+    bend = np.maximum.reduce(second / local.scales, (0, 2))
     bend[1:] = np.maximum(bend[1:], bend[:-1])
     nodes, lines = tableau.polynomials.nodes, np.zeros(len(bend) + 1)
     np.add.accumulate((nodes[1:] - nodes[:-1]) * np.sqrt(bend / (8 * miss)), out=lines[1:])
     count = min(math.ceil(lines[-1]), 200)
-    return tableau.times_at(
-        np.interp(lines[-1] / max(count, 1) * np.arange(1, count), lines, nodes)
-    )
+    even = lines[-1] / max(count, 1) * np.arange(1, count)
+    return size * tableau.times_at(np.interp(even, lines, nodes))

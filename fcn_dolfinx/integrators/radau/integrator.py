@@ -11,11 +11,11 @@ from ...step import Failure, Step, Unsolved, just_after
 from ...system.contract import System
 from ...system.instant import consistent
 from ..contract import TINY, Attempt, Output, Snapshots, first_snapshot
-from .sizes import DEPTH
+from .scales import PEAK_FLOOR
 from .stages import Accuracy, Solution, Stages
 
 _LOST_STORAGE = 1e14  # A stiffness at which the mass matrix is below the other's rounding.
-_VANISHING = 1e-7  # Of a fixed step: the two in which u and its rate take a jump.
+_VANISHING = 1e-7  # The relative size of the two tiny steps that absorb a jump of u and u′.
 
 
 class Tables(Protocol):
@@ -27,10 +27,8 @@ class Tables(Protocol):
 
 
 class Radau:
-    def __init__(self, system: System, tables: Tables, stages: int, root: int, left: float):
-        """Newton's method may leave the part `left`. Steps with a `root` of 1 are fixed ones, and
-        any others those of an adaptive run.
-        """
+    def __init__(self, system: System, tables: Tables, stages: int, root: int, newton_tol: float):
+        """`root` is that of the `Tableau`: 1 on fixed steps, and more on adaptive ones."""
         self._system, self._tables, self._stages, self._root = system, tables, stages, root
         terms = system.terms
         self._kernels = {
@@ -42,7 +40,9 @@ class Radau:
         pasts = {k: kernels.start(terms.rate_before[k]) for k, kernels in self._kernels.items()}
         self._solution = Solution(system.initial, terms.before, pasts, self.at_start.amounts)
         norms = system.norms(system.initial)[..., :1] * ~terms.algebraic
-        self._accuracy = Accuracy(20 * left, 0.05, DEPTH * norms + TINY, norms == 0, True)
+        self._accuracy = Accuracy(
+            20 * newton_tol, 0.05, PEAK_FLOOR * norms + TINY, norms == 0, True
+        )
         # Two stages of the last step: how long before its end, and their differences from it.
         self._last: tuple[list[float], np.ndarray] | None = None
         self._curves: np.ndarray | None = None  # At its end, if they were accurate.
@@ -66,8 +66,8 @@ class Radau:
             return Attempt(failure=unsolved.failure)
 
         def accept() -> Output:
-            if stages.sizes.size:
-                least = np.maximum(self._accuracy.least, DEPTH * stages.sizes)
+            if stages.scales.size:
+                least = np.maximum(self._accuracy.least, PEAK_FLOOR * stages.scales)
                 self._accuracy = self._accuracy._replace(least=least)
             return self._accept(stages, step, step.shown or bool(step.since_start))
 
@@ -106,7 +106,7 @@ class Radau:
                 raise Unsolved(Failure.ROUNDING) from None
             if step.since_start or not system.jumps(step.start):
                 raise
-            stages.solve(guess, careful=True)  # No shorter step would make a jump smaller.
+            stages.solve(guess, full_newton=True)  # No shorter step would make a jump smaller.
         return stages
 
     def _predict(
@@ -128,10 +128,8 @@ class Radau:
         self._last = ((1 - tableau.c[chosen]) * step.size).tolist(), back
         before, size = solution.amounts - stages.amounts[:, -1:], step.size
         changes, amounts, curves = stages.changes, stages.amounts, stages.curves * tableau.ages
-        may_jump, is_known = (
-            not (step.since_start or is_smooth),
-            step.since_start and known is not None,
-        )
+        may_jump = not (step.since_start or is_smooth)
+        is_known = step.since_start and known is not None
 
         def at(times: np.ndarray) -> Snapshots:
             basis = tableau.basis(times := times / size)

@@ -15,7 +15,7 @@ from ...memory.convolution import Convolution, Kernels, Past, across_stages, joi
 from ...parallel import total
 from ...step import Step
 from ...system.contract import MOST_STIFFNESS, LinearisationPoints, Solved, System
-from .sizes import BESIDE_OTHERS, DEPTH, OF_MOTION, ROUNDING
+from .scales import BESIDE_OTHERS, CHANGE_SHARE, PEAK_FLOOR, ROUNDING
 
 _STALLED = 0.3  # Of the allowed error. Corrections that no longer shrink may stand up to this.
 
@@ -45,12 +45,12 @@ class Solution(NamedTuple):
 
 
 class Accuracy(NamedTuple):
-    """What Newton's method may leave: this `share` of the error that the step is `allowed`."""
+    """Newton's tolerance: this `share` of the local tolerance."""
 
-    allowed: float
+    local_tol: float
     share: float
     least: np.ndarray
-    """Of each species' size."""
+    """The floor of each species' error scale."""
     from_zero: np.ndarray
     """Which species start from zero, and so may be no more than the others' rounding errors."""
     is_fixed: bool = False
@@ -84,29 +84,27 @@ class Stages:
             self._slug = tableau.derivative.sum(axis=1)[:, None] / size * terms.slugs[step.start]
         self._orders: object = None
         self._has_kinks = True in terms.clipped
-        self._gather(self.start.repeat(tableau.stages, axis=1) if terms.orders else None)
+        self._stack_memories(self.start.repeat(tableau.stages, axis=1) if terms.orders else None)
         self.stiffness = system.stiffness(self.weights)
-        self.is_stiff, self.noise = (
-            self.stiffness > MOST_STIFFNESS,
-            1e-5 if self.is_fixed else 1e-10,
-        )
+        self.is_ill_conditioned = self.stiffness > MOST_STIFFNESS
+        self.noise = 1e-5 if self.is_fixed else 1e-10
 
         # Without a memory, the change from 0 is the value itself.
         self._loads, offsets = system.operands.loads(self.times), solution.offsets
-        linear = system.operands.linear(self.start, self.is_stiff)
+        linear = system.operands.linear(self.start, self.is_ill_conditioned)
         offsets = np.where(terms.is_plain, -linear, offsets[..., : self._nodes])
         self._base = self._loads[..., : self._nodes] - offsets
-        self._limit, self._is_rough, self.sizes = 0.0, True, np.zeros(0)
+        self._limit, self._needs_scales, self.scales = 0.0, True, np.zeros(0)
         self._nonlinear: np.ndarray | float = 0.0
         self._states = self._operands = self._residual = self._on_sides = self._rest = np.zeros(0)
         self.changes = self.amounts = self.curves = self._to_inflow = np.zeros(0)
         self.solved: Solved
 
-    def solve(self, guess: np.ndarray, careful: bool = False) -> None:
+    def solve(self, guess: np.ndarray, full_newton: bool = False) -> None:
         """Raises `Unsolved`."""
         system, sides = self._system, self._system.sides
         guess = system.constrain(guess, self.start, self.times)
-        self.solved = solved = system.solve(self, guess, careful)
+        self.solved = solved = system.solve(self, guess, full_newton)
         self.changes, self._operands = solved.changes, self._operands + solved.operands
         held = np.add.reduce(sides.instants * (self._operands @ sides.tests[..., -1:]))
         if sides.has_uptake:  # Immobile zones hold what the storage terms have taken in.
@@ -119,12 +117,12 @@ class Stages:
         if sides.stores.shape[3]:
             self._find_fluxes()
 
-    def take_sizes_of(self, other: "Stages") -> None:
-        self.sizes, self._limit, self.noise = other.sizes, other._limit, other.noise
-        self._is_rough = not other.sizes.size
+    def take_scales_of(self, other: "Stages") -> None:
+        self.scales, self._limit, self.noise = other.scales, other._limit, other.noise
+        self._needs_scales = not other.scales.size
 
     @property
-    def left(self) -> float:
+    def newton_error(self) -> float:
         """The most that Newton's method has left, as a part of the fields."""
         return self._accuracy.share * self._limit
 
@@ -132,9 +130,10 @@ class Stages:
         operands = self._system.operands
         self._states = states = self.start + changes
         if self._orders:
-            self._gather(states)
+            self._stack_memories(states)
         self._nonlinear = operands.nonlinear(self.times, states)
-        self._operands = operands.linear(changes, self.is_stiff) + self._base + self._nonlinear
+        linear = operands.linear(changes, self.is_ill_conditioned)
+        self._operands = linear + self._base + self._nonlinear
         self._residual = np.add.reduce(across_stages(self.stages[1], self._operands)) + self._past
         return self._residual
 
@@ -149,23 +148,23 @@ class Stages:
         return LinearisationPoints(times, self._states[:, taken], shares)
 
     def measure(self, changes: np.ndarray, correction: np.ndarray) -> tuple[float, float]:
-        allowed, share, least, from_zero, *_ = self._accuracy
-        norms, motion = self._system.norms, 0.0
-        if self._is_rough:
+        local_tol, share, least, from_zero, *_ = self._accuracy
+        norms, change = self._system.norms, 0.0
+        if self._needs_scales:
             parts = [self.start + changes, changes[:, -1:] - changes[:, :1]]
             values = norms(np.concatenate(parts, axis=1))[..., :1]
             moved, most = values[:, -1:], np.maximum.reduce(values, None)
-            least = np.maximum(OF_MOTION * moved, least + BESIDE_OTHERS * most * from_zero)
-            self.sizes = np.maximum(np.minimum.reduce(values[:, :-1], 1, keepdims=True), least)
-            motion = max(float(np.maximum.reduce(moved / self.sizes, None)), DEPTH)
-            self._limit = min(allowed, OF_MOTION * motion)
+            least = np.maximum(CHANGE_SHARE * moved, least + BESIDE_OTHERS * most * from_zero)
+            self.scales = np.maximum(np.minimum.reduce(values[:, :-1], 1, keepdims=True), least)
+            change = max(float(np.maximum.reduce(moved / self.scales, None)), PEAK_FLOOR)
+            self._limit = min(local_tol, CHANGE_SHARE * change)
             # Rounding and switches may stall the iteration.
             harmless = 0 if self._system.operands.is_linear else self._limit
-            harmless = max(harmless, 0.1 * allowed) if self._has_kinks else harmless
-            harmless = min(max(harmless, ROUNDING * self.stiffness), allowed)
+            harmless = max(harmless, 0.1 * local_tol) if self._has_kinks else harmless
+            harmless = min(max(harmless, ROUNDING * self.stiffness), local_tol)
             self.noise = max(self.noise, _STALLED * harmless)
-        relative = float(np.maximum.reduce(norms(correction)[..., :1] / self.sizes, None))
-        self._is_rough &= relative > 0.3 * motion  # Then the sizes must be found again.
+        relative = float(np.maximum.reduce(norms(correction)[..., :1] / self.scales, None))
+        self._needs_scales &= relative > 0.3 * change  # Then the sizes must be found again.
         return relative / (share * self._limit), relative
 
     def after(self) -> Solution:
@@ -193,7 +192,7 @@ class Stages:
         flux = total(system.comm, self.solved.held + 0 * stated[0]) + np.add.reduce(stated)
         return self._with_rates(flux, 0.0)[1]
 
-    def _gather(self, states: np.ndarray | None) -> None:
+    def _stack_memories(self, states: np.ndarray | None) -> None:
         """Stack the terms' B and H. A term without a memory has B = I and H = 0."""
         terms, tableau, nodes = self._system.terms, self.tableau, self._nodes
         shape, width = terms.before.shape[:2], terms.before.shape[3]

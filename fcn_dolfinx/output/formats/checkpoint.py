@@ -17,7 +17,7 @@ axis, and one named `sides` beside it continues that axis with the columns of th
         solution, companion     fields, offsets, amounts, and for each term's number a past
           past                  modes [first, stop, spacing, slow, fast], resolution, z, carried,
                                 inner
-        sizes, foreseen         what errors are relative to: [peak, last value, time since a peak]
+        scales, predicted       what errors are relative to: [peak, last value, time since a peak]
         trend, control,         what the next step would have started from. Each may be None
           predictor, curves
       The paper's family:

@@ -116,8 +116,8 @@ def _radau(old: Keys, system: MeshSystem) -> dict[str, Any]:
     return dict.fromkeys(["trend", "predictor", "curves", "control"]) | {
         "solution": solution(main),
         "companion": solution(companion if "fields" in companion else main),
-        "sizes": np.array([peaks, peaks, 0 * peaks]),
-        "foreseen": np.zeros((shape[0], 1, 1)),
+        "scales": np.array([peaks, peaks, 0 * peaks]),
+        "predicted": np.zeros((shape[0], 1, 1)),
     }
 
 

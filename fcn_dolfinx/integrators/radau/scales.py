@@ -1,4 +1,4 @@
-"""What errors are relative to: the present size of each quantity, so that tails are right too.
+"""The error scales: each quantity's present size, so that tails are right too.
 
 The controlled quantities of a species form one vector: its root mean square, its values at the
 probes, and its curves. A curve counts in units of the flux that would have filled the body to u = 1
@@ -19,13 +19,13 @@ from ..contract import TINY
 if TYPE_CHECKING:
     from .stages import Stages
 
-DEPTH = 1e-8
-"""Of a quantity's peak. Below it, that much of the peak is its size."""
+PEAK_FLOOR = 1e-8
+"""The floor of a quantity's error scale, relative to its peak."""
 FROM_ZERO, BESIDE_OTHERS = 1e-3, 1e-10
 """A species that starts from zero counts as this part of what it will reach, and of the largest."""
-OF_MOTION = 0.02
-"""A step may miss by only this part of how far it moves. A long step and its companion would both
-damp an instability that is still below tol."""
+CHANGE_SHARE = 0.02
+"""The local error may be only this part of a step's change. A long step and its companion would
+both damp an instability that is still below tol."""
 ROUNDING = 1e-13
 # Where a quantity passes through zero, its size is what it changes by in this part of the time
 # since its last peak. For any decay down to DEPTH, that is less than its value.
@@ -39,25 +39,25 @@ def for_curves(tol: float) -> float:
     return 0.1 * math.sqrt(tol)
 
 
-class Weighed(NamedTuple):
+class LocalError(NamedTuple):
     """The controlled quantities in one step."""
 
     values: np.ndarray
-    sizes: np.ndarray
+    scales: np.ndarray
     limits: np.ndarray
     """What each may miss by in this step."""
-    missed: np.ndarray
+    estimate: np.ndarray
     """The estimate of the local error."""
     units: np.ndarray
     """The factors from the curves to their quantities."""
-    motion: float
+    change: float
     """How far the fields move between the first stage and the last, over their sizes."""
 
 
-class Sizes:
-    def __init__(self, system: System, tol: float, allowed: float, controls: np.ndarray):
+class ErrorScales:
+    def __init__(self, system: System, tol: float, local_tol: float, controls: np.ndarray):
         """`controls` says which sides' curves are controlled."""
-        self._system, self._tol, self._allowed = system, tol, allowed
+        self._system, self._tol, self._local_tol = system, tol, local_tol
         # An algebraic species may start as mere rounding, so it counts as starting from zero.
         norms = system.norms(system.initial) * ~system.terms.algebraic
         self._controls, self.fields = np.dstack([controls, controls]), norms.shape[2]
@@ -65,17 +65,20 @@ class Sizes:
         self.peaks = self._last = np.dstack([norms, 0.0 * self._controls])
         self._since_peak = np.zeros_like(self.peaks)
         self.from_zero = norms[..., :1] == 0
-        self.foreseen = self._ripple = np.zeros_like(norms[..., :1])
+        self.predicted = self._ripple = np.zeros_like(norms[..., :1])
         """The least size of a species that starts from zero, until it has grown."""
 
     @property
     def least(self) -> np.ndarray:
         peaks = self.peaks[..., :1]
-        return np.where(peaks < self.foreseen, self.foreseen, DEPTH * peaks + TINY) + self._ripple
+        least = np.where(peaks < self.predicted, self.predicted, PEAK_FLOOR * peaks + TINY)
+        return least + self._ripple
 
-    def weigh(self, stages: "Stages", step: Step, noise: float, left: float) -> Weighed:
+    def local_error(
+        self, stages: "Stages", step: Step, noise: float, newton_error: float
+    ) -> LocalError:
         """As parts of the fields, `noise` is what Newton's method could not remove in this step,
-        and `left` what it did not in the last, which shows as a jump.
+        and `newton_error` what it did not in the last, which shows as a jump.
         """
         count, fields = stages.tableau.stages, self.fields
         of_fields, of_curves = _functionals(stages.tableau)
@@ -86,48 +89,52 @@ class Sizes:
             units, to_rate, sharpness = self._units(step, count)
             found = np.concatenate([found, abs(of_curves @ stages.curves) * units], axis=2)
         values, slopes = found[:, :count], found[:, count:-2]
-        missed, moved = found[:, -2:-1], found[:, -1:]
+        estimate, moved = found[:, -2:-1], found[:, -1:]
         end = values[:, -1:, :1]
 
         peaks = np.maximum(self.peaks, np.maximum.reduce(values, 1, keepdims=True))
         window = _WINDOW * np.minimum(self._since_peak / step.size + 1, step.age / step.size)
-        sizes = np.maximum(np.maximum(values, np.minimum(window * slopes, peaks)), DEPTH * peaks)
+        scales = np.maximum(
+            np.maximum(values, np.minimum(window * slopes, peaks)), PEAK_FLOOR * peaks
+        )
         least = self.least + BESIDE_OTHERS * np.maximum.reduce(end, None) * self.from_zero
-        least = np.maximum(least + stages.solved.rounding / self._allowed, FROM_ZERO * end)
-        sizes[..., :1] = np.maximum(sizes[..., :1], least)
+        least = np.maximum(least + stages.solved.rounding / self._local_tol, FROM_ZERO * end)
+        scales[..., :1] = np.maximum(scales[..., :1], least)
         if fields > 1:  # Before its tail, a probe need only be right beside its peak and the field.
             probes = self.peaks[..., 1:fields]
             in_tail = (probes > _RIPPLE * peaks[..., :1]) & (
                 values[..., 1:fields] < _FALLEN * probes
             )
-            rising = np.maximum(peaks[..., 1:fields], sizes[..., :1])
-            sizes[..., 1:fields] = np.where(in_tail, sizes[..., 1:fields], rising)
+            rising = np.maximum(peaks[..., 1:fields], scales[..., :1])
+            scales[..., 1:fields] = np.where(in_tail, scales[..., 1:fields], rising)
         if units.size:
             # A curve that has not yet risen to tol need not be followed, nor one below its noise.
-            tiny = self._tol * np.maximum(peaks[..., :1], self.foreseen)
-            blur = (ROUNDING + 3 * noise) * end + stages.solved.rounding
-            blur = blur * self._system.gains(stages.weights)
-            blur = np.concatenate([blur, blur * to_rate], axis=2) * units
-            blur += ROUNDING * self.peaks[..., fields:] * np.dstack([1 + 0 * to_rate, sharpness])
+            tiny = self._tol * np.maximum(peaks[..., :1], self.predicted)
+            floor = (ROUNDING + 3 * noise) * end + stages.solved.rounding
+            floor = floor * self._system.gains(stages.weights)
+            floor = np.concatenate([floor, floor * to_rate], axis=2) * units
+            floor += ROUNDING * self.peaks[..., fields:] * np.dstack([1 + 0 * to_rate, sharpness])
             least = np.maximum(
-                tiny * (self.peaks[..., fields:] < tiny), blur / for_curves(self._allowed)
+                tiny * (self.peaks[..., fields:] < tiny), floor / for_curves(self._local_tol)
             )
-            sizes[..., fields:] = np.maximum(sizes[..., fields:], least + TINY)
+            scales[..., fields:] = np.maximum(scales[..., fields:], least + TINY)
 
-        size = np.minimum.reduce(sizes, 1, keepdims=True)
-        motion = float(np.maximum.reduce(moved[..., :1] / sizes[:, -1:, :1], None))
+        size = np.minimum.reduce(scales, 1, keepdims=True)
+        change = float(np.maximum.reduce(moved[..., :1] / scales[:, -1:, :1], None))
         # A memory keeps the rounding errors of the peak, which no motion can be told from.
-        least = np.maximum(max(motion, DEPTH), ROUNDING * peaks[..., :1] / size[..., :1])
-        weight = np.maximum(np.minimum(self._allowed, OF_MOTION * least), 3 * (noise + left))
-        limits = for_curves(self._allowed) * size
+        least = np.maximum(max(change, PEAK_FLOOR), ROUNDING * peaks[..., :1] / size[..., :1])
+        weight = np.maximum(
+            np.minimum(self._local_tol, CHANGE_SHARE * least), 3 * (noise + newton_error)
+        )
+        limits = for_curves(self._local_tol) * size
         limits[..., :1] = np.maximum(weight * size[..., :1], stages.solved.rounding)
-        return Weighed(values, sizes, limits, missed, units, motion)
+        return LocalError(values, scales, limits, estimate, units, change)
 
-    def for_data(self, weighed: Weighed) -> np.ndarray:
+    def for_data(self, local: LocalError) -> np.ndarray:
         """What a table's noise may do to the norms, probes and curves, in their own units."""
-        limits = weighed.limits.copy()
-        limits[..., 0] = np.maximum(limits[..., 0], self._allowed * weighed.sizes[:, -1:, 0])
-        limits[..., self.fields :] /= weighed.units
+        limits = local.limits.copy()
+        limits[..., 0] = np.maximum(limits[..., 0], self._local_tol * local.scales[:, -1:, 0])
+        limits[..., self.fields :] /= local.units
         return limits
 
     def note_undershoot(self, state: np.ndarray) -> None:
@@ -136,29 +143,25 @@ class Sizes:
             below = self._system.norms(np.minimum(state, 0) * clipped)[..., :1]
             self._ripple = np.minimum(below / self._tol, self.peaks[..., :1])
 
-    def advance(self, weighed: Weighed, step: Step, is_shown: bool) -> None:
-        values, fields = weighed.values, self.fields
+    def advance(self, local: LocalError, step: Step, is_smooth: bool) -> None:
+        values, fields = local.values, self.fields
         end, since_peak = values[:, -1:], self._since_peak + step.size
         rise = end - self._last
         # Just after a zero the size rises too, but the window must stay until it is clear of it.
         has_risen = (rise > 0) & (end * step.size > _WINDOW * since_peak * rise)
         heights = np.maximum.reduce(values, 1, keepdims=True)
         # A curve may fall from infinity after a jump, so it counts by how long it has lasted.
-        heights[..., fields:] = end[..., fields:] * (is_shown * step.age / (step.start + step.age))
+        heights[..., fields:] = end[..., fields:] * (is_smooth * step.age / (step.start + step.age))
         self.peaks = np.maximum(self.peaks, heights)
         self._last, self._since_peak = end, since_peak * ~has_risen
 
     def record(self) -> dict[str, Any]:
-        return {
-            "sizes": np.array([self.peaks, self._last, self._since_peak]),
-            "foreseen": self.foreseen,
-        }
+        scales = np.array([self.peaks, self._last, self._since_peak])
+        return {"scales": scales, "predicted": self.predicted}
 
     def resume(self, record: dict[str, Any]) -> None:
-        (self.peaks, self._last, self._since_peak), self.foreseen = (
-            record["sizes"],
-            record["foreseen"],
-        )
+        self.peaks, self._last, self._since_peak = record["scales"]
+        self.predicted = record["predicted"]
 
     def _units(self, step: Step, count: int) -> tuple[np.ndarray, ...]:
         """Also what an error of 1 in a flux can do to the rate within this step: as it is, and

@@ -16,9 +16,8 @@ def problem(
 ) -> Problem:
     K = 150.0  # At rest, the tablet holds this many times the bath's concentration u.
     return Problem(
-        mesh=Interval(0, RADIUS, cells=100),
+        mesh=Interval(0, RADIUS),
         symmetry="spherical",
-        degree=2,
         alpha=alpha,
         memory_in="flux",
         t_end=48.0,

@@ -8,6 +8,7 @@ from fcn_dolfinx import Noise, Problem, Rectangle
 def problem(alpha: float = 0.7, width: float = 0.0125) -> Problem:
     return Problem(
         mesh=Rectangle((0, 0), (1, 1), cells=96),
+        mesh_tol=None,  # Only the kind of pattern matters, not where each part of it lies.
         periodic=True,
         alpha=alpha,
         t_end=200.0,

@@ -11,7 +11,6 @@ def problem(alpha: float = 0.7, D: float = 1.0, depth: float = 0.9) -> Problem:
         mesh="../meshes/cell.msh",
         alpha=alpha,
         t_end=20.0,
-        degree=2,
         diffusivity=D,
         initial={"cytoplasm": 1.0, "spot": 1 - depth},
         integrals={"recovery": {"spot": lambda u: u / spot_area}},

@@ -9,7 +9,6 @@ def problem(alpha: float = 0.8, D: float = 0.3, permeability: float = 0.2) -> Pr
         alpha=alpha,
         t_end=24.0,
         times=[0.5, 2, 4, 8, 16],
-        degree=2,
         diffusivity=D,
         initial=1.0,
         boundary={"coating": Robin(transfer=permeability, ambient=0.0)},

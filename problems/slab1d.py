@@ -8,7 +8,7 @@ from fcn_dolfinx import Interval, Problem, Robin
 
 def problem(alpha: float = 0.8, D: float = 0.1, transfer: float = 0.5) -> Problem:
     return Problem(
-        mesh=Interval(0, 1, cells=200),
+        mesh=Interval(0, 1),
         alpha=alpha,
         t_end=1000.0,
         diffusivity=D,

@@ -8,7 +8,7 @@ from fcn_dolfinx import Flux, Inlet, Interval, PointSource, Problem, Slug, Tempe
 
 def problem(alpha: float = 0.3, exchange: float = 3e-4, longest: float = 1e5) -> Problem:
     return Problem(
-        mesh=Interval(-50, 400, cells=1800),
+        mesh=Interval(-50, 400),
         alpha=[(1.0, 1.0), (Tempered(alpha, 1 / longest), exchange)],
         t_end=3e5,
         velocity=0.1,

@@ -15,7 +15,6 @@ def problem(alpha: float = 0.6, trapping: float = 0.3, pulse: float = 2.0) -> Pr
         t_end=25.0,
         times=[0.5, 2, 3, 5, 10],
         tol=1e-3,
-        degree=2,
         velocity={layer: (v, 0) for layer, v in speed.items()},
         diffusivity={"gravel": [[0.3, 0], [0, 0.03]], "sand": 0.05, "silt": 0.02},
         boundary={

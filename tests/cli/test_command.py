@@ -122,7 +122,7 @@ def test_a_plain_run_loads_no_library_that_it_does_not_need(tmp_path, run):
         (FISHER, ["-snes_fd"], "Leave out -snes_fd"),
         (FISHER, ["-pc_type", "nonsense"], "nonsense"),
         (FISHER, ["--steps", "1e8", "--history", "full"], "--history compressed"),
-        (PROBLEMS / "fisher3d.py", ["--cells", "100000"], "GB for 8e+15 unknowns"),
+        (PROBLEMS / "fisher3d.py", ["--cells", "100000"], "GB for 1e+15 unknowns"),
     ],
 )
 def test_bad_input_gets_one_message_and_writes_nothing(tmp_path, source, options, message):

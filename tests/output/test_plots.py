@@ -56,7 +56,15 @@ def test_the_command_draws_a_1d_run(tmp_path):
 
 def test_time_is_logarithmic_only_where_the_curves_span_decades(tmp_path):
     for t_end, logarithmic in ((1, False), (1e9, True)):
-        solve(example("slab1d")(), t_end=t_end, tol=1e-2, frames=0, out=tmp_path, overwrite=True)
+        solve(
+            example("slab1d")(),
+            t_end=t_end,
+            cells=200,
+            tol=1e-2,
+            frames=0,
+            out=tmp_path,
+            overwrite=True,
+        )
         assert (log_start([load(tmp_path)], False) > 0) == logarithmic
     assert len(save_pictures({"": load(tmp_path)}, tmp_path, "pdf")) == 2
     with pytest.raises(ProblemError, match="holds no fields"):
@@ -134,7 +142,7 @@ def showcase(name, folder, **options):
 
 
 def test_the_tracer_that_entered_is_in_the_ground_or_has_left(tmp_path):
-    series = showcase("tracer2d", tmp_path)
+    series = showcase("tracer2d", tmp_path, mesh_tol="auto")
     net = series["u_entered_inlet"] + series["u_entered_outlet"]
     np.testing.assert_allclose(series["u_amount"] - series["u_amount"][0], net, atol=1e-4)
     # The gravel carries the peak: 10 m at 1.5 m a day, and a little late.
@@ -142,14 +150,14 @@ def test_the_tracer_that_entered_is_in_the_ground_or_has_left(tmp_path):
 
 
 def test_the_bleached_spot_recovers_towards_the_mean(tmp_path):
-    series = showcase("frap2d", tmp_path, t_end=1e9)
+    series = showcase("frap2d", tmp_path, t_end=1e9, mesh_tol="auto")
     area = np.pi * (10 * 6 - 2.8 * 2.2)
     assert series["recovery"][0] < 0.2
     assert series["recovery"][-1] == pytest.approx(1 - 0.9 * np.pi * 1.5**2 / area, abs=3e-3)
 
 
 def test_the_tablet_releases_what_it_loses(tmp_path):
-    series = showcase("release3d", tmp_path)
+    series = showcase("release3d", tmp_path, mesh_tol="auto")
     np.testing.assert_allclose(
         series["u_amount"] - series["u_amount"][0], series["u_entered_coating"], atol=1e-6
     )
@@ -162,7 +170,7 @@ def test_a_pattern_forms(tmp_path):
 
 
 def test_frames_and_panels_follow_a_run_over_many_decades(tmp_path):
-    solve(example("slab1d")(), t_end=1e9, tol=1e-2, out=tmp_path)
+    solve(example("slab1d")(), t_end=1e9, cells=200, tol=1e-2, out=tmp_path)
     centre = [line.get_ydata()[0] for line in draw_fields(load(tmp_path), "u").axes[0].lines]
     assert centre[0] == 1 and centre[-1] < 1e-3 and abs(np.diff(centre)).max() < 0.6
 

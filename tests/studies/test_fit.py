@@ -230,7 +230,7 @@ def test_many_solves_leak_neither_memory_nor_communicators():
 
     def after(count):
         for k in range(count):
-            solve(slab(D=0.1 + k * 1e-4), steps=1)
+            solve(slab(D=0.1 + k * 1e-4), steps=1, cells=200)
         gc.collect()
         probe = MPI.COMM_WORLD.Dup()
         number = probe.py2f()  # MPI hands out the lowest free number.

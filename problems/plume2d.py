@@ -25,6 +25,7 @@ def problem(variance: float = 2.0, alpha: float = 0.6, seed: int = 4) -> Problem
     return Problem(
         mesh=Rectangle((0, 0), (100, 40), cells=(150, 60)),
         degree=2,
+        mesh_tol=1e-2,  # This mesh meets it. The default refines the fingers, which takes minutes.
         alpha=[(1.0, 1.0), (alpha, 0.03)],
         t_end=200.0,
         times=[30, 60, 120],

@@ -479,7 +479,8 @@ def test_bad_input_is_refused_before_anything_is_written(tmp_path):
     "fields",
     [
         'mesh="a.msh", diffusivity={1: 1, 2: 0.25}, boundary={1: Dirichlet(1)}, bounded=True',
-        "mesh=Rectangle((0, 0), (1, 1), 16), boundary={'xmin': Dirichlet(1)}, diffusivity=0.1",
+        "mesh=Rectangle((0, 0), (1, 1), 17), initial=lambda x: ufl.cos(9 * x[0]) + x[1]",
+        "mesh=Rectangle((0, 0), (1, 1), 4), boundary={'xmin': Dirichlet(1)}, diffusivity=0.01",
         "mesh=Interval(0, 1, 1), initial=lambda x: ufl.conditional(x[0] < 0.1, 1.0, 0.0)",
     ],
 )

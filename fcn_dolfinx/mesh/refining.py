@@ -4,7 +4,6 @@ DOLFINx's refinement straightens curved cells, drops tagged edges and points, an
 """
 
 import itertools
-import math
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -16,7 +15,6 @@ import numpy as np
 
 from ..errors import ProblemError
 from ..model.problem import Problem, fractured_sides
-from ..model.shapes import Shape
 from ..parallel import Comm, on_root, together
 from .building import InMemory, build_mesh
 from .domain import box_sides, passes, passing_faces
@@ -363,12 +361,6 @@ def gathered(problem: Problem, comm: Comm) -> Simplices:
     data = tidy(points, blocks + faces, {(g.dim, g.tag): g.name or "" for g in groups})
     corners = data.cells[:, : topology.dim + 1]
     return Simplices(corners, data.points[data.cells], data.degree, data.groups, has_pairs).anew()
-
-
-def as_large(problem: Problem, cells: int, dim: int) -> Problem:
-    """The problem on a box of so many simplices, which can be sized up without being made."""
-    boxes = (cells // math.factorial(dim) + 1, 1, 1)[:dim]
-    return replace(problem, mesh=Shape((0.0,) * dim, (1.0,) * dim, boxes))
 
 
 def transfer(element: Any, within: np.ndarray) -> np.ndarray:

@@ -79,10 +79,7 @@ class Options:
                     "`cells=` applies only to Interval, Rectangle and Box. Make a finer mesh."
                 )
             changes["mesh"] = problem.mesh.with_cells(self.cells)
-        mesh, mesh_tol = (
-            changes.get("mesh", problem.mesh),
-            changes.get("mesh_tol", problem.mesh_tol),
-        )
+        mesh, mesh_tol = changes.get("mesh", problem.mesh), self.mesh_tol or problem.mesh_tol
         has_cells = getattr(mesh, "has_cells", True)
         # A study of convergence turns off both, and may start from any mesh.
         is_study = problem.mesh_tol is None and self.mesh_tol == "none"

@@ -8,7 +8,6 @@ from dolfinx import la
 
 from ..forms.space import Space
 from ..mesh.refining import transfer
-from ..model.columns import Columns
 from ..model.problem import RADIAL_POWERS, Problem
 from ..parallel import total
 
@@ -113,15 +112,3 @@ class Pair:
     def size(self, squares: np.ndarray) -> float:
         """The root mean square over the body."""
         return float(np.sqrt(total(self.fine.space.comm, [squares @ self.fine.shares])[0]))
-
-
-def column_changes(problem: Problem, coarse: Columns, fine: Columns) -> dict[str, float]:
-    """Over each one's largest value, from the first of `times` on, in the rows that both have."""
-    first = min(t for t in (*problem.times, problem.t_end) if t > 0)
-    t, *rows = np.intersect1d(coarse["t"], fine["t"], return_indices=True)
-    ours, theirs = (row[t >= first] for row in rows)
-    changes = {}
-    for name in list(fine)[1:]:
-        change = abs(coarse[name][ours] - fine[name][theirs]).max()
-        changes[name] = float(change / (abs(fine[name][fine["t"] >= first]).max() or change or 1))
-    return changes

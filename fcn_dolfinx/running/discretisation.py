@@ -25,8 +25,8 @@ from ..parallel import Comm, together
 from ..stepping.method import Method
 from ..system.initial import initial_field
 from .layers import Lengths, layered, lengths_at_fractures
-from .simulation import Simulation
-from .size_check import check_size, simplices_in, unknowns_of
+from .simulation import Simulation, checked_domain
+from .size_check import simplices_in, unknowns_of
 
 
 class Discretisation(NamedTuple):
@@ -48,8 +48,7 @@ class Meshes:
     """Rank 0 refines them."""
 
     def __init__(self, problem: Problem, method: Method, comm: Comm):
-        check_size(problem, method, comm)
-        self.problem, self.comm, self._given = problem, comm, Domain(problem, comm)
+        self.problem, self.comm, self._given = problem, comm, checked_domain(problem, method, comm)
         self.dim, self.degree, self.bounded = self._given.dim, problem.degree or 1, problem.bounded
         self.is_uniform = bool(problem.periodic) and self.dim > 1
         """Whether all cells must be refined alike, so that joined sides still match."""

@@ -38,15 +38,10 @@ class Progress:
             return
         from tqdm import tqdm  # Only its text: a bar of its own would start a thread.
 
-        status, loop = (
-            f"t = {simulation.now.t:<10.4g} step {simulation.step_count}",
-            simulation.loop,
-        )
-        if loop.progress.ahead or loop.progress.passes > 1:
-            status += (
-                ", checking ahead" if loop.progress.ahead else f", pass {loop.progress.passes}"
-            )
-        counts = self._done, self._done + loop.steps.remaining(), now - self._started
+        status = f"t = {simulation.now.t:<10.4g} step {simulation.step_count}"
+        if (passes := simulation.loop.progress).ahead or passes.passes > 1:
+            status += ", checking ahead" if passes.ahead else f", pass {passes.passes}"
+        counts = self._done, self._done + simulation.loop.steps.remaining(), now - self._started
         width = shutil.get_terminal_size().columns - 1 if self._terminal else None
         layout = "{percentage:3.0f}% " + "|{bar}|" * self._terminal + " {desc}  {remaining} left"
         text = tqdm.format_meter(*counts, width, status, ascii=".#", bar_format=layout)

@@ -16,7 +16,7 @@ from ..model.problem import Problem, equations_of
 from ..observe.mesh_check import TOO_COARSE
 from ..output.files import write_json
 from ..output.folder import REFINED_MESH, REFINEMENT
-from ..parallel import Comm, largest, on_root
+from ..parallel import Comm, largest, together
 from ..stepping.method import Method
 from .cycles import Cycles
 from .discretisation import Discretisation, Meshes
@@ -75,7 +75,7 @@ class Refinement:
             self._save(self._meshes.as_given().problem, self._meshes.base, rounds=rounds)
 
         cycles.search(attend, report, needs_steps)
-        simulation, record["gaps"] = cycles.simulation, cycles.gaps
+        simulation, shortfall, record["gaps"] = cycles.simulation, cycles.shortfall, cycles.gaps
         if simulation and (simulation.kept or not needs_steps):
             simulation.leave_out(cycles.gaps)
             if needs_steps:
@@ -91,9 +91,7 @@ class Refinement:
             cycles.chosen.cells,
             rounds=earlier + cycles.rounds,
             times=[*self._problem.times, self._problem.t_end],
-            shortfall=f"The error is about {errors}. {cycles.shortfall}"
-            if errors
-            else cycles.shortfall,
+            shortfall=f"The error is about {errors}. {shortfall}" if errors else shortfall,
             infinite=cycles.infinite,
         )
         return simulation
@@ -107,11 +105,12 @@ class Refinement:
             warn(f"{TOO_COARSE}: a mesh_tol of {problem.mesh_tol:g} was not met. {shortfall}")
         if not record["rounds"]:
             return {}
-        if {t for t in (*problem.times, problem.t_end) if 0 < t <= problem.t_end} - {
-            *record["times"]
-        }:
-            warn("The mesh was chosen for other times. For its accuracy to hold, start a new run.")
-            return {}
+        times = {t for t in (*problem.times, problem.t_end) if 0 < t <= problem.t_end}
+        if not times.issubset(record["times"]):
+            note = "The mesh was chosen for other times, and is unchecked at the new ones."
+            if not record.get("is_default"):
+                warn(f"{note} For mesh_tol to hold, start a new run.")
+            return {"mesh_note": note}
         found = {
             "mesh_tol": problem.mesh_tol,
             "mesh_error": max(record["rounds"][-1]["fields"].values()),
@@ -152,11 +151,10 @@ class Refinement:
 
             folder, record = self._destination.take(), self._asked | self._record
             whole = cells or self._meshes.start[1]
-            on_root(
-                self._comm,
-                lambda: write_mesh(folder / REFINED_MESH, whole.with_tests(problem).as_data()),
-            )
-            on_root(self._comm, lambda: write_json(folder / REFINEMENT, record))
+            with together(self._comm):
+                if self._comm.rank == 0:
+                    write_mesh(folder / REFINED_MESH, whole.with_tests(problem).as_data())
+                    write_json(folder / REFINEMENT, record)
 
 
 def _repeat(doubts: list[str]) -> None:

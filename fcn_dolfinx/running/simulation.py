@@ -35,13 +35,12 @@ from ..stepping.method import DEFAULT_TOL, Method
 from ..stepping.timeline import timeline_of, warn_of_what_is_missed
 from ..stopwatch import Stopwatch
 from ..system.system import discretise
-from .size_check import check_size
+from .size_check import check_size, simplices_in
 
 _STRAIGHT = 1e-3  # What lines between rows may miss by: less does not show in a picture.
 _CHECK_STEPS = 8  # Between checks of materials that vary, each of which costs an assembly.
 _LEAST_BATCH = 8  # Rows within a step. Together they read the step's arrays only once.
 _MOST_KEPT = 5e6  # The steps that a rank may keep, times its unknowns: about 300 MB.
-_ONE_CELL = Problem(mesh=Interval(0, 1, 1), alpha=1, t_end=1)  # For a problem without a mesh.
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,6 +106,13 @@ def communicator(problem: Problem, comm: Comm | None) -> Comm:
     return own or comm or MPI.COMM_WORLD
 
 
+def checked_domain(problem: Problem, method: Method, comm: Comm) -> Domain:
+    """A problem without a mesh is solved on one cell."""
+    check_size(problem, method, comm)
+    one_cell = problem.mesh is None and Problem(mesh=Interval(0, 1, 1), alpha=1, t_end=1)
+    return Domain(one_cell or problem, comm)
+
+
 class Moment(NamedTuple):
     t: float
     fields: np.ndarray
@@ -131,9 +137,8 @@ class Simulation:
             if comm.size > 1 or os.environ.get("OMP_NUM_THREADS") is None:
                 stack.enter_context(_thread_pools().limit(limits=1))
             with self.stopwatch("start_up"):
-                check_size(problem, method, comm)
-                domain = domain or Domain(problem if problem.mesh is not None else _ONE_CELL, comm)
-                check_size(problem, method, comm, domain)
+                domain = domain or checked_domain(problem, method, comm)
+                check_size(problem, method, comm, simplices_in(domain), domain.dim)
                 self.system = system = discretise(problem, domain)
                 stack.callback(system.close)
                 self.quantities = Quantities(problem, system)
@@ -176,9 +181,8 @@ class Simulation:
         rows, start, stated = self.series.rows(), self.loop.at_start, self.system.stated
         # A jump is projected, which keeps the amount but overshoots. So extremes come from nodes.
         at_nodes, nodes = stated.copy(), np.arange(self.space.size)
-        for row, expression in (
-            self.stated_start().items() if self.system.terms.starts_rough else []
-        ):
+        formulas = self.stated_start() if self.system.terms.starts_rough else {}
+        for row, expression in formulas.items():
             at_nodes[row, 0] = AtNodes(self.space, expression, nodes).values()
         # Where a side clashes with the start, the flux is infinite. Like the rates, it shows as 0.
         gap = self.system.constrain(0 * stated, stated, [just_after(0.0)])

@@ -20,22 +20,7 @@ from ..parallel import Comm
 from ..stepping.method import Method
 from ..system.fallbacks import MANY_SPECIES, MOST_DIRECT
 
-MOST_UNKNOWNS = 2**31 - 1
-"""PETSc counts with 32 bits."""
-
 _BYTES_PER_CELL = {1: 250, 2: 400, 3: 700}
-_WORK_VECTORS = 40
-_ULIMIT = " left under ulimit"
-
-
-def check_size(problem: Problem, method: Method, comm: Comm, domain: Domain | None = None) -> None:
-    """Check a built-in shape before its `domain` is made, and any other mesh after."""
-    if isinstance(shape := problem.mesh, Shape) and domain is None:
-        dim = len(shape.cells)
-        boxes = min(math.prod(shape.cells), 10**100)
-        _check(problem, method, boxes * math.factorial(dim), dim, comm)
-    elif domain and not domain.is_box:
-        _check(problem, method, simplices_in(domain), domain.dim, comm)
 
 
 def simplices_in(domain: Domain) -> int:
@@ -48,8 +33,16 @@ def unknowns_of(problem: Problem, simplices: int, dim: int, degree: int) -> floa
     return len(equations_of(problem)) * simplices / math.factorial(dim) * degree**dim
 
 
-def _check(problem: Problem, method: Method, cells: int, dim: int, comm: Comm) -> None:
-    """`cells` counts simplices. The estimate is good to about a factor of two."""
+def check_size(
+    problem: Problem, method: Method, comm: Comm, cells: int | None = None, dim: int = 0
+) -> None:
+    """For so many simplices, or else for a built-in shape that is not made yet. The estimate is
+    good to about a factor of two.
+    """
+    if cells is None and not isinstance(problem.mesh, Shape):
+        return
+    dim = dim or len(problem.mesh.cells)
+    cells = cells or min(math.prod(problem.mesh.cells), 10**100) * math.factorial(dim)
     species, degree = len(equations_of(problem)), problem.degree or 1
     unknowns = unknowns_of(problem, cells, dim, degree)
     coupled = species if species < MANY_SPECIES else 2  # Many are stored only where they couple.
@@ -61,7 +54,9 @@ def _check(problem: Problem, method: Method, cells: int, dim: int, comm: Comm) -
     if method.history == "full" and steps and method.is_multistep:
         orders = [a for s in equations_of(problem).values() for a, _ in orders_of(s.alpha)]
         vectors = steps if min(orders, default=0) < 1 else 0
-    in_space = cells * _BYTES_PER_CELL[dim] + unknowns * (48 * per_row + solver + 8 * _WORK_VECTORS)
+    in_space = cells * _BYTES_PER_CELL[dim] + unknowns * (
+        48 * per_row + solver + 8 * 40
+    )  # 40 vectors.
     in_series = 16.0 * len(columns_of(problem)) * steps * comm.size
     cure = "use --history compressed" if vectors > 2 * COMPRESSED_VECTORS else "lower --cells"
     needs = {
@@ -76,16 +71,15 @@ def _check(problem: Problem, method: Method, cells: int, dim: int, comm: Comm) -
             f" but there are {available / 1e9:.3g} GB{limit}. Most is for"
             f" {max(needs, key=needs.__getitem__)}; or run on more nodes."
         )
-    if unknowns > MOST_UNKNOWNS:
+    if unknowns >= 2**31:  # PETSc counts with 32 bits.
         raise ProblemError(f"{unknowns:.3g} unknowns are over the limit of 2.1e9. Lower --cells.")
 
 
 def _available(comm: Comm) -> tuple[float, str]:
     """The memory of all the run's nodes, and words for the limit that sets it on the first."""
-    ranks = comm.allgather((MPI.Get_processor_name(), _node_limits(), _room_in_process()))
     nodes: dict[str, dict[str, float]] = {}
-    for node, limits, room in ranks:
-        nodes.setdefault(node, limits | {_ULIMIT: 0})[_ULIMIT] += room
+    for node, limits, room in comm.allgather((MPI.Get_processor_name(), *_limits())):
+        nodes.setdefault(node, limits)[" left under ulimit"] += room
     first = next(iter(nodes.values()))
     return sum(min(limits.values()) for limits in nodes.values()), min(first, key=first.__getitem__)
 
@@ -103,7 +97,14 @@ def _group_limit() -> float:
     return in_group
 
 
-def _node_limits() -> dict[str, float]:
+def _limits() -> tuple[dict[str, float], float]:
+    """The node's, and what `ulimit -v` and `-d` leave this process beside the libraries."""
+    room = math.inf
+    for kind, field in ((resource.RLIMIT_AS, "vms"), (resource.RLIMIT_DATA, "data")):
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            import psutil  # It is slow to load, and few runs have such a limit.
+
+            room = min(room, max(limit - getattr(psutil.Process().memory_info(), field, 0), 0))
     # By default Slurm puts no limit in a cgroup. It counts in MiB, and 0 asks for the whole node.
     per_node, per_cpu, cpus = (
         int(value) if (value := os.environ.get(f"SLURM_{name}", "")).isdecimal() else 0
@@ -113,16 +114,5 @@ def _node_limits() -> dict[str, float]:
         "": os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"),
         " in this container or job": _group_limit(),
         " in this Slurm job (see its --mem)": 2**20 * (per_node or per_cpu * cpus or math.inf),
-    }
-
-
-def _room_in_process() -> float:
-    """What `ulimit -v` and `ulimit -d` leave. The libraries alone take much of that."""
-    room = math.inf
-    for kind, field in ((resource.RLIMIT_AS, "vms"), (resource.RLIMIT_DATA, "data")):
-        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
-            import psutil  # It is slow to load, and few runs have such a limit.
-
-            used = getattr(psutil.Process().memory_info(), field, 0)
-            room = min(room, max(limit - used, 0))
-    return room
+        " left under ulimit": 0,
+    }, room

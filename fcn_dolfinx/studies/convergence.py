@@ -12,14 +12,13 @@ from typing import Any
 import numpy as np
 
 from ..errors import ProblemError, warn
-from ..mesh.refining import as_large, refinable
+from ..mesh.refining import refinable
 from ..model import checks
 from ..model.columns import Columns
 from ..model.memories import orders_of
 from ..model.options import Options
 from ..model.problem import Problem, equations_of
 from ..model.shapes import Shape
-from ..observe.comparing import column_changes
 from ..observe.mesh_check import TOO_COARSE
 from ..parallel import Comm, on_root, together
 from ..running.progress import speaker
@@ -119,7 +118,7 @@ def converge_with(
     for level, (result, found) in enumerate(zip(results, errors, strict=True)):
         row: Row = {"cells": runs.cells(2**level, result), "steps": result.steps}
         row |= _errors_and_orders(found, rows[-1] if rows else {}, reference.l2_norm)
-        columns = column_changes(runs.problem, result.series, reference.series)
+        columns = _column_changes(runs.problem, result.series, reference.series)
         row |= {f"error_{name}": change for name, change in columns.items()}
         rows.append(row | {"expected_order": _expected_order(runs.problem, refine, result)})
     show([({}, rows)], runs.tell)
@@ -168,6 +167,18 @@ def _distances(coarse: Columns, fine: Columns, species: list[str]) -> list[np.nd
     return [np.full(2, length) for length in np.linalg.norm(gaps, axis=0)[1:]]
 
 
+def _column_changes(problem: Problem, coarse: Columns, fine: Columns) -> dict[str, float]:
+    """Over each one's largest value, from the first of `times` on, in the rows that both have."""
+    first = min(t for t in (*problem.times, problem.t_end) if t > 0)
+    t, *rows = np.intersect1d(coarse["t"], fine["t"], return_indices=True)
+    ours, theirs = (row[t >= first] for row in rows)
+    changes = {}
+    for name in list(fine)[1:]:
+        change = abs(coarse[name][ours] - fine[name][theirs]).max()
+        changes[name] = float(change / (abs(fine[name][fine["t"] >= first]).max() or change or 1))
+    return changes
+
+
 def _errors_and_orders(norms: list[np.ndarray], coarser: Row, size: float) -> Row:
     """From a level's L² and H¹ errors at each time, the row before, and the solution's norm."""
     row: Row = {}
@@ -194,11 +205,8 @@ class _Runs:
             self.dim = self._mesh.dim
 
     def check_size(self, factor: int) -> None:
-        problem, options = self._stated(factor)
-        if self._mesh:
-            cells = self._comm.bcast(len(self._mesh.cells)) * factor**self.dim
-            problem = as_large(problem, cells, self.dim)
-        check_size(*combine(problem, options), self._comm)
+        cells = self._comm.bcast(len(self._mesh.cells)) * factor**self.dim if self._mesh else None
+        check_size(*combine(*self._stated(factor)), self._comm, cells, self.dim)
 
     def solve(
         self,

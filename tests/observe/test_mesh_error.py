@@ -456,6 +456,13 @@ def test_each_run_of_a_sweep_gets_its_mesh(tmp_path):
 
 
 @strictly
+def test_a_default_run_that_is_carried_further_says_what_is_unchecked(tmp_path):
+    solve(soaking(1e-3), out=tmp_path, frames=2)
+    summary = solve(soaking(2e-3), out=tmp_path, resume=True).summary
+    assert "unchecked" in summary["mesh_note"] and summary["mesh_error"] is None
+
+
+@strictly
 def test_a_run_that_began_without_refinement_goes_on_so(tmp_path):
     problem = soaking(1e-3, Interval(0, 1))
     solve(problem, out=tmp_path, cells=7, mesh_tol=None, t_end=5e-4)

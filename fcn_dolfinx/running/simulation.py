@@ -34,6 +34,7 @@ from ..stepping.loop import PROMISE, Passes
 from ..stepping.method import DEFAULT_TOL, Method
 from ..stepping.timeline import timeline_of, warn_of_what_is_missed
 from ..stopwatch import Stopwatch
+from ..system.fallbacks import is_users_choice
 from ..system.system import discretise
 from .size_check import check_size, simplices_in
 
@@ -141,6 +142,8 @@ class Simulation:
                 check_size(problem, method, comm, simplices_in(domain), domain.dim)
                 self.system = system = discretise(problem, domain)
                 stack.callback(system.close)
+                if is_users_choice():  # A solver that PETSc lacks is bad input, so try it now.
+                    system.newton.jacobian.linear.describe()
                 self.quantities = Quantities(problem, system)
             with self.stopwatch("stepping"):
                 timeline = timeline_of(problem, system, method.corners)

@@ -58,7 +58,11 @@ class Formula:
 
     def solve(self, values):
         model = self._function(self._t, **values)
-        return Trial(values, [model], self.measurements[0].residuals(model), self.solve, 1e-6)
+        return Trial(values, [model], self.measurements[0].residuals(model), self.solve)
+
+    def derivatives(self, trial, changes):
+        moved = ({**trial.values, n: trial.values[n] + 1e-6 * by} for n, by in changes.items())
+        return [(self.solve(values).residuals - trial.residuals) / 1e-6 for values in moved]
 
 
 def coverage(kind, rows, trials):

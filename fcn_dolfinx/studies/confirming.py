@@ -35,20 +35,17 @@ def best_fit(
         for other in other_starts(objective, estimate.best):
             with suppress(ProblemError):
                 optima += [search(objective, other, on_progress).point] if other.trials else []
-    better = min(optima, key=lambda point: point.squares)
+    better = min(optima[1:], key=lambda point: point.squares, default=None)
     for _ in range(_MOST_ROUNDS):
-        if (
-            estimate.least - better.squares > 0.1 * estimate.reduced_chi_square
-            and better is not estimate.best
-        ):
+        if better and estimate.least - better.squares > 0.1 * estimate.reduced_chi_square:
             estimate = confirmed(better)
-        elif estimate.profiled or estimate.intervals:
+        elif estimate.intervals:
             break
         for k, unknown in enumerate(objective.unknowns):
             if intervals or estimate.is_adrift(k):
                 tell(f"Profiling {unknown.name}.")
                 estimate.profile(k)
-        better = min(estimate.profiled, key=lambda point: point.squares, default=estimate.best)
+        better = min(estimate.profiled, key=lambda point: point.squares, default=None)
     return estimate, optima
 
 
@@ -97,7 +94,9 @@ def _confirmed(
     for rounds_left in range(_MOST_ROUNDS, -1, -1):
         optimum = search(objective, point, on_progress)
         opposed = [*diagnostics.about_signs(objective, optimum.point)]
-        if len(opposed) == len(objective.measurements):
+        if len(opposed) == len(objective.measurements) and any(
+            diagnostics.about_signs(objective, start, least=1e-3)
+        ):
             raise ProblemError(opposed[0])
         x = optimum.point.x
         try:

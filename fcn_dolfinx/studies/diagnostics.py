@@ -10,11 +10,8 @@ from .measurements import Measurement
 from .search import MOST_TRIALS, Objective, Point, influence, inseparable
 from .uncertainty import Estimate
 
-_PLAINLY_CORRELATED = 0.4  # It makes standard errors 1.5 times as large.
 _NEGLIGIBLE = 1e-3  # Of a value. Less may be the solver's own error.
 _RARE = 5e-4  # How often independent noise may set off a test.
-_SIGMA_PER_MEDIAN = 1.48  # Of the sizes of normal noise.
-_MOST_NAMED = 8
 
 
 def is_poor(objective: Objective, point: Point) -> bool:
@@ -28,12 +25,15 @@ def is_poor(objective: Objective, point: Point) -> bool:
     return False
 
 
-def about_signs(objective: Objective, point: Point) -> Iterator[str]:
-    """Against data of the other sign, a search only makes the model as small as it can."""
+def about_signs(objective: Objective, point: Point, least: float = 0) -> Iterator[str]:
+    """Against data of the other sign, a search only makes the model as small as it can. A model
+    counts only if it reaches the part `least` of the data.
+    """
     pairs = zip(objective.models, point.trials, strict=True)
     for one, model in (p for e, t in pairs for p in zip(e.measurements, t.models, strict=False)):
         products = (model * one.values)[~one.below]
-        if products.sum() < 0 and products.max() < _NEGLIGIBLE * (one.values**2).max():
+        peak = (one.values**2).max()
+        if products.sum() < -least * peak and products.max() < _NEGLIGIBLE * peak:
             yield (
                 f"The model's {one.name} never has the data's sign. What leaves by a side counts as"
                 " negative. Turn the data's sign, or fit a curve such as"
@@ -43,7 +43,8 @@ def about_signs(objective: Objective, point: Point) -> Iterator[str]:
 
 def about_parameters(estimate: Estimate) -> Iterator[str]:
     unknowns, x, ending = estimate.objective.unknowns, estimate.best.x, estimate.ending
-    if (tangled := inseparable(estimate.jacobian)).any():
+    tangled = inseparable(estimate.jacobian)
+    if any(tangled & ((estimate.errors > estimate.slopes / 5) | (ending == "valley"))):
         names = listed([u.name for u, one in zip(unknowns, tangled, strict=True) if one])
         early = ", so the search stopped early, in a valley of like fits" * (ending == "valley")
         yield f"The data cannot tell {names} apart{early}. Fix one, or add another curve."
@@ -110,8 +111,8 @@ def about_residuals(
         own, least = robust[start + rows], _NEGLIGIBLE * (3 if one.log else 1)
         weight, size = (np.broadcast_to(a, len(one.times))[rows] for a in (one.weight, one.size))
         median = np.maximum(ndimage.median_filter(abs(own), size=21), np.median(abs(own)))
-        # Towards a floor, the scatter grows faster than a median follows.
-        scatter = np.maximum(_SIGMA_PER_MEDIAN * median, (one.floor or 0) / 3 * weight / size)
+        # For normal noise σ is 1.48 medians. Towards a floor, it grows faster than they follow.
+        scatter = np.maximum(1.48 * median, (one.floor or 0) / 3 * weight / size)
         # A median knows the scatter as well as a mean square of 37% as many rows does.
         bar = np.maximum(
             -special.stdtrit(0.37 * freedom, _RARE / len(rows)) * scatter, 3 * least * weight
@@ -122,21 +123,22 @@ def about_residuals(
             ranks = own.argsort().argsort() - (len(rows) - 1) / 2
             for _, order, linked in one.chains(rows):
                 alike = np.mean((ranks[order] * np.roll(ranks[order], 1))[linked]) / ranks.var()
-                if alike > max(_PLAINLY_CORRELATED, -special.ndtri(_RARE) / linked.sum() ** 0.5):
+                # One of 0.4 makes standard errors 1.5 times as large.
+                if alike > max(0.4, -special.ndtri(_RARE) / linked.sum() ** 0.5):
                     correlated[f"{one.name} in {one.sources[0][0]}"] = min(alike, 1)
     if correlated:
         yield (
-            f"The residuals of {listed(list(correlated), _MOST_NAMED)} are correlated"
+            f"The residuals of {listed(list(correlated), 8)} are correlated"
             f" ({max(correlated.values()):.2f} between neighbours). The standard errors allow for"
             " that if the readings drift, but not if the model misses something: see the residuals."
         )
     is_outlier = np.isin(np.arange(len(residuals)), list(outliers))
     if outliers and _dominate(residuals, jacobian, counts & ~is_outlier, is_outlier):
         worst = sorted(outliers, key=lambda row: -abs(robust[row]))
-        worst[:_MOST_NAMED] = sorted(worst[:_MOST_NAMED])
+        worst[:8] = sorted(worst[:8])
         lines = [one.line_of(row) for one, row in map(outliers.__getitem__, worst)]
         yield (
-            f"A few rows lie far from the rest, and rule the fit: {listed(lines, _MOST_NAMED)}."
+            f"A few rows lie far from the rest, and rule the fit: {listed(lines, 8)}."
             " Check them, and remove those that are faulty."
         )
 

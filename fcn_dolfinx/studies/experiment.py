@@ -9,12 +9,12 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import batched, chain
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.polynomial import chebyshev
 
-from ..errors import ProblemError, SolveError, collected_doubts, warn
+from ..errors import ProblemError, SolveError, collected_doubts
 from ..forms.points import PointWeights, basis_at, sample
 from ..forms.space import Space
 from ..memory.kernels import Kernel
@@ -40,16 +40,8 @@ type Values = Mapping[str, float]
 """Of the fitted parameters."""
 
 FAILURES = SolveError, ProblemError
-_BREAKDOWNS = RuntimeError, ArithmeticError, np.linalg.LinAlgError  # Searches try wild values.
-# A polynomial through so many rows of a step is its dense output, with a term to spare as a check.
-_NODES = chebyshev.chebpts1(7)
-_KINK = 1e-5  # Of a column's size in the step. A larger spare term shows a kink, as u_max may have.
 # A curve may sum over rows, so it gets many, and the same ones in every trial. In parts of the run.
 _CURVE_ROWS = np.union1d(np.linspace(0, 1, 1001), np.geomspace(1e-6, 1, 500))
-_ROUGH = 1e-2  # The tolerance of the first steps. Radau's error is far below its estimate.
-# Of a telling change, for a derivative. It must stand out from the error of a basis, or of steps
-# that are chosen anew.
-_FINE_DIFFERENCE, _COARSE_DIFFERENCE = 1e-4, 1e-2
 
 
 class Trial(NamedTuple):
@@ -61,28 +53,12 @@ class Trial(NamedTuple):
     residuals: np.ndarray
     nearby: Callable[[Values], "Trial"]
     """Solves on the same steps or basis, so that the answers differ smoothly."""
-    difference: float = _FINE_DIFFERENCE
     is_adaptive: bool = False
+    is_on_basis: bool = False
     series: Columns = {}  # noqa: RUF012
     """The measured columns, at the solver's own rows too."""
     doubts: Sequence[str] = ()
     """The solver's warnings, which matter only if this trial turns out the best."""
-
-    def derivatives(self, changes: Values) -> list[np.ndarray]:
-        """For each of these parameters, the residuals' derivative times its change."""
-        base, found = self.nearby(self.values) if self.is_adaptive else self, []
-        for name, change in changes.items():
-            for shift in (self.difference, -self.difference):
-                with suppress(*FAILURES):
-                    moved = self.nearby({**self.values, name: self.values[name] + shift * change})
-                    found.append((moved.residuals - base.residuals) / shift)
-                    break
-            else:
-                raise ProblemError(
-                    f"problem() fails on both sides of {name} = {self.values[name]:g}, so {name}"
-                    " cannot be varied. If it counts something, fix it with `parameters=`."
-                )
-        return found
 
 
 @dataclass
@@ -165,10 +141,11 @@ class Experiment:
         if anchor := self._anchor:
             pairs = np.array([(values[name], old) for name, old in anchor.values.items()])
             reach = 0.5 if self._basis is None else 0.2
-            if np.all(np.ptp(pairs, axis=1) <= reach * abs(pairs).max(axis=1)):
-                return anchor.nearby(values)
+            with suppress(SolveError, NoTransform):
+                if np.all(np.ptp(pairs, axis=1) <= reach * abs(pairs).max(axis=1)):
+                    return anchor.nearby(values)
         try:
-            with suppress(*_BREAKDOWNS):
+            with suppress(SolveError):
                 if self._transforms:
                     self._anchor = self._inverted(values)
                     return self._anchor
@@ -176,6 +153,23 @@ class Experiment:
             self._transforms = False
         self._anchor = self._stepped(values, is_rough=not self._setbacks)
         return self._anchor
+
+    def derivatives(self, trial: Trial, changes: Values) -> list[np.ndarray]:
+        """For each of these parameters, the residuals' derivative times its change. A difference
+        must stand out from the error of a run's basis, or of steps that are chosen anew.
+        """
+        values = trial.values
+        for solve, size in (
+            (trial.nearby, 1e-2 if trial.is_on_basis else 1e-4),
+            (self._stepped, 1e-2),
+        ):
+            try:
+                base = trial if solve is trial.nearby and not trial.is_adaptive else solve(values)
+                moves = ({**values, name: values[name] + size * by} for name, by in changes.items())
+                return [(solve(moved).residuals - base.residuals) / size for moved in moves]
+            except FAILURES as error:  # An ordinary run may shorten its steps.
+                failure = error
+        raise ProblemError(f"The fit cannot take derivatives about {values}: {failure}")
 
     def run(self, values: Values, finer: bool = False) -> Trial:
         """An ordinary run, perhaps with the next `finer` elements. Otherwise its series has the
@@ -201,16 +195,15 @@ class Experiment:
     def _inverted(self, values: Values) -> Trial:
         problem, method = self.stated(values)
         names, times = _wanted(problem, self.measurements)
-        fields = [one for one in self.measurements if one.is_field]
-        times = np.unique(np.hstack([0, times, *(one.times for one in fields)]))
+        times = np.unique(np.hstack([0, times, self._times]))
         if not method.may_project or len(times) > 20_000:
             raise NoTransform
 
         def set_up(values: Values) -> Transform:
             with self._simulation(values) as (simulation, _):
-                rows = [simulation.space.names.index(one.name) for one in fields]
-                places = [self._located_in(simulation.space, one) for one in fields]
-                return transform_of(simulation, names[1:], [*zip(rows, places, strict=True)])
+                places = self._places(simulation.space, self.measurements).items()
+                fields = [(self.measurements[k].name, place) for k, place in places]
+                return transform_of(simulation, names[1:], fields)
 
         def kernels(values: Values) -> list[Kernel]:
             species = equations_of(self._built(values)).values()
@@ -218,16 +211,13 @@ class Experiment:
 
         def nearby(values: Values) -> Trial:
             self.solver.heed_stop()
-            try:
-                with np.errstate(all="ignore"):
-                    rows = family(values).at(times, basis, flatness)
-            except (*_BREAKDOWNS, NoTransform):
-                return self._stepped(values)
             self.solver.solves += 1
-            series = dict(zip(names, [times, *rows], strict=False))
+            with _guarded():
+                columns, rest = np.split(
+                    family(values).at(times, basis, flatness), [len(names) - 1]
+                )
+            series, models = dict(zip(names, [times, *columns], strict=True)), []
             series = _with_curves(self._built(values), series, self.measurements)
-            rest = rows[len(names) - 1 :]
-            models = []
             for one in self.measurements:
                 at = times.searchsorted(one.times)
                 models.append(rest[one.places[1], at] if one.is_field else series[one.name][at])
@@ -236,7 +226,7 @@ class Experiment:
 
         self._family = family = self._family or Family(set_up, kernels, values)
         transform = family(values)
-        with np.errstate(all="ignore"):
+        with _guarded():
             self._basis = basis = transform.krylov_basis(times, self._basis)
             self._flatness = flatness = transform.flatness(times, basis, self._flatness)
         return nearby(values)
@@ -246,35 +236,19 @@ class Experiment:
     ) -> Trial:
         self.solver.solves += 1
         wanted = self.measurements + self.smooth * drawn
-        try:
-            with self._simulation(values, replay, drawn, **how) as (simulation, said):
-                places = [
-                    self._located_in(simulation.space, m) if m.is_field else None for m in wanted
-                ]
-                series, models = _Readout(simulation, wanted, places).run(self.solver.heed_stop)
-                method, loop = simulation.method, simulation.loop
-                if method.needs_equal_steps and self._times[0] < 4 * method.span / (
-                    method.steps or 1
-                ):
-                    warn(
-                        f"Data lies in the first steps of {method.scheme}, where it is least"
-                        " accurate, so the fit may be biased. Give `tol=`."
-                    )
-            residuals = self._residuals(models)
-        except SolveError:
-            if not replay:
-                raise
-            return self._stepped(values)  # An ordinary run may shorten its steps.
-        return Trial(
-            values,
-            models,
-            residuals,
-            partial(self._stepped, replay=replay or loop.log or None),
-            _COARSE_DIFFERENCE if loop.basis else _FINE_DIFFERENCE,
-            bool(method.tol and not replay),
-            series,
-            [doubt for doubt in said if not (self.mesh and doubt.startswith(TOO_COARSE))],
-        )
+        with self._simulation(values, replay, drawn, **how) as (simulation, said):
+            places = self._places(simulation.space, wanted)
+            series, models = _read(simulation, wanted, places, self.solver.heed_stop)
+        method, loop = simulation.method, simulation.loop
+        if method.needs_equal_steps and self._times[0] * (method.steps or 1) < 4 * method.span:
+            said.append(
+                f"Data lies in the first steps of {method.scheme}, where it is least accurate, so"
+                " the fit may be biased. Give `tol=`."
+            )
+        nearby = partial(self._stepped, replay=replay or loop.log or None)
+        kind = bool(method.tol and not replay), bool(loop.basis)
+        doubts = [doubt for doubt in said if not (self.mesh and doubt.startswith(TOO_COARSE))]
+        return Trial(values, models, self._residuals(models), nearby, *kind, series, doubts)
 
     @contextmanager
     def _simulation(
@@ -285,26 +259,21 @@ class Experiment:
         finer: bool = False,
         is_rough: bool = False,
     ) -> Iterator[tuple[Simulation, list[str]]]:
-        with collected_doubts() as said:
+        with collected_doubts() as said, _guarded():
             (problem, method), domain = self.stated(values), None
-            problem = problem if drawn else replace(problem, times=())
-            method, comm = (
-                replace(method, shared=self._shared),
-                communicator(problem, self.solver.comm),
-            )
-            if method.tol and replay:  # Newton has no second try there, so it gets the best order.
-                method = replace(method, tol=min(method.tol, DEFAULT_TOL))
-            elif method.tol and is_rough and not method.is_multistep:
-                method = replace(method, tol=max(method.tol, _ROUGH))
+            problem, tol = problem if drawn else replace(problem, times=()), method.tol
+            if tol and replay:  # Newton has no second try there, so it gets the best order.
+                tol = min(tol, DEFAULT_TOL)
+            elif tol and is_rough and not method.is_multistep:
+                tol = max(tol, 1e-2)  # Radau's error is far below its estimate.
+            method = replace(method, tol=tol, shared=self._shared)
+            comm = communicator(problem, self.solver.comm)
             if self.mesh:
                 meshes = Meshes(problem, method, comm)
                 chosen = meshes.like(self.mesh.meshes, self.mesh.chosen, method)
                 problem, domain, *_ = meshes.finer(chosen) if finer else chosen
-            try:
-                with Simulation(problem, method, comm, replay, drawn, domain) as simulation:
-                    yield simulation, said
-            except (ArithmeticError, np.linalg.LinAlgError) as error:  # Searches try wild values.
-                raise SolveError(f"The solve broke down: {error}") from error
+            with Simulation(problem, method, comm, replay, drawn, domain) as simulation:
+                yield simulation, said
 
     def _residuals(self, models: list[np.ndarray]) -> np.ndarray:
         pairs = list(zip(self.measurements, models, strict=False))
@@ -314,14 +283,24 @@ class Experiment:
                 raise SolveError(f"{one.name} is NaN or infinite at t = {t:g}. Check its formula.")
         return np.concatenate([one.residuals(model) for one, model in pairs])
 
-    def _located_in(self, space: Space, measurement: Measurement) -> PointWeights:
-        """Its points' cells. They serve while the mesh stays."""
+    def _places(self, space: Space, measurements: list[Measurement]) -> dict[int, PointWeights]:
+        """The cells of the fields' points. They serve while the mesh stays."""
         mesh = space.mesh.geometry.x.tobytes() + space.scalar.dofmap.list.tobytes()
         if largest(space.comm, [mesh != self._located[0]])[0]:
             self._located = mesh, {}
-        if id(measurement) not in (known := self._located[1]):
-            known[id(measurement)] = _locate(measurement, space)
-        return known[id(measurement)]
+        known, fields = self._located[1], [k for k, one in enumerate(measurements) if one.is_field]
+        known |= {k: _locate(measurements[k], space) for k in fields if k not in known}
+        return {k: known[k] for k in fields}
+
+
+@contextmanager
+def _guarded() -> Iterator[None]:
+    """Searches try wild values."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except (ArithmeticError, np.linalg.LinAlgError) as error:
+        raise SolveError(f"The solve broke down: {error}") from error
 
 
 def _wanted(problem: Problem, measurements: list[Measurement]) -> tuple[list[str], np.ndarray]:
@@ -359,74 +338,45 @@ def _locate(measurement: Measurement, space: Space) -> PointWeights:
     return basis
 
 
-class _Readout:
-    """Runs a simulation, and reads the measured values off each step's dense output."""
-
-    def __init__(
-        self,
-        simulation: Simulation,
-        measurements: list[Measurement],
-        bases: list[PointWeights | None],
-    ):
-        self._simulation, self._measurements, self._bases = simulation, measurements, bases
-        self._names, self._times = _wanted(simulation.problem, measurements)
-        self._interpolated: list[np.ndarray] = []
-        self._samples = [np.zeros(len(one.times)) for one in measurements]
-        self._reached = 0.0
-
-    def run(self, between_attempts: Callable[[], None]) -> tuple[Columns, list[np.ndarray]]:
-        """The series of the measured columns, and the model's values for each measurement."""
-        simulation = self._simulation
-        self._sample_fields(-1.0, 0.0)
-        for step in simulation.steps():
-            if step:
-                self._read(step)
-            between_attempts()
-        recorded = dict(zip(simulation.series.columns, simulation.series.rows().T, strict=True))
-        table = np.vstack([self._table(recorded), *self._interpolated])
-        table = table[np.unique(table[:, 0], return_index=True)[1]]
-        series = dict(zip(self._names, table.T, strict=True))
-        series = _with_curves(simulation.problem, series, self._measurements)
-        return series, [
-            np.where(basis.found[one.places[1]], total(simulation.comm, shares), np.nan)
-            if basis
-            else np.interp(one.times, series["t"], series[one.name])
-            for one, basis, shares in zip(
-                self._measurements, self._bases, self._samples, strict=True
-            )
-        ]
-
-    def _read(self, step: Step) -> None:
-        start, self._reached = self._reached, step.end
-        self._sample_fields(start, step.end)
-        times = self._times[slice(*self._times.searchsorted([start, step.end], "right"))]
-        if len(times) > len(_NODES):  # Then the cost must not grow with their number.
-            middle, half = (times[-1] + times[0]) / 2, (times[-1] - times[0]) / 2
-            rows = self._rows(middle + half * _NODES)
-            terms = np.linalg.solve(chebyshev.chebvander(_NODES, len(_NODES) - 1), rows[:, 1:])
-            if np.all(abs(terms[-1]) <= _KINK * abs(terms).max(axis=0)):
-                values = chebyshev.chebval((times - middle) / half, terms)
-                self._interpolated.append(np.column_stack([times, *values]))
-                return
-        for first in range(0, len(times), batch := self._simulation.series.batch):
-            self._interpolated.append(self._rows(times[first : first + batch]))
-
-    def _rows(self, times: np.ndarray) -> np.ndarray:
-        simulation, listed = self._simulation, times.tolist()
-        with np.errstate(all="ignore"):
-            return self._table(simulation.series.evaluate(listed, simulation.at(listed)))
-
-    def _table(self, columns: Columns) -> np.ndarray:
-        return np.column_stack([columns[name] for name in self._names])
-
-    def _sample_fields(self, start: float, end: float) -> None:
-        """Take this rank's share of the fields' values after `start`, and up to `end`."""
-        quantities = self._simulation.quantities
-        for one, basis, shares in zip(self._measurements, self._bases, self._samples, strict=True):
-            first, last = one.times.searchsorted([start, end], "right")
-            while basis and first < last:
-                rows = slice(first, one.times.searchsorted(one.times[first], "right"))
-                quantities.show(self._simulation.glimpse(float(one.times[first])).fields)
-                here = PointWeights(*(part[one.places[1][rows]] for part in basis))
-                shares[rows] = sample(here, quantities.functions[one.name].x.array)
-                first = rows.stop
+def _read(
+    simulation: Simulation,
+    measurements: list[Measurement],
+    places: dict[int, PointWeights],
+    between_attempts: Callable[[], None],
+) -> tuple[Columns, list[np.ndarray]]:
+    """Run it, and read each step's dense output: the series of the measured columns, and the
+    model's values for each measurement. Fields have their `places`, by number.
+    """
+    (names, times), series, reached = (
+        _wanted(simulation.problem, measurements),
+        simulation.series,
+        -1.0,
+    )
+    tables, shares = [], {k: np.zeros(len(measurements[k].times)) for k in places}
+    for step in chain([Step.start_at(0.0)], simulation.steps()):
+        between_attempts()
+        if not step:
+            continue
+        span, reached = [reached, step.end], step.end
+        for batch in map(
+            list, batched(times[slice(*times.searchsorted(span, "right"))], series.batch)
+        ):
+            with np.errstate(all="ignore"):
+                tables.append(series.evaluate(batch, simulation.at(batch)))
+        for k, place in places.items():
+            one = measurements[k]
+            for t in np.unique(one.times[slice(*one.times.searchsorted(span, "right"))]).tolist():
+                rows = slice(one.times.searchsorted(t), one.times.searchsorted(t, "right"))
+                simulation.quantities.show(simulation.glimpse(t).fields)
+                here = PointWeights(*(part[one.places[1][rows]] for part in place))
+                shares[k][rows] = sample(here, simulation.quantities.functions[one.name].x.array)
+    tables.insert(0, dict(zip(series.columns, series.rows().T, strict=True)))
+    order = np.unique(np.hstack([table["t"] for table in tables]), return_index=True)[1]
+    found = {name: np.hstack([table[name] for table in tables])[order] for name in names}
+    found = _with_curves(simulation.problem, found, measurements)
+    return found, [
+        np.where(places[k].found[one.places[1]], total(simulation.comm, shares[k]), np.nan)
+        if one.is_field
+        else np.interp(one.times, found["t"], found[one.name])
+        for k, one in enumerate(measurements)
+    ]

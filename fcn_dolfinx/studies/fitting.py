@@ -22,9 +22,9 @@ from ..model.datafiles.records import Layout
 from ..model.loading import build_problem, parameters_of
 from ..model.options import Options
 from ..model.problem import Problem, equations_of
-from ..output.files import check_format, write_json
+from ..output.files import FORMAT, check_format, write_json
 from ..output.fits import Fit, stacked, table_of, unit_of, write_answers, write_fit
-from ..output.folder import FIT_STATE, numbered_folders
+from ..output.folder import FIT_STATE, latest
 from ..parallel import Comm, on_root, together
 from ..running.progress import speaker
 from ..running.provenance import Destination, Provenance
@@ -37,8 +37,6 @@ from .search import Bounds, Objective, Point, unknown_for
 from .uncertainty import Estimate
 
 type Varied = Iterable[str] | Mapping[str, Bounds]
-
-_STATE_FORMAT = 1
 
 
 def fit(
@@ -384,7 +382,7 @@ class _Checkpoint:
         if options.resume and not out:
             if not (stem := provenance.default_folder):
                 raise ProblemError("`resume=True` needs `out=`, the folder of the fit to continue.")
-            out = on_root(comm, lambda: _last_active(stem))
+            out = on_root(comm, lambda: latest(stem, "fit"))
         self._is_asked = options.resume
         self.resumes = bool(options.resume and out and on_root(comm, (out / FIT_STATE).exists))
         # Without a fit to resume, whatever else the folder holds must not be lost.
@@ -419,9 +417,10 @@ class _Checkpoint:
         path, unknowns = self.destination.claim() / FIT_STATE, objective.unknowns
         try:
             state = json.loads(on_root(self._comm, path.read_bytes))
-            check_format(state["format"], path, _STATE_FORMAT)
-            names = {unknown.name for unknown in unknowns}
-            if state["data"] != _digest(objective) or {*state["scales"]} != names:
+            check_format(state["format"], path)
+            if state["data"] != _digest(objective) or {*state["scales"]} != {
+                u.name for u in unknowns
+            }:
                 raise ProblemError(
                     f"{path.parent} holds a fit of other data or parameters. Repeat its command,"
                     " or leave out `resume=True`."
@@ -447,7 +446,7 @@ class _Checkpoint:
         path = self.destination.take() / FIT_STATE
         self._least, self.best = misfit, objective.values(x)
         state = {
-            "format": _STATE_FORMAT,
+            "format": FORMAT,
             "parameters": self.best,
             "misfit": misfit,
             "solves": solves,
@@ -457,17 +456,8 @@ class _Checkpoint:
         on_root(self._comm, lambda: write_json(path, state))
 
 
-def _last_active(stem: Path) -> Path | None:
-    """The one of stem, stem-2, … in which a fit last made progress."""
-    states = [p / FIT_STATE for p in numbered_folders(stem) if os.access(p / FIT_STATE, os.F_OK)]
-    return max(states, key=lambda path: path.stat().st_mtime).parent if states else None
-
-
 def _digest(objective: Objective) -> str:
     """Of the data. Its form is part of the checkpoint's format."""
-    digest = hashlib.sha256(
-        np.hstack([(m.times, m.values) for m in objective.measurements]).tobytes()
-    )
-    for one in objective.measurements:
-        digest.update(one.points.tobytes())
-    return digest.hexdigest()
+    rows = np.hstack([(one.times, one.values) for one in objective.measurements])
+    parts = rows, *(one.points for one in objective.measurements)
+    return hashlib.sha256(b"".join(part.tobytes() for part in parts)).hexdigest()

@@ -19,7 +19,7 @@ from scipy import linalg, sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import SuperLU, splu
 
-from ..errors import SolveError
+from ..errors import ProblemError, SolveError
 from ..forms.integrals import Integrals
 from ..forms.points import PointWeights, basis_at_named, own_share
 from ..forms.splitting import split
@@ -36,7 +36,7 @@ _MOST_BAND, _MOST_FILL = 2e5, 3e10  # Unknowns times the bandwidth squared, for 
 _MOST_SEEDS = 8  # Of a Krylov space: the causes and the outputs.
 
 
-class NoTransform(Exception):
+class NoTransform(ProblemError):
     """The model, or what is read of it, needs steps."""
 
 
@@ -123,7 +123,10 @@ class Transform(NamedTuple):
         """
         weights = self.symbols(np.array([s, 2 * s]))[:, self.species[self.rows]]
         now, doubled = np.einsum("kes,ke->se", weights, self.numbers.entries)
-        factors = splu(self.matrix(now), "MMD_AT_PLUS_A", options={"SymmetricMode": True})
+        try:
+            factors = splu(self.matrix(now), "MMD_AT_PLUS_A", options={"SymmetricMode": True})
+        except RuntimeError as error:
+            raise SolveError(error) from None
         response = factors.solve((slope := self.matrix(doubled - now)).sum(axis=1))
         if response.min() < -0.01 * response.max():
             raise SolveError("The model grows.")
@@ -146,9 +149,8 @@ class Transform(NamedTuple):
                 (width, width), matrix, given.reshape(len(loads), -1).T, True, True, False
             ).T.reshape(given.shape)
         else:
-            matrices = np.tensordot(
-                weights, [basis.T @ (self.matrix(e) @ basis) for e in entries], 1
-            )
+            small = [basis.T @ (self.matrix(own) @ basis) for own in entries]
+            matrices = np.tensordot(weights, small, 1)
             given, readers = weights @ (loads @ basis), readers @ basis
             found = np.linalg.solve(matrices, given.transpose(1, 2, 0)).transpose(2, 0, 1)
         parts = np.tensordot(readers, found, (2, 2)) + direct[..., None]
@@ -174,7 +176,7 @@ def _rules(times_: bytes, knots_: bytes, signals: bytes, angle: float) -> tuple[
 
 
 def transform_of(
-    simulation: Simulation, names: Sequence[str], places: Sequence[tuple[int, PointWeights]]
+    simulation: Simulation, names: Sequence[str], places: Sequence[tuple[str, PointWeights]]
 ) -> Transform:
     """Its outputs are the recorded columns of these `names`, and then species at `places`."""
     system, space = simulation.system, simulation.space
@@ -210,16 +212,15 @@ def transform_of(
         else:
             raise NoTransform
         outputs.append((*weighed(row, weights), (row, plain, 0), first[name]))
-    for row, at in places:
-        shares = own_share(space, at)
+    for name, at in places:
+        row, shares = space.names.index(name), own_share(space, at)
         outputs += [(*weighed(row, w), (row, plain, 0), w @ start[row]) for w in shares]
     readers, direct, kinds, starts = zip(*outputs, strict=True)
 
     # PETSc has the species of a node side by side.
     pointers, columns, _ = operands.each[0].matrix.getValuesCSR()
-    order = reverse_cuthill_mckee(
-        sparse.csr_array((np.ones(len(columns)), columns, pointers)), True
-    )
+    pattern = sparse.csr_array((np.ones(len(columns)), columns, pointers))
+    order = reverse_cuthill_mckee(pattern, symmetric_mode=True)
     order = order[~np.isin(order, constraints.matrix_rows)]
     number = np.full(space.dofs, -1)
     number[order] = np.arange(len(order))
@@ -245,10 +246,10 @@ def _causes(simulation: Simulation) -> tuple[np.ndarray, ...]:
     terms, operands, constraints = system.terms, system.operands, system.constraints
     rows = [table.times for clock in system.clocks for _, table in clock.tables]
     events = timeline_of(simulation.problem, system, None).events
-    knots, ends = _pairs(np.unique(np.hstack([0, t_end, *events, *rows]).clip(0, t_end)))
-    times = np.hstack(
-        [*map(just_after, knots), knots + 0.38 * (ends - knots), np.nextafter(ends, 0)]
-    )
+    ends = np.unique(np.hstack([0, t_end, *events, *rows]).clip(0, t_end))
+    knots, ends = ends[:-1], ends[1:]
+    inner = knots + 0.38 * (ends - knots)
+    times = np.hstack([*map(just_after, knots), inner, np.nextafter(ends, 0)])
 
     def signal(values: np.ndarray) -> np.ndarray:
         after, inside, before = np.split(values, 3)
@@ -266,11 +267,8 @@ def _causes(simulation: Simulation) -> tuple[np.ndarray, ...]:
                 load[k] += operand.vectors[:, [j]]
                 if operand.in_time[j]:
                     yield still, load, signal(values)
-        yield (
-            system.constrain(still.copy(), system.initial, [just_after(0.0)]),
-            start,
-            signal(1 + 0 * times),
-        )
+        jump = system.constrain(still.copy(), system.initial, [just_after(0.0)])
+        yield jump, start, signal(np.ones(len(times)))
         for shape in constraints.shapes():
             node = shape[:, 0][constraints.where].argmax()
             values = np.array([constraints.values(t)[node] for t in times.tolist()])
@@ -285,10 +283,6 @@ def _causes(simulation: Simulation) -> tuple[np.ndarray, ...]:
     lift = np.concatenate(lifts, axis=1)
     lifted = np.concatenate([operands.linear(lift), operands.linear_on_sides(lift)], axis=3)
     return knots, lift, np.concatenate(loads, axis=2) + lifted, np.array(signals)
-
-
-def _pairs(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    return times[:-1], times[1:]
 
 
 def _of_balance(
@@ -349,15 +343,15 @@ class Family:
                 self._slopes[name] = [(new - old) / change for new, old in pairs]
             far = {name: values[name] + 2 * change for name, change in changes.items()}
             true, guess = set_up(far), self(far)
-            if (true.kernels, true.outputs) != (guess.kernels, guess.outputs):
-                self._slopes = {}
-            for new, guessed, old in zip(
-                true.numbers, guess.numbers, self._base.numbers, strict=True
-            ):
-                if np.any(abs(new - guessed) > 1e-6 * abs(new - old) + 1e-8 * abs(new).max()):
-                    self._slopes = {}
-        except (ValueError, NoTransform):  # Shapes differ, or the values are refused.
-            self._slopes = {}
+            is_affine = (true.kernels, true.outputs) == (guess.kernels, guess.outputs) and all(
+                np.all(abs(new - guessed) <= 1e-6 * abs(new - old) + 1e-8 * abs(new).max())
+                for new, guessed, old in zip(
+                    true.numbers, guess.numbers, self._base.numbers, strict=True
+                )
+            )
+        except ValueError:  # Shapes differ, or the values are refused.
+            is_affine = False
+        self._slopes = self._slopes if is_affine else {}
 
     def __call__(self, values: Mapping[str, float]) -> Transform:
         if not self._slopes:

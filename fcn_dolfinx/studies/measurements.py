@@ -10,12 +10,7 @@ import numpy as np
 from ..model.datafiles.sheets import place_of
 from ..output.fits import MOST_PROFILES
 
-_TANGENT = 1e-3  # Of a value: without a floor, where the logarithm goes over into a line.
-_DEEPEST = 1e-7  # Of the peak: no run is accurate below it.
-_FLOOR = 8  # Times the mean zigzag: five standard deviations, as one-sided noise zigzags less.
 _FEWEST_ZIGZAGS = 4  # Fewer may be peaks that were sampled sparsely.
-_SPIKE = 6  # Times the median zigzag.
-_NEIGHBOURS = 9  # Rows whose median tells the level of the one in the middle.
 
 
 @dataclass(frozen=True)
@@ -67,7 +62,7 @@ class Measurement:
     def residuals(self, model: np.ndarray) -> np.ndarray:
         """Model minus data, weighted."""
         if self.log:  # arsinh is the logarithm above the floor, and goes on through zero.
-            floor = self.floor or _TANGENT * self.values
+            floor = self.floor or self.values / 1000
             values = np.where(self.is_noise, floor, self.values)
             gap = np.arcsinh(model / floor) - np.arcsinh(values / floor)
         else:
@@ -95,7 +90,7 @@ class Measurement:
         if self.floor is None:
             return np.zeros_like(self.below)
         level = np.empty(len(self.times))
-        level[self.order] = median_filter(self.values[self.order], _NEIGHBOURS, mode="nearest")
+        level[self.order] = median_filter(self.values[self.order], 9, mode="nearest")
         return (level < self.floor) & (self.values < np.where(self.below, 1, 2) * self.floor)
 
     @cached_property
@@ -160,14 +155,15 @@ def noise_floor(values: np.ndarray) -> float | None:
     level, noise, least = level[order], noise[order], np.minimum.accumulate(values[order])
     telling = (np.cumsum(noise > 0) >= _FEWEST_ZIGZAGS) | (least < 0)
     for _ in range(3):  # Each round trims the spikes that swelled the one before.
-        reach = _FLOOR * np.cumsum(noise) / np.arange(1, len(noise) + 1)
+        # Five standard deviations are eight mean zigzags, as one-sided noise zigzags less.
+        reach = 8 * np.cumsum(noise) / np.arange(1, len(noise) + 1)
         count = np.flatnonzero(telling & (reach > abs(level))).max(initial=-1) + 1
         floor = float(reach[count - 1]) if count else 0.0
         if floor:
-            noise = np.minimum(noise, _SPIKE * np.median(noise[:count][noise[:count] > 0]))
+            noise = np.minimum(noise, 6 * np.median(noise[:count][noise[:count] > 0]))
     lowest = level[:_FEWEST_ZIGZAGS].max() if values.min() > 0 else 0
     if not 2 * lowest < floor < peak / 2:
         if values.min() > 0:
             return None
         floor = values[values > 0].min() / 2  # What is less was rounded to zero.
-    return float(f"{max(floor, _DEEPEST * peak):.2g}")
+    return float(f"{max(floor, 1e-7 * peak):.2g}")  # No run is accurate below that.

@@ -22,8 +22,6 @@ type Bounds = tuple[float, float] | None
 MOST_TRIALS = 100
 STRIDE = math.log(10)
 """The longest step on a logarithmic scale that derivatives can speak for."""
-_LEAST_ORDER = 0.05
-_INSEPARABLE = 0.995  # A correlation.
 _SETTLED = 1e-3  # What χ² could still gain, a thirtieth of a standard error from the answer.
 _NEAR = 0.02  # The distance in the coordinates within which a Jacobian is kept.
 _SCANNED, _SEARCHED = 32, 4  # Other starts: those tried along each axis, and the most followed.
@@ -36,6 +34,9 @@ class Model(Protocol):
 
     def solve(self, values: Mapping[str, float]) -> Trial:
         """With these values of the fitted parameters."""
+
+    def derivatives(self, trial: Trial, changes: Mapping[str, float]) -> list[np.ndarray]:
+        """For each of these parameters, the residuals' derivative times its change."""
 
 
 @dataclass(frozen=True)
@@ -87,7 +88,7 @@ def unknown_for(
     start = checks.number(f"To be varied, {name}", parameters[name])
     is_order, scale = _is_order(function, parameters, name), abs(start) or 1.0
     if bounds is None and is_order:
-        return Unknown(name, start, min(_LEAST_ORDER, start), 1.0 if start <= 1 else 2.0, scale)
+        return Unknown(name, start, min(0.05, start), 1.0 if start <= 1 else 2.0, scale)
     if bounds is None:  # It keeps its sign, and may be wrong by orders of magnitude.
         return Unknown(name, start, 0 if start > 0 else -math.inf, math.inf, scale, start > 0)
     pair = list(bounds) if isinstance(bounds, Iterable) else []
@@ -100,19 +101,16 @@ def unknown_for(
     if is_order:
         highest = 2.0 if _is_order(function, parameters | {name: 1.5}, name) else 1.0
         low, high = max(low, 0), min(high, highest)
-        if low >= high:
-            raise ProblemError(
-                f"{name} is an order, which lies between 0 and {highest:g}, so the bounds"
-                f" {pair[0]:g}:{pair[1]:g} leave it no room. Give bounds within that range."
-            )
+    if high - low <= 1e-9 * abs(start):  # A derivative would be all rounding error.
+        order = f" As an order it lies between 0 and {highest:g}." if is_order else ""
+        raise ProblemError(
+            f"The bounds of {name} leave it no room.{order} Widen them, or fix it with"
+            " `parameters=`."
+        )
     if not low <= start <= high:
         raise ProblemError(
             f"{name} starts at {start:g}, outside its bounds {low:g}:{high:g}. Widen them, or start"
             " inside with `parameters=`."
-        )
-    if high - low <= 1e-9 * abs(start):  # A derivative would be all rounding error.
-        raise ProblemError(
-            f"The bounds of {name} leave it no room. Widen them, or fix it with `parameters=`."
         )
     return Unknown(name, start, low, high, scale, logarithmic=0 < 100 * low < high)
 
@@ -185,7 +183,7 @@ class Objective:
         for number, trial in enumerate(point.trials):
             own = {k: u for k in columns if (u := self.unknowns[k]).acts_on(number)}
             changes = {u.parameter: float(signs[k] * u.slope(point.x[k])) for k, u in own.items()}
-            found = dict(zip(own, trial.derivatives(changes), strict=True))
+            found = dict(zip(own, self.models[number].derivatives(trial, changes), strict=True))
             blocks.append([signs[k] * found.get(k, 0 * trial.residuals) for k in columns])
         return np.hstack(blocks).T
 
@@ -230,13 +228,13 @@ def influence(jacobian: np.ndarray) -> np.ndarray:
 
 
 def inseparable(jacobian: np.ndarray) -> np.ndarray:
-    """Which parameters can make up for others: in pairs, or several together, so that each has a
-    thousand times the error that it would have alone.
+    """Which parameters can make up for others: in pairs with a correlation near 1, or several
+    together, so that each has a thousand times the error that it would have alone.
     """
     lengths = np.linalg.norm(jacobian, axis=0)
     effects = influence(jacobian)
     errors = np.linalg.norm(effects, axis=0)
-    paired = (abs((effects / errors).T @ (effects / errors)) > _INSEPARABLE).sum(axis=0) > 1
+    paired = (abs((effects / errors).T @ (effects / errors)) > 0.995).sum(axis=0) > 1
     tangled = (lengths > 0) & (paired | (errors * lengths > 1e3))
     return tangled & (tangled.sum() > 1)
 

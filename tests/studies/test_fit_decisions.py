@@ -8,6 +8,7 @@ from itertools import count
 import numpy as np
 import pytest
 from launching import ROOT, call, problem_file
+from scipy.special import lambertw
 from standard_errors import Formula, noise_of
 from standard_errors import decay as transformed
 from truth import invert_laplace, relaxation
@@ -52,6 +53,21 @@ def test_a_ringing_model_finds_its_frequency_from_afar():
     best = fit(lambda w=1.0: decay(w**1.9, 1.9), data, {"w": (0.5, 5)}, tol=1e-3)
     assert abs(best.parameters["w"] - 3) < 3 * best.standard_errors["w"] < 0.03
     assert best.starts > 1
+
+
+@pytest.mark.parametrize("start", [(30, 0.01), (0.01, 100)])
+def test_kinetics_are_found_from_a_poor_start(start):
+    def uptake(v=start[0], K=start[1]):
+        return Problem(alpha=1, t_end=12, initial=10, reaction=lambda u: -v * u / (K + u))
+
+    t = np.linspace(0.5, 12, 24)
+    data = {
+        "t": t,
+        "u": np.random.default_rng(0).normal(2 * lambertw(5 * np.exp(5 - 0.75 * t)).real, 0.1),
+    }
+    best = fit(uptake, data, ["v", "K"])
+    for name, value in {"v": 1.5, "K": 2}.items():
+        assert abs(best.parameters[name] - value) < 3 * best.standard_errors[name] < value / 2
 
 
 def test_a_good_first_fit_tries_no_other_start(found):

@@ -123,7 +123,9 @@ def converge_with(
         rows.append(row | {"expected_order": _expected_order(runs.problem, refine, result)})
     show([({}, rows)], runs.tell)
     if (rows[-1]["order"] or 0) < _LEAST_ORDER:
-        other = "space: raise --cells" if refine == "time" else "time: lower --tol or raise --steps"
+        other = (
+            "space: raise `cells=`" if refine == "time" else "time: lower `tol=` or raise `steps=`"
+        )
         warn(f"The error has all but stopped falling. It may be mostly the error in {other}.")
 
     if destination.is_wanted:
@@ -136,7 +138,7 @@ def converge_with(
 
 def first_level(problem: Problem, refine: str, options: Options) -> tuple[Problem, Options]:
     if refine == "space" and problem.mesh is None:
-        raise ProblemError("This problem has no mesh, and so no error in space. Use --in time.")
+        raise ProblemError("This problem has no mesh, and so no error in space. Refine in time.")
     if refine == "time" and options.steps is None:
         options = replace(options, steps=problem.steps or _FIRST_STEPS)
     return replace(problem, mesh_tol=None), replace(options, mesh_tol="none")
@@ -144,11 +146,11 @@ def first_level(problem: Problem, refine: str, options: Options) -> tuple[Proble
 
 def check(refine: str, levels: int, options: Options) -> None:
     checks.one_of("refine", refine, ["time", "space"])
-    checks.count("--levels", levels, least=2, most=20)
+    checks.count("`levels=`", levels, least=2, most=20)
     if options.mesh_tol not in (None, "none"):
-        raise ProblemError("converge chooses its own meshes: leave out --mesh-tol.")
+        raise ProblemError("converge chooses its own meshes: leave out `mesh_tol=`.")
     if refine == "time" and options.tol is not None:
-        raise ProblemError("converge --in time refines fixed steps: give --steps, not --tol.")
+        raise ProblemError("A study in time refines fixed steps: give `steps=`, not `tol=`.")
 
 
 def _expected_order(problem: Problem, refine: str, result: Result) -> float | None:

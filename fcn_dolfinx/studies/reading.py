@@ -49,7 +49,7 @@ class Reading:
 
     def __post_init__(self) -> None:
         if self.floor is not None and checks.positive("`floor=`", self.floor) and not self.log:
-            raise ProblemError("`floor=` is for a fit of the logarithms. Add --log.")
+            raise ProblemError("`floor=` is for a fit of the logarithms. Add `log=True`.")
         try:
             first, last = (None, None) if self.window is None else self.window
             first = float(-math.inf if first is None else first)
@@ -58,7 +58,7 @@ class Reading:
             first = last = math.nan
         if not first < last:
             raise ProblemError(
-                f"The window must be two times, --from before --until, not {self.window!r}."
+                f"`window=` must be two times, the earlier first, not {self.window!r}."
             )
         self.window, self.at = (
             (first, last),
@@ -103,13 +103,13 @@ def read_experiment(
     if layout.start is None and sum(one.record.counts_from_first_row for one in sets) > 1:
         raise ProblemError(
             "Each file would count its time from its own first row, but they are parts of one"
-            " experiment. Give the moment of t = 0 with --start."
+            " experiment. Give the moment of t = 0 with `start=`."
         )
     by_name: dict[tuple[str, int], list[Measurement]] = {}
     for part in (part for one in sets for part in one.parts if len(part.times)):
         by_name.setdefault((part.name, part.points.shape[1]), []).append(part)
     if not (measurements := [_joined(same, reading) for same in by_name.values()]):
-        raise ProblemError("No profile lies between --from and --until.")
+        raise ProblemError("No profile lies inside `window=`.")
     how = " (chosen from the data)" if reading.floor is None else ""
     return measurements, [one.note for one in sets] + [
         f"The floor of {one.name} is {one.floor:g}{how}: {one.is_noise.sum()} values count as"
@@ -280,7 +280,7 @@ class _DataSet:
             raise ProblemError(f"`column=` names a column of {record.label} twice: {columns}.")
         for column in (column for column in columns if not series and column not in found):
             hint = checks.suggest(column, known)
-            raise ProblemError(f"Say with --series NAME what {column!r} measures. {hint}")
+            raise ProblemError(f"Say with `series=NAME` what {column!r} measures. {hint}")
         if columns:
             return {column: series or found[column] for column in columns}
         if series and not found and len(rest) < 2:
@@ -288,7 +288,7 @@ class _DataSet:
         if not found:
             raise ProblemError(
                 f"No column of {record.label} ({', '.join(record.columns)}) is named as in the"
-                f" model ({', '.join(known)}). Add --series NAME, and --column for several."
+                f" model ({', '.join(known)}). Add `series=NAME`, and `column=` for several."
             )
         return found
 

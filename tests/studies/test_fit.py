@@ -178,7 +178,7 @@ def test_undetermined_parameters_get_a_warning(problem, vary, message):
         ({"t": [1, 2], "u_max": [-1, 0]}, ["k"], {"log": True}, "No value of u_max is above 0"),
         ({"t": [1, 2], "u_max": [1, 1], "u_max_sigma": [1, 0]}, ["k"], {}, "must be positive"),
         ({"t": [1, 2], "u_max": [1]}, ["k"], {}, "arrays of one length"),
-        ({"t": [1, 2], "c": [1, 1]}, ["k"], {"column": "c"}, "--series NAME"),
+        ({"t": [1, 2], "c": [1, 1]}, ["k"], {"column": "c"}, "`series=NAME`"),
         (TWO_ROWS, {"alpha": (2, 3)}, {"parameters": {"alpha": 1}}, "leave it no room"),
         (TWO_ROWS, {"alpha": (-1, 0)}, {}, "leave it no room"),
         (TWO_ROWS, {"k": (1, 1 + 1e-15)}, {}, "leave it no room"),

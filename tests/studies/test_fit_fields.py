@@ -156,7 +156,7 @@ def test_a_stack_of_images_with_a_mask(monkeypatch):
         ("wide", "--position early,depth --at 1 --column late", "2 coordinate(s), but the mesh"),
         ("long", "--series u_max --column u", "differ in 'x'"),
         ("long", "--series u_max", "Add --series NAME, and --column"),
-        ("wide", "--position depth --at 1 --column early --from 2", "between --from and --until"),
+        ("wide", "--position depth --at 1 --column early --from 2", "inside --from and --until"),
         ("long", "--at 1", "has times of its own"),
         ("far", "", "outside the mesh, such as that at [5.0] (far.csv, line 2)"),
         *(

@@ -1,7 +1,6 @@
 """Refinement studies in time or in space."""
 
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -11,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import ProblemError, warn
+from ..errors import ProblemError, collected_doubts, warn
 from ..mesh.refining import refinable
 from ..model import checks
 from ..model.columns import Columns
@@ -30,11 +29,6 @@ from ..stepping.method import combine
 from .distances import AgainstExact, AgainstFiner, StoredFields
 from .tables import ERRORS, Row, Study, label_of, show, write_csv, write_latex
 
-_FIRST_STEPS = 16
-# How much finer than the finest level the reference run is: in time, and by dimension.
-_REFERENCE_IN_TIME = 16
-_REFERENCE_IN_SPACE = {1: 8, 2: 4, 3: 2}
-_LEAST_ORDER = 0.7  # Clearly below first order, so another error is likely to rule.
 # By scheme, its order in time at t_end for a leading order α, on data that starts like tᵅ.
 _ORDERS: dict[str, Callable[[float], float]] = {
     "radau": lambda _: 5,
@@ -92,7 +86,7 @@ def converge_with(
     known = has_mesh and all(one.exact is not None for one in species.values())
     finest = 2 ** (levels - 1)
     if not known:
-        finest *= _REFERENCE_IN_TIME if refine == "time" else _REFERENCE_IN_SPACE[runs.dim]
+        finest *= 16 if refine == "time" else 16 >> runs.dim
     runs.check_size(finest)
     if known:  # The columns still need a run to compare with.
         with suppress(ProblemError):
@@ -104,14 +98,10 @@ def converge_with(
     watches: list[Any] = [partial(AgainstExact, runs.problem) if known else StoredFields] * has_mesh
     results, seen = zip(*(runs.solve(2**level, watches) for level in range(levels)), strict=True)
     watchers = [watcher for own in seen for watcher in own]
-    if known:
-        reference, _ = runs.solve(finest)
-    else:
-        times = [t for result in results for t in result.series["t"][1:]]
-        reference, watchers = runs.solve(
-            finest, [partial(AgainstFiner, k) for k in watchers], times
-        )
-    errors = [watcher.rows for watcher in watchers]
+    times = [] if known else [t for result in results for t in result.series["t"][1:]]
+    watches = [partial(AgainstFiner, stored) for stored in watchers if not known]
+    reference, later = runs.solve(finest, watches, times)
+    errors = [watcher.rows for watcher in later or watchers]
     errors = errors or [_distances(one.series, reference.series, list(species)) for one in results]
 
     rows: list[Row] = []
@@ -122,7 +112,7 @@ def converge_with(
         row |= {f"error_{name}": change for name, change in columns.items()}
         rows.append(row | {"expected_order": _expected_order(runs.problem, refine, result)})
     show([({}, rows)], runs.tell)
-    if (rows[-1]["order"] or 0) < _LEAST_ORDER:
+    if (rows[-1]["order"] or 0) < 0.7:  # Clearly below first order.
         other = (
             "space: raise `cells=`" if refine == "time" else "time: lower `tol=` or raise `steps=`"
         )
@@ -140,7 +130,7 @@ def first_level(problem: Problem, refine: str, options: Options) -> tuple[Proble
     if refine == "space" and problem.mesh is None:
         raise ProblemError("This problem has no mesh, and so no error in space. Refine in time.")
     if refine == "time" and options.steps is None:
-        options = replace(options, steps=problem.steps or _FIRST_STEPS)
+        options = replace(options, steps=problem.steps or 16)
     return replace(problem, mesh_tol=None), replace(options, mesh_tol="none")
 
 
@@ -211,29 +201,24 @@ class _Runs:
         check_size(*combine(*self._stated(factor)), self._comm, cells, self.dim)
 
     def solve(
-        self,
-        factor: int,
-        watches: Sequence[Callable[..., Any]] = (),
-        times: Sequence[float] = (),
+        self, factor: int, watches: Sequence[Any] = (), times: Sequence[float] = ()
     ) -> tuple[Result, list[Any]]:
         """Each of `watches` takes the space and the first state, and then sees the later ones."""
         problem, options = self._stated(factor)
         problem = replace(problem, times=[*problem.times, *times])
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", TOO_COARSE)  # The table says so better.
-            if mesh := self._mesh:
-                with together(self._comm):
-                    if self._comm.rank == 0:
-                        for _ in range(factor.bit_length() - 1):
-                            mesh = mesh.halved()
-                problem = replace(problem, mesh=mesh.in_memory())
-            with Run(problem, options, self._comm, Provenance()) as run:
-                states = run.states()
-                start = next(states)
-                watchers = [watch(run.simulation.space, start) for watch in watches]
-                for state in states:
-                    for watcher in watchers:
-                        watcher.see(state)
+        if mesh := self._mesh:
+            with together(self._comm):
+                for _ in range((factor.bit_length() - 1) * (self._comm.rank == 0)):
+                    mesh = mesh.halved()
+            problem = replace(problem, mesh=mesh.in_memory())
+        with collected_doubts() as doubts, Run(problem, options, self._comm, Provenance()) as run:
+            start = next(states := run.states())
+            watchers = [watch(run.simulation.space, start) for watch in watches]
+            for state in states:
+                for watcher in watchers:
+                    watcher.see(state)
+        for doubt in (doubt for doubt in doubts if not doubt.startswith(TOO_COARSE)):
+            warn(doubt)  # Of the mesh, the table says it better.
         summary = run.result.summary
         where = f" on {summary['cells']} cells" if problem.mesh is not None else ""
         self.tell(f"Solved{where} in {summary['steps']} steps of {summary['scheme']}.")

@@ -4,6 +4,8 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
+from scipy import ndimage, special
+from scipy.optimize import least_squares
 
 from ..model.checks import listed
 from .measurements import Measurement
@@ -63,11 +65,8 @@ def about_parameters(estimate: Estimate) -> Iterator[str]:
                 " it still fits the data, so its interval is open on that side."
             )
         elif (low is None) != (high is None):
-            side, end = (
-                ("above", f"less than {high:.3g}")
-                if low is None
-                else ("below", f"more than {low:.3g}")
-            )
+            side = "below" if high is None else "above"
+            end = f"more than {low:.3g}" if high is None else f"less than {high:.3g}"
             yield (
                 f"The data bounds {name} only from {side}: at 95% it is {end}. Its standard error"
                 " means little."
@@ -84,10 +83,10 @@ def about_parameters(estimate: Estimate) -> Iterator[str]:
         )
 
 
-def about_rivals(estimate: Estimate, optima: list[Point]) -> Iterator[str]:
+def about_rivals(estimate: Estimate) -> Iterator[str]:
     """Another optimum that fits as well, although by the standard errors it should not."""
     best, allowed = estimate.best, estimate.allowed.min()
-    for other in optima:
+    for other in estimate.optima:
         expected = np.sum((estimate.jacobian @ (other.x - best.x)) ** 2)
         if other.squares - best.squares < allowed < expected / 10:
             values = [f"{name} = {v:.4g}" for name, v in estimate.objective.values(other.x).items()]
@@ -98,8 +97,6 @@ def about_residuals(
     measurements: list[Measurement], residuals: np.ndarray, jacobian: np.ndarray, accurate: bool
 ) -> Iterator[str]:
     """Unless the solve is `accurate`, a pattern in the residuals may be its own."""
-    from scipy import ndimage, special
-
     counts = residuals != 0  # A limit that the model keeps to has none.
     robust = _huber_residuals(residuals, jacobian, counts)
     outliers: dict[int, tuple[Measurement, int]] = {}
@@ -145,19 +142,14 @@ def about_residuals(
 
 def _huber_residuals(residuals: np.ndarray, jacobian: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """Those of Huber's fit of the linearised model, which outliers hardly pull at."""
-    from scipy.optimize import least_squares
-
     if not counts.any():
         return residuals
-    basis, start = np.linalg.qr(jacobian)[0], np.zeros(jacobian.shape[1])
-    size = np.median(abs(residuals[counts]))
-    found = least_squares(
-        lambda move: residuals / size + basis @ move,
-        start,
-        lambda _: basis.copy(),
-        loss="huber",
-        ftol=1e-4,
-    )
+    basis, size = np.linalg.qr(jacobian)[0], np.median(abs(residuals[counts]))
+
+    def moved(move: np.ndarray) -> np.ndarray:
+        return residuals / size + basis @ move
+
+    found = least_squares(moved, 0 * basis[0], lambda _: basis.copy(), loss="huber", ftol=1e-4)
     return size * found.fun
 
 

@@ -7,7 +7,6 @@ import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import date
-from functools import partial
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -30,7 +29,7 @@ from ..running.progress import speaker
 from ..running.provenance import Destination, Provenance
 from ..running.signals import Interrupted, StopRequest
 from . import diagnostics
-from .confirming import best_fit
+from .confirming import Tell, best_fit
 from .experiment import Experiment, Solver, Trial
 from .reading import Reading, check_uncertainties, read_experiment
 from .search import Bounds, Objective, Point, unknown_for
@@ -166,9 +165,7 @@ class Request:
                     " data set its own. Keep one."
                 )
 
-    def set_up(
-        self, solver: Solver, options: Options, tell: Callable[[str], None]
-    ) -> tuple[list[Experiment], Objective]:
+    def set_up(self, solver: Solver, options: Options, tell: Tell) -> Objective:
         function, sources = solver.function, []
         for number, at in enumerate(self.reading.times_by_file(len(self.data))):
             source = self.data[number]
@@ -197,7 +194,7 @@ class Request:
         objective = Objective(experiments, unknowns)
         if not 0 < len(unknowns) < objective.rows:
             raise ProblemError("A fit needs a parameter in `vary=`, and more data than parameters.")
-        return experiments, objective
+        return objective
 
 
 def fit_with(
@@ -211,7 +208,7 @@ def fit_with(
     checkpoint = _Checkpoint(options, provenance, comm)
     solver = Solver(function, comm, StopRequest(checkpoint.destination.is_wanted))
     with together(comm):
-        experiments, objective = request.set_up(solver, options, tell)
+        objective = request.set_up(solver, options, tell)
 
     def on_progress(point: Point) -> None:
         misfit = math.sqrt(point.squares / objective.rows)
@@ -219,12 +216,12 @@ def fit_with(
         values = [f"{name} = {value:<11.6g}" for name, value in objective.values(point.x).items()]
         tell("  ".join([f"misfit {misfit:.4e}", *values]).rstrip())
 
+    objective.on_progress = on_progress
     with checkpoint.destination as destination:
         try:
             with solver.stop:
                 start = checkpoint.start(objective, solver, tell)
-                estimate, optima = best_fit(objective, start, request.intervals, on_progress, tell)
-                found = _report(estimate, optima, experiments, request.each)
+                found = _report(best_fit(objective, start, request.intervals, tell), request.each)
                 tell(table_of(found))
                 if folder := destination.folder:  # First, so that no prediction can lose it.
                     on_root(comm, lambda: write_fit(folder, found, provenance.describe()))
@@ -248,7 +245,7 @@ def fit_with(
     return found
 
 
-def _predict(found: Fit, request: Request, tell: Callable[[str], None]) -> None:
+def _predict(found: Fit, request: Request, tell: Tell) -> None:
     try:
         found.prediction, doubts = found.predictor(request.predict, {})
     except (SolveError, ProblemError) as error:
@@ -268,21 +265,19 @@ def _predict(found: Fit, request: Request, tell: Callable[[str], None]) -> None:
         tell(f"{name} {verb} {level:g} {at} ({interval}).")
 
 
-def _report(
-    estimate: Estimate, optima: list[Point], experiments: list[Experiment], each: Iterable[str]
-) -> Fit:
-    objective, jacobian, (x, trials, _) = estimate.objective, estimate.jacobian, estimate.best
-    values, measurements = objective.values(x), objective.measurements
-    of_solver = [doubt for trial in trials for doubt in trial.doubts]
+def _report(estimate: Estimate, each: Iterable[str]) -> Fit:
+    objective, best, trials = estimate.objective, estimate.best, estimate.best.trials
+    experiments, measurements = objective.models, objective.measurements
+    values = objective.values(best.x)
+    of_solver = [*(doubt for trial in trials for doubt in trial.doubts), *estimate.doubts]
     doubts = [
-        *diagnostics.about_signs(objective, estimate.best),
+        *diagnostics.about_signs(objective, best),
         *of_solver,
         *diagnostics.about_parameters(estimate),
-        *diagnostics.about_rivals(estimate, optima),
+        *diagnostics.about_rivals(estimate),
         *diagnostics.about_residuals(
-            measurements, estimate.best.residuals, jacobian, not of_solver
+            measurements, best.residuals, estimate.jacobian, not of_solver
         ),
-        *estimate.doubts,
     ]
     names = [
         f"{one.name}[{number}]" if len(trials) > 1 else one.name
@@ -303,13 +298,13 @@ def _report(
     return Fit(
         parameters=values,
         standard_errors=by_name(estimate.errors.tolist()),
-        mesh_shifts=dict(zip(values, estimate.mesh_shifts, strict=False)),
+        mesh_shifts=estimate.mesh_shifts,
         correlations=by_name(map(by_name, estimate.correlations.tolist())),
         reduced_chi_square=estimate.reduced_chi_square,
         floors={n: one.floor for n, one in zip(names, measurements, strict=True) if one.floor},
         warnings=[*dict.fromkeys(doubts)],
         solves=experiments[0].solver.solves,
-        starts=len(optima),
+        starts=len(estimate.optima),
         intervals=estimate.intervals,
         noise=dict(zip(names, estimate.noise, strict=True)),
         aicc=estimate.aicc,
@@ -329,7 +324,7 @@ def _report(
             for one in experiments
         ],
         tables=(curves, residuals, {}),
-        model=partial(estimate.predict, experiments),
+        model=estimate.predict,
     )
 
 
@@ -356,13 +351,10 @@ def _residual_table(experiment: Experiment, trial: Trial, number: np.ndarray) ->
 
 def _curve_table(experiment: Experiment, trial: Trial, number: np.ndarray) -> Columns:
     """The fitted columns and profiles, with as many rows as a picture needs."""
-    columns = [one for one in experiment.measurements if not one.is_field]
-    profiles = experiment.smooth
-    own, tables = {"experiment": number}, []
-    if columns or not profiles:
-        tables.append(
-            {name: trial.series[name] for name in ["t", *(c.name for c in columns)]} | own
-        )
+    names = [one.name for one in experiment.measurements if not one.is_field]
+    own, profiles, tables = {"experiment": number}, experiment.smooth, []
+    if names or not profiles:
+        tables.append({name: trial.series[name] for name in ["t", *names]} | own)
     for one, model in zip(profiles, trial.models[len(experiment.measurements) :], strict=True):
         axes = dict(zip("xyz", one.points.T, strict=False))
         tables.append({"t": one.times, one.name: model} | own | axes)
@@ -393,7 +385,7 @@ class _Checkpoint:
         self._comm, self._least = comm, math.inf
         self.best: dict[str, float] = {}
 
-    def start(self, objective: Objective, solver: Solver, tell: Callable[[str], None]) -> Point:
+    def start(self, objective: Objective, solver: Solver, tell: Tell) -> Point:
         """The point from which to search."""
         x = np.ones(len(objective.unknowns))
         if self.resumes:
@@ -436,9 +428,7 @@ class _Checkpoint:
             raise ProblemError(
                 f"{path} is damaged ({error}). Start anew, with `overwrite=True`."
             ) from None
-        return np.array(
-            [u.coordinate(min(max(self.best[u.name], u.low), u.high)) for u in unknowns]
-        )
+        return np.array([u.coordinate(np.clip(self.best[u.name], u.low, u.high)) for u in unknowns])
 
     def offer(self, objective: Objective, x: np.ndarray, misfit: float, solves: int) -> None:
         if not (misfit < self._least and self.destination.is_wanted):

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+from scipy.ndimage import median_filter
 
 from ..model.datafiles.sheets import place_of
 from ..output.fits import MOST_PROFILES
@@ -85,8 +86,6 @@ class Measurement:
         """The rows that say only that the curve is under the floor. Their neighbours decide: to
         go by a row's own value would keep the noise that points up, and lift the tail.
         """
-        from scipy.ndimage import median_filter
-
         if self.floor is None:
             return np.zeros_like(self.below)
         level = np.empty(len(self.times))
@@ -146,8 +145,6 @@ def _sorted_by(keys: list[np.ndarray], *ties: np.ndarray) -> tuple[np.ndarray, n
 
 def noise_floor(values: np.ndarray) -> float | None:
     """The highest level that the noise of all the rows below it could reach, if there is one."""
-    from scipy.ndimage import median_filter
-
     level, peak = median_filter(values, 3, mode="nearest"), values.max()
     # Only zigzags and negative values count: a clean curve has none, however steep it is.
     noise = np.maximum(abs(values - level), -values) * (values < peak)

@@ -1,21 +1,21 @@
 """The least-squares problem of a fit: its unknowns, its residuals, and the search."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.optimize import least_squares, lsq_linear
+from scipy.special import ndtri
 
 from ..errors import ProblemError
 from ..model import checks
 from ..model.loading import build_problem
 from ..model.memories import orders_of
 from ..model.problem import Problem, equations_of
-from .experiment import FAILURES, Trial
-from .measurements import Measurement
+from .experiment import FAILURES, Experiment, Trial
 
 type Bounds = tuple[float, float] | None
 
@@ -25,18 +25,6 @@ STRIDE = math.log(10)
 _SETTLED = 1e-3  # What χ² could still gain, a thirtieth of a standard error from the answer.
 _NEAR = 0.02  # The distance in the coordinates within which a Jacobian is kept.
 _SCANNED, _SEARCHED = 32, 4  # Other starts: those tried along each axis, and the most followed.
-
-
-class Model(Protocol):
-    """All that a search knows of an experiment. A failure is a SolveError or a ProblemError."""
-
-    measurements: list[Measurement]
-
-    def solve(self, values: Mapping[str, float]) -> Trial:
-        """With these values of the fitted parameters."""
-
-    def derivatives(self, trial: Trial, changes: Mapping[str, float]) -> list[np.ndarray]:
-        """For each of these parameters, the residuals' derivative times its change."""
 
 
 @dataclass(frozen=True)
@@ -140,18 +128,15 @@ class Point(NamedTuple):
 class Objective:
     """The residuals of all experiments, as a function of the unknowns' coordinates x."""
 
-    def __init__(self, models: Sequence[Model], unknowns: list[Unknown]):
+    def __init__(self, models: Sequence[Experiment], unknowns: list[Unknown]):
         self.models, self.unknowns = models, unknowns
         self.measurements = [one for model in models for one in model.measurements]
         self.rows = sum(len(one.times) for one in self.measurements)
+        self.on_progress: Callable[[Point], None] = lambda _: None
         self._kept: tuple[Point, np.ndarray] | None = None
 
     def values(self, x: np.ndarray) -> dict[str, float]:
         return {u.name: u.value(at) for u, at in zip(self.unknowns, x.tolist(), strict=True)}
-
-    def values_in(self, experiment: int, x: np.ndarray) -> dict[str, float]:
-        values = self.values(x)
-        return {u.parameter: values[u.name] for u in self.unknowns if u.acts_on(experiment)}
 
     @property
     def bounds(self) -> np.ndarray:
@@ -164,7 +149,11 @@ class Objective:
 
     def each[T](self, x: np.ndarray, action: Callable[..., T]) -> list[T]:
         """The action on each model, with its values."""
-        return [action(model, self.values_in(n, x)) for n, model in enumerate(self.models)]
+        values = self.values(x)
+        return [
+            action(model, {u.parameter: values[u.name] for u in self.unknowns if u.acts_on(number)})
+            for number, model in enumerate(self.models)
+        ]
 
     def at(self, x: np.ndarray, solve: Callable[..., Trial] = lambda m, v: m.solve(v)) -> Point:
         trials = self.each(x, solve)
@@ -187,9 +176,10 @@ class Objective:
             blocks.append([signs[k] * found.get(k, 0 * trial.residuals) for k in columns])
         return np.hstack(blocks).T
 
-    def forget(self) -> None:
-        """The models have changed."""
+    def anew(self, x: np.ndarray) -> Point:
+        """After the models have changed."""
         self._kept = None
+        return self.at(x)
 
     def jacobian(self, point: Point, near: float = _NEAR) -> np.ndarray:
         """It costs a solve a column, so the last one serves while neither the point nor, beside
@@ -246,23 +236,29 @@ class Optimum(NamedTuple):
     """"settled" or "valley", or None if the search would go on."""
 
 
-def search(
-    objective: Objective,
-    start: Point,
-    on_progress: Callable[[Point], None] = lambda _: None,
-    held: int | None = None,
-) -> Optimum:
+def search(objective: Objective, start: Point, held: int | None = None) -> Optimum:
     """To the nearest least sum of squares. With one unknown `held`, for a profile, only that sum
     matters, so a rougher search will do.
     """
-    from scipy.optimize import least_squares
-
     free, tried, path = np.arange(len(start.x)) != held, start, list[Optimum]()
     near, settled = (_NEAR, _SETTLED) if held is None else (10 * _NEAR, 50 * _SETTLED)
     # SciPy's first trust region has the size of its start. A longer first step than ½ in each
     # coordinate more often ends in a far valley.
     first = np.full(free.sum(), 0.5)
     origin, is_secant, misses = start.x[free] - first, False, 0
+
+    def ending(jacobian: np.ndarray) -> str | None:
+        """It has settled if a Gauss–Newton step would gain next to nothing beside the noise."""
+        size = math.sqrt(tried.squares / (objective.rows - len(free))) or 1.0
+        reach = np.array([STRIDE if u.logarithmic else np.inf for u in objective.unknowns])
+        room = np.clip(objective.bounds - tried.x, -reach, reach)[:, free]
+        step = lsq_linear(jacobian[:, free] / size, -tried.residuals / size, room, "bvls")
+        if tried.squares / size**2 - 2 * step.cost < settled:
+            return "settled"
+        gains = -np.diff([*(one.point.squares for one in path[-3:]), tried.squares]) / size**2
+        # Gains that grow are those of a search that is leaving a plateau.
+        creeps = len(gains) == 3 and gains.sum() < 1 and gains[-1] < 2 * gains[0]
+        return "valley" if creeps and inseparable(jacobian[:, free]).any() else None
 
     def residuals(y: np.ndarray) -> np.ndarray:
         nonlocal tried, misses
@@ -278,8 +274,8 @@ def search(
         """SciPy asks for it at each trial that it accepts. Only a true one can end the search."""
         nonlocal is_secant
         if not path or tried is not start:
-            on_progress(tried)
-            ending = partial(_ending, objective, path, tried, free, settled)
+            if held is None:
+                objective.on_progress(tried)
             slopes = _secant(path[-1], tried) if path else None
             if slopes is None or not (is_secant := not ending(slopes)):
                 slopes, is_secant = objective.jacobian(tried, near), False
@@ -290,18 +286,15 @@ def search(
 
     # A small gain is no reason to stop: it may be that of a search which is leaving a plateau.
     limits = {"ftol": None, "gtol": None, "xtol": 1e-5, "max_nfev": MOST_TRIALS}
+    bounds = objective.bounds[:, free] - origin
     with suppress(StopIteration):
         jacobian()
-        found = least_squares(
-            residuals, first, jacobian, objective.bounds[:, free] - origin, **limits
-        )
-        if not (found.success and is_secant):
+        has_ended = least_squares(residuals, first, jacobian, bounds, **limits).success
+        if not (has_ended and is_secant):
             last = path[-1].point
-            return Optimum(
-                last, objective.jacobian(last, near), "settled" if found.success else None
-            )
+            return Optimum(last, objective.jacobian(last, near), "settled" if has_ended else None)
     # Without an ending, it has stalled for want of true derivatives.
-    return path[-1] if path[-1].ending else search(objective, path[-1].point, on_progress, held)
+    return path[-1] if path[-1].ending else search(objective, path[-1].point, held)
 
 
 def _secant(last: Optimum, point: Point) -> np.ndarray | None:
@@ -313,35 +306,10 @@ def _secant(last: Optimum, point: Point) -> np.ndarray | None:
     return last.jacobian + np.outer(point.residuals - expected, step / (step @ step))
 
 
-def _ending(
-    objective: Objective,
-    path: list[Optimum],
-    point: Point,
-    free: np.ndarray,
-    settled: float,
-    jacobian: np.ndarray,
-) -> str | None:
-    """A search has settled if a Gauss–Newton step would gain next to nothing beside the noise."""
-    from scipy.optimize import lsq_linear
-
-    size = math.sqrt(point.squares / (objective.rows - len(free))) or 1.0
-    reach = np.array([STRIDE if u.logarithmic else np.inf for u in objective.unknowns])
-    room = np.clip(objective.bounds - point.x, -reach, reach)[:, free]
-    step = lsq_linear(jacobian[:, free] / size, -point.residuals / size, room, "bvls")
-    if point.squares / size**2 - 2 * step.cost < settled:
-        return "settled"
-    gains = -np.diff([*(earlier.point.squares for earlier in path[-3:]), point.squares]) / size**2
-    # Gains that grow are those of a search that is leaving a plateau.
-    creeps = len(gains) == 3 and gains.sum() < 1 and gains[-1] < 2 * gains[0]
-    return "valley" if creeps and inseparable(jacobian[:, free]).any() else None
-
-
 def other_starts(objective: Objective, found: Point) -> list[Point]:
     """The most promising valleys besides the one `found`: of points spread over the bounds, or else
     over decades, those that fit better than their neighbours (topographical clustering).
     """
-    from scipy.special import ndtri
-
     count, (low, high) = len(found.x), objective.bounds
     # Along each axis through the user's own start, and a quarter as many anywhere.
     axes = np.kron(np.eye(count), (np.arange(_SCANNED)[:, None] + 0.5) / _SCANNED)

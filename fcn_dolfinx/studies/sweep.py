@@ -4,7 +4,6 @@ import inspect
 import itertools
 import math
 import re
-import warnings
 import zlib
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, replace
@@ -15,7 +14,7 @@ from urllib.parse import quote
 import basix.ufl
 import ufl
 
-from ..errors import ProblemError, SolveError, warn
+from ..errors import ProblemError, SolveError, collected_doubts, warn
 from ..model.loading import build_problem, parameters_of
 from ..model.options import Options
 from ..model.shapes import Shape
@@ -41,9 +40,6 @@ from ..stepping.method import combine
 from ..system.basis import SharedBasis
 from . import convergence, tables
 
-_SMALL = 50_000  # Nodes. Ranks share such a run poorly, and each has room for one of its own.
-_BYTES_PER_NODE = 100  # Of a mesh file, roughly.
-_LONGEST_NAME = 200  # Most file systems allow 255 bytes.
 _FREE_TO_CHANGE = ("out", "overwrite", "resume", "quiet", "checkpoint_every")
 
 
@@ -66,7 +62,7 @@ class _Case:
 def _folder_name(values: tables.Row) -> str:
     pairs = (f"{name}={value}" for name, value in values.items())
     name = ",".join(re.sub(r"[^\w.+=-]", lambda c: quote(c[0], safe=""), p) for p in pairs)
-    start = name.encode()[:_LONGEST_NAME].decode(errors="ignore")
+    start = name.encode()[:200].decode(errors="ignore")  # Most file systems allow 255 bytes.
     return name if start == name else f"{start}-{zlib.crc32(name.encode()):x}"
 
 
@@ -162,7 +158,7 @@ class Sweep:
                 " have changed, start again with --overwrite."
             )
         elif Resumption.find(out / FIRST_LEVEL if self.study else out, self.comm):
-            with warnings.catch_warnings(action="ignore"):  # They were given when it ran.
+            with collected_doubts():  # They were given when it ran.
                 self._run_of(case, self.comm, resume=True).check()
 
     def _run_of(
@@ -181,39 +177,39 @@ class Sweep:
         if not cases:
             return
         comm, notes = self.comm, {}
-        may_split = may_split and all(map(self._is_small, cases))
+        # Ranks share a small run poorly, and each has room for one of its own.
+        may_split = may_split and max(map(self._nodes, cases)) <= 50_000
         groups = min(comm.size, len(cases)) if all(comm.allgather(may_split)) else 1
         group: Any = comm.Split(comm.rank % groups)
         for number, case in list(enumerate(cases))[comm.rank % groups :: groups]:
             if group.allreduce(stop.made):
                 break
-            with warnings.catch_warnings(record=True) as caught:
+            with collected_doubts() as doubts:
                 self._attempt(case, group, stop)
             speaker(group.rank == 0 and not self.options.quiet)(f"{case.label}: {case.status}")
-            notes[number] = case.status, case.failure, [str(w.message) for w in caught]
+            notes[number] = case.status, case.failure, list(dict.fromkeys(doubts))
         notes = {number: note for part in comm.allgather(notes) for number, note in part.items()}
         for number in sorted(notes):
             cases[number].status, cases[number].failure, messages = notes[number]
             for message in messages:
                 warn(f"{cases[number].label}: {message}")
 
-    def _is_small(self, case: _Case) -> bool:
+    def _nodes(self, case: _Case) -> float:
+        """Roughly. A mesh file has about a hundred bytes for each."""
         problem, _ = combine(case.problem, case.options)
-        if problem.mesh is None:
-            return True
         refine, levels = self.study or ("", 0)
         factor = (problem.degree or 1) * (2**levels if refine == "space" else 1)
         if isinstance(mesh := problem.mesh, Shape):
-            return math.prod(n * factor for n in mesh.cells) <= _SMALL
-        size = sum(f.stat().st_size for f in (mesh, mesh.with_suffix(".h5")) if f.is_file())
-        return size / _BYTES_PER_NODE * factor**2 <= _SMALL
+            return math.prod(n * factor for n in mesh.cells)
+        files = (mesh, mesh.with_suffix(".h5")) if mesh else ()
+        return sum(file.stat().st_size for file in files if file.is_file()) / 100 * factor**2
 
     def _attempt(self, case: _Case, comm: Comm, stop: StopRequest) -> None:
         try:
             if self.study:
                 options = replace(case.options, resume=False, overwrite=True)
                 convergence.converge_with(case.problem, *self.study, options, case.provenance, comm)
-                with warnings.catch_warnings(action="ignore"):  # The study has given them.
+                with collected_doubts():  # The study has given them.
                     self._run_of(case, comm, resume=False).complete()
             else:
                 self._run_of(case, comm, case.options.resume, stop).complete()

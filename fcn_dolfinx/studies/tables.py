@@ -35,13 +35,10 @@ def write_csv(path: Path, rows: list[tuple[Row, Row]]) -> None:
 
 
 def levels_in(folder: Path) -> list[Row]:
-    def number(cell: str) -> float | None:
-        if not cell:
-            return None
-        return int(cell) if cell.isdigit() else float(cell)
-
     with (folder / "convergence.csv").open(encoding="utf-8") as file:
-        return [{name: number(cell) for name, cell in row.items()} for row in csv.DictReader(file)]
+        rows = list(csv.DictReader(file))
+    kinds = {"cells": int, "steps": int}
+    return [{n: kinds.get(n, float)(cell) if cell else None for n, cell in r.items()} for r in rows]
 
 
 def show(studies: list[Study], tell: Callable[[str], None]) -> None:
@@ -66,11 +63,8 @@ def write_latex(path: Path, studies: list[Study]) -> None:
     """A tabular that needs no package, with a block for each study."""
     headings = [r"$\alpha$" if name == "alpha" else _latex(name) for name in studies[0][0]]
     headings += ["cells", "steps", *(part for _, h in ERRORS.values() for part in (h, "order"))]
-    lines = [
-        rf"\begin{{tabular}}{{{'r' * len(headings)}}}",
-        r"\hline",
-        " & ".join(headings) + r" \\",
-    ]
+    columns = "r" * len(headings)
+    lines = [rf"\begin{{tabular}}{{{columns}}}", r"\hline", " & ".join(headings) + r" \\"]
     for values, rows in studies:
         lines.append(r"\hline")
         for row in rows:
@@ -82,9 +76,8 @@ def write_latex(path: Path, studies: list[Study]) -> None:
 def _latex(value: Any) -> str:
     if isinstance(value, int | float):
         return str(value).replace("-", "$-$")
-    return (
-        r"\texttt{" + "".join(map(_latex_letter, unicodedata.normalize("NFKC", str(value)))) + "}"
-    )
+    letters = map(_latex_letter, unicodedata.normalize("NFKC", str(value)))
+    return rf"\texttt{{{''.join(letters)}}}"
 
 
 def _latex_letter(letter: str) -> str:

@@ -11,6 +11,10 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy.linalg import solve_banded
+from scipy.ndimage import uniform_filter1d
+from scipy.optimize import brentq
+from scipy.special import stdtrit
 
 from ..errors import ProblemError
 from ..model import checks
@@ -31,13 +35,11 @@ _ZERO = 1e-3  # Of a column's peak. A smaller negative value is the solver's err
 class Estimate:
     """The best parameters with their uncertainty."""
 
-    def __init__(self, objective: Objective, optimum: Optimum):
-        from scipy.special import stdtrit
-
-        self.objective, (self.best, self.jacobian, self.ending) = objective, optimum
-        (x, _, residuals), jacobian = self.best, self.jacobian
-        self.least = self.best.squares
-        """As the search has it, if a run has taken the place of its best point."""
+    def __init__(self, objective: Objective, optimum: Optimum, run: Point | None = None):
+        """A `run` at the optimum takes the place of the search's own point."""
+        self.objective, self.best, self.ending = objective, run or optimum.point, optimum.ending
+        (x, _, residuals), self.least = self.best, optimum.point.squares
+        self.jacobian = jacobian = optimum.jacobian
         self.is_weighted = objective.measurements[0].sigma is not None
         # A limit that the model keeps to is no measurement.
         counts = ~np.hstack([one.is_limit for one in objective.measurements]) | (residuals != 0)
@@ -66,23 +68,27 @@ class Estimate:
         """The points of the profiles that lie within the intervals."""
         self.unsolved: dict[str, float] = {}
         """Where a profile ended because the solves failed."""
-        self.mesh_shifts: list[float] = []
+        self.optima = [self.best]
+        """Where the search from each start has ended."""
+        self.mesh_shifts: dict[str, float] = {}
         self.doubts: list[str] = []
 
-    def shifts(self, other: Point) -> np.ndarray:
+    def shifts(self, other: Point) -> dict[str, float]:
         """How far these residuals in place of the best ones would move the parameters."""
-        return (self.best.residuals - other.residuals) @ influence(self.jacobian) * self.slopes
+        moves = (self.best.residuals - other.residuals) @ influence(self.jacobian) * self.slopes
+        return dict(zip(self.objective.values(other.x), moves.tolist(), strict=True))
 
-    def agrees_with(self, other: Point, share: float, tol: float) -> bool:
-        """Whether they would move none by this share of its error. A linear estimate of that holds
-        only for a change that is small beside the noise. Data without noise needs `tol`.
+    def agrees_with(self, other: Point, share: float) -> bool:
+        """Whether they would move none by this share of its error. That linear estimate holds only
+        for a change that is small beside the noise, so data without noise goes by `tol`.
         """
-        change = other.residuals - self.best.residuals
-        weights = np.hstack([one.weight + 0 * one.times for one in self.objective.measurements])
+        change, objective = other.residuals - self.best.residuals, self.objective
+        weights = np.hstack([one.weight + 0 * one.times for one in objective.measurements])
+        tol = objective.models[0].stated(other.trials[0].values)[1].tol or DEFAULT_TOL
         if change @ change > max(self.best.squares, self.is_weighted * len(change)) / 9:
-            return bool(abs(change / weights).max() < tol)
-        is_slight = all(abs(self.shifts(other)) <= share * self.errors)
-        return bool(is_slight or abs(change / weights).max() < tol / 100)
+            return all(abs(change / weights) < tol)
+        is_slight = all(np.abs([*self.shifts(other).values()]) <= share * self.errors)
+        return is_slight or all(abs(change / weights) < tol / 100)
 
     @property
     def aicc(self) -> float:
@@ -109,8 +115,6 @@ class Estimate:
         """The value at which the least sum of squares over the other unknowns has risen as much as
         chance allows. The root of that rise is nearly linear in the distance.
         """
-        from scipy.optimize import brentq
-
         x, unknown = self.best.x, self.objective.unknowns[k]
         stride = STRIDE if unknown.logarithmic else math.inf  # A longer one might miss a dip.
         reach = math.log(_REACH) + max(direction * (1 - x[k]), 0) if unknown.logarithmic else _REACH
@@ -158,25 +162,20 @@ class Estimate:
                 break
         return found
 
-    def predict(
-        self, experiments: list[Experiment], t_end: float | None, parameters: dict[str, Any]
-    ) -> tuple[Columns, list[str]]:
+    def predict(self, t_end: float | None, parameters: dict[str, Any]) -> tuple[Columns, list[str]]:
         """Every column with its band, for each experiment; and the doubts about them."""
-        unknowns = self.objective.unknowns
+        unknowns, experiments = self.objective.unknowns, self.objective.models
         if fitted := [u.parameter for u in unknowns if u.parameter in parameters]:
             raise ProblemError(f"{fitted[0]} was fitted, so a prediction cannot set it.")
         stated = [parameters_of(e.solver.function, e.parameters | parameters) for e in experiments]
         if len(set(map(repr, stated))) == 1 and all(u.experiment is None for u in unknowns):
             stated = stated[:1]
-        runs = [self._ahead(experiments[n], n, own, t_end) for n, own in enumerate(stated)]
-        model = Objective([ahead for ahead, _ in runs], unknowns)
-        doubts = [doubt for _, own in runs for doubt in own]
+        doubts: list[str] = []
+        runs = [self._ahead(number, own, t_end, doubts) for number, own in enumerate(stated)]
+        model, tables = Objective(runs, unknowns), []
         with np.errstate(all="ignore"):  # A column may be infinite at t = 0.
-            rows, tables = (
-                iter(self.bands(model, model.at(self.best.x, Experiment.run), doubts)),
-                [],
-            )
-        for number, (one, _) in enumerate(runs, 1):
+            rows = iter(self.bands(model, model.at(self.best.x, Experiment.run), doubts))
+        for number, one in enumerate(runs, 1):
             table = {"t": one.measurements[0].times}
             for name in (wanted.name for wanted in one.measurements):
                 table |= dict(zip((name, f"{name}_low", f"{name}_high"), next(rows).T, strict=True))
@@ -201,29 +200,24 @@ class Estimate:
         # A straight line crosses zero where a concentration cannot. The parameters that take the
         # band lowest show which columns keep their sign.
         bands, depths = model.split(band), np.zeros(model.rows)
-        peaks = [
-            abs(own[np.isfinite(own)]).max(initial=1e-300) for own, *_ in map(np.transpose, bands)
-        ]
+        peaks = [abs(np.nan_to_num(own[:, 0], posinf=0, neginf=0)).max() + 1e-300 for own in bands]
         for own, depth, peak in zip(bands, model.split(depths), peaks, strict=True):
             depth[:] = np.nan_to_num(own[:, 1] / peak) * (not any(own[:, 0] < -_ZERO * peak))
         lowest, row = middle, depths.argmin()
         if depths[row] < -_ZERO and np.isfinite(width[row]):
             move = self._quantile**2 / width[row] * scattered[row] @ self._root
-            lowest = model.attempt(
-                np.clip(middle.x - np.clip(move, -STRIDE, STRIDE), *model.bounds)
-            )
+            move = np.clip(move, -STRIDE, STRIDE)
+            lowest = model.attempt(np.clip(middle.x - move, *model.bounds))
         for own, values, peak in zip(bands, model.split(lowest.residuals), peaks, strict=True):
             if not any(np.fmin(own[:, 0], values) < -_ZERO * peak):
                 own[own < 0] = 0
         return bands
 
     def _ahead(
-        self, fitted: Experiment, number: int, parameters: dict[str, Any], t_end: float | None
-    ) -> tuple[Experiment, list[str]]:
-        """The experiment that wants every column at the rows of a run up to `t_end`, and that run's
-        doubts.
-        """
-        values = self.best.trials[number].values
+        self, number: int, parameters: dict[str, Any], t_end: float | None, doubts: list[str]
+    ) -> Experiment:
+        """The experiment that wants every column at the rows of a run up to `t_end`."""
+        fitted, values = self.objective.models[number], self.best.trials[number].values
         problem, method = fitted.stated(values)
         end = np.array([fitted.t_end if t_end is None else checks.positive("t_end", t_end)])
         # Adaptive steps, because fixed ones that suit the data would not suit a much longer run.
@@ -234,15 +228,14 @@ class Estimate:
         ahead = Experiment(fitted.solver, parameters, wanted, options)
         ahead.choose_mesh(values)
         trial, mesh = ahead.run(values), ahead.mesh
-        t, doubts = trial.series["t"], [*trial.doubts]
+        t, columns = trial.series["t"], columns_of(ahead.stated(values)[0])[1:]
+        doubts += trial.doubts
         for first, last in mesh.gaps if mesh else []:  # Too soon after a jump for this mesh.
             t = t[(t <= first) | (t >= last)]
         if mesh and mesh.shortfall:
             doubts.append(f"{TOO_COARSE} for the prediction. {mesh.shortfall}")
-        ahead.measurements = [
-            Measurement.wanted(c, t) for c in columns_of(ahead.stated(values)[0])[1:]
-        ]
-        return ahead, doubts
+        ahead.measurements = [Measurement.wanted(name, t) for name in columns]
+        return ahead
 
 
 def scatter(
@@ -258,9 +251,6 @@ def scatter(
     ρ times its neighbour's, plus a new share. That filter is undone on the residuals, and applied
     to the `effects` of the rows.
     """
-    from scipy.linalg import solve_banded
-    from scipy.ndimage import uniform_filter1d
-
     rows = np.flatnonzero(counts)
     residuals, effects, leverage = residuals[rows], effects[rows], leverage[rows]
     sigma, correlations = measurement.sigma, {}

@@ -27,7 +27,7 @@ def stream(order=0.5, exchange=3e-3, velocity=0.05, dispersion=1.5, dose=3e4):
     """The defaults are a first guess."""
     rate = dose / INJECTION
     return Problem(
-        mesh=Interval(-REACH / 2, 1.5 * REACH, 400),
+        mesh=Interval(-REACH / 2, 1.5 * REACH),
         alpha=[(1, 1), (order, exchange)],
         t_end=LAST,
         velocity=[velocity],
@@ -63,9 +63,8 @@ def measure(rows):
     start = time.process_time()
     found = fit(stream, data, list(TRUTH), log=True)
     seconds = time.process_time() - start
-    for name, value in TRUTH.items():  # The mesh's error is below half a per cent.
-        miss = abs(found.parameters[name] - value)
-        assert miss < 3 * found.standard_errors[name] + 5e-3 * value, found
+    for name, value in TRUTH.items():
+        assert abs(found.parameters[name] - value) < 4 * found.standard_errors[name], found
     print(f"{rows} rows: {seconds:.2f} s, {found.solves} solves", flush=True)
     return seconds
 

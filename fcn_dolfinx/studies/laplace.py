@@ -113,6 +113,8 @@ class Transform(NamedTuple):
         """A row for each output."""
         if basis is None:
             self._factorised(0.5 / times.max())
+        elif len(basis) != len(self.species):
+            raise SolveError("The mesh has changed.")
         _, _, knots, signals, _, starts = self.numbers
         s, rules = _rules(times.tobytes(), knots.tobytes(), signals.tobytes(), 0.8 / 1.5**flatness)
         return starts[:, None] + (self._responses(s, basis) @ rules.mT).real.sum(axis=0)

@@ -169,7 +169,8 @@ class Comparison:
             if column.species != k or kind == "integrals":
                 continue
             if kind in ("min", "max"):
-                size = max(sizes[low], sizes[high])
+                has_pole = {low, high} & {*self.on_point_sources()}  # Then it has no peak.
+                size = norm * peak if has_pole else max(sizes[low], sizes[high])
             elif kind in ("probe", "tank"):
                 share = size / peak
             elif kind in ("integral", "amount"):

@@ -308,6 +308,13 @@ def test_a_probe_on_a_point_source_is_named_and_drives_nothing():
     assert result.series["u_integral"][-1] == pytest.approx(0.0736714, rel=3e-2)
 
 
+def test_a_pole_excuses_no_dip_beside_it():
+    source = PointSource(0, 1)
+    problem = Problem(mesh=Interval(0, 1), symmetry="spherical", alpha=0.9, t_end=1, source=source)
+    series = solve(problem).series
+    assert series["u_min"].min() > -3 * E * series["u_min"][-1]
+
+
 def test_the_flux_at_a_corner_where_the_data_jumps_is_named():
     boundary = {"xmin": Dirichlet(1), "ymin": Dirichlet(0)}
     with pytest.warns(AccuracyWarning, match="No mesh settles .*u_flux_xmin") as caught:
@@ -486,7 +493,7 @@ def test_bad_input_is_refused_before_anything_is_written(tmp_path):
     "fields",
     [
         'mesh="a.msh", diffusivity={1: 1, 2: 0.25}, boundary={1: Dirichlet(1)}, bounded=True',
-        "mesh=Rectangle((0, 0), (1, 1), 17), initial=lambda x: ufl.cos(9 * x[0]) + x[1]",
+        "mesh=Rectangle((0, 0), (1, 1), 17), initial=lambda x: ufl.cos(20 * x[0])",
         "mesh=Rectangle((0, 0), (1, 1), 4), boundary={'xmin': Dirichlet(1)}, diffusivity=0.01",
         "mesh=Interval(0, 1, 1), initial=lambda x: ufl.conditional(x[0] < 0.1, 1.0, 0.0)",
     ],

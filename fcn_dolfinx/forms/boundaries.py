@@ -13,8 +13,8 @@ from ufl.classes import Expr, Zero
 from ..errors import ProblemError
 from ..mesh.domain import Side
 from ..model.conditions import Condition, Dirichlet, Flux, Inlet, Robin, Tank
-from ..model.data import Noise
-from ..model.problem import Begun, Confined, Problem, Species, conditions_of
+from ..model.data import Data, Noise
+from ..model.problem import Confined, Species, conditions_of
 from .algebra import MEMORY, SPACE, STATE, TIME
 from .coefficients import Coefficients
 from .integrals import Integrals
@@ -25,6 +25,11 @@ from .transport import DarcyFlow, has_inner_faces
 
 _NEGLIGIBLE = 1e-3  # Of the speed, for a flow that grazes a wall; and of the largest initial value.
 _TIMES = 65  # At which a flow that varies is tried.
+
+
+type Water = tuple[Expr, DarcyFlow | None]
+"""A velocity, and the flow that gives it, if any does."""
+type Start = tuple[str, Data]
 
 
 class SideIntegral(NamedTuple):
@@ -57,20 +62,11 @@ class Boundary(NamedTuple):
 class OpenSides:
     """The part of the boundary without a condition. Water that enters there is clean."""
 
-    def __init__(
-        self,
-        prefix: str,
-        species: Species,
-        velocity: Expr,
-        flow: DarcyFlow | None,
-        facets: np.ndarray,
-        data: Coefficients,
-        space: Space,
-        problem: Problem,
-    ):
-        self._are_clean, t_end = not isinstance(problem, Begun), problem.t_end
-        self.outflow = outward, ds = crossing(space, velocity, flow, facets)
-        self._prefix, self._initial, self._data, self._space = prefix, species.initial, data, space
+    def __init__(self, water: Water, facets: np.ndarray, data: Coefficients, start: Start | None):
+        """Without a `start` to check, the water brings whatever is at the side, as it used to."""
+        self._start, self._data, self._space = start, data, (space := data.space)
+        (velocity, flow), t_end = water, data.t_end
+        self.outflow = outward, ds = crossing(space, water, facets)
         self._times = np.linspace(0, t_end, _TIMES if space.algebra.depends(outward) & TIME else 1)
         self._exists = space.comm.allreduce(len(ds.subdomain_data()[-1][1]))
         # Flow along a curved wall crosses each flat face both ways, but not at its middle.
@@ -82,11 +78,11 @@ class OpenSides:
     def entering(self) -> Expr:
         """−b·n where water enters. Any Darcy flow must be known by now, and the initial state."""
         space, (outward, _) = self._space, self.outflow
-        if not (self._exists and self._are_clean):
+        if not (self._exists and self._start):
             return ufl.zero()
         enters = self._over_time(self._inward)
         if total := space.comm.allreduce(enters.x.array.sum()):
-            self._check_start(total)
+            self._check_start(*self._start, total)
         if space.algebra.depends(outward) & STATE:  # It may come to enter anywhere.
             return ufl.max_value(-outward, 0)
         enters.x.array[:] = enters.x.array > 0
@@ -103,9 +99,8 @@ class OpenSides:
             fem.assemble_vector(sums.x.array, form.compile())
         return sums
 
-    def _check_start(self, entered: float) -> None:
-        space, label = self._space, f"{self._prefix}initial"
-        stated = self._initial.data if isinstance(self._initial, Confined) else self._initial
+    def _check_start(self, label: str, initial: Data, entered: float) -> None:
+        space, stated = self._space, initial.data if isinstance(initial, Confined) else initial
         if isinstance(stated, Noise):
             stated = abs(stated.mean) + abs(stated.amplitude)
         at_start = Coefficients(space, t_end=0.0)
@@ -122,10 +117,9 @@ class OpenSides:
             )
 
 
-def crossing(
-    space: Space, velocity: Expr, flow: DarcyFlow | None, facets: np.ndarray
-) -> SideIntegral:
+def crossing(space: Space, water: Water, facets: np.ndarray) -> SideIntegral:
     """b·n, on those of `facets` through which it carries anything in or out."""
+    velocity, flow = water
     outer = np.intersect1d(facets, flow.facets if flow else space.domain.exterior_facets())
     outward = flow.outflow if flow else ufl.dot(velocity, ufl.FacetNormal(space.mesh))
     return side_integral(space, outward, outer, flow and flow.rule)
@@ -141,19 +135,12 @@ def side_integral(
 class Boundaries:
     """Makes the boundaries of all species, and hands out the tanks' rows."""
 
-    def __init__(self, space: Space, data: Coefficients, state: Expr):
-        self._space, self._data = space, data
+    def __init__(self, data: Coefficients, state: Expr):
+        self._space, self._data = (space := data.space), data
         self._tanks = list(enumerate(space.components(state)))[len(space.names) :]
 
     def of_species(
-        self,
-        name: str,
-        prefix: str,
-        species: Species,
-        u: Expr,
-        velocity: Expr | None,
-        flow: DarcyFlow | None,
-        is_inherited: bool,
+        self, name: str, prefix: str, species: Species, water: Water | None, is_inherited: bool
     ) -> list[Boundary]:
         space, domain, found = self._space, self._space.domain, list[Boundary]()
         for key, condition in conditions_of(species).items():
@@ -165,25 +152,23 @@ class Boundaries:
                     " which it is for. Move it off the border, or give that a thin region."
                 )
             if species.region is not None:
-                side = domain.within(side, domain.cells[domain.region(species.region)])
+                side = domain.within(side, domain.region(species.region))
                 if not space.comm.allreduce(len(side.entities)):
                     if isinstance(condition, Tank) or not is_inherited:
                         raise ProblemError(f"{label} does not touch its region. Leave it out.")
                     condition = Flux(0)
             for earlier in found:
-                shared = earlier.side.dim == side.dim and np.isin(
-                    side.entities, earlier.side.entities
-                )
-                if space.comm.allreduce(int(np.sum(shared))):
+                shared = np.intersect1d(side.entities, earlier.side.entities)
+                if earlier.side.dim == side.dim and space.comm.allreduce(len(shared)):
                     raise ProblemError(
                         f"{earlier.label} and {label} overlap, so one condition would be lost. Use"
                         " sides that do not; `sides=` can name new ones."
                     )
             boundary = Boundary(label, side, condition)
-            if velocity is not None and side.dim == domain.dim - 1:
-                boundary = boundary._replace(outflow=crossing(space, velocity, flow, side.entities))
+            if water and side.dim == domain.dim - 1:
+                boundary = boundary._replace(outflow=crossing(space, water, side.entities))
             if not isinstance(condition, Dirichlet):
-                boundary = self._with_inflow(boundary, name, u)
+                boundary = self._with_inflow(boundary, name, self._data.state[name])
             found.append(boundary)
         return found
 
@@ -206,9 +191,8 @@ class Boundaries:
             if boundary.outflow is None:
                 raise ProblemError(f"{label} is an Inlet, which needs a velocity. Use Dirichlet.")
             outward, ds = boundary.outflow
-            density = (convert(label, condition.value, nodes=nodes) - u) * ufl.max_value(
-                -outward, 0
-            )
+            value = convert(label, condition.value, nodes=nodes)
+            density = (value - u) * ufl.max_value(-outward, 0)
             if switches(space, [density]) and "quadrature_degree" in ds.metadata():
                 ds = ds(metadata=side_rule(space, density))
             return boundary._replace(inflow=SideIntegral(density, ds))

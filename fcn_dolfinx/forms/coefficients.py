@@ -52,8 +52,8 @@ class Coefficients:
     """Converts data that is all taken at the same time and on the same `state`."""
 
     def __init__(self, space: Space, t_end: float, state: Mapping[str, Expr] | None = None):
-        self._space, self._t_end, self._algebra = space, t_end, space.algebra
-        self._state = state or {}
+        self.space, self.t_end, self._algebra = space, t_end, space.algebra
+        self.state = state or {}
         self._t = self._algebra.new_symbol()
         if not t_end:  # Initial data, for which t is just the number 0.
             self._algebra.declare(self._t, 0)
@@ -93,13 +93,13 @@ class Coefficients:
 
     @cached_property
     def _break_points(self) -> events.BreakPoints:
-        domain, of_time = self._space.domain, self._algebra.of_time
+        domain, of_time = self.space.domain, self._algebra.of_time
         formulas = [of_time([[part]]) for part in self._formulas_in_t()[0]]
         tests = filter(self._is_in_t_alone, comparisons(self.stated.values()))
         gaps = [of_time([[left - right]]) for left, right in (t.ufl_operands for t in tests)]
         with np.errstate(all="ignore"):
-            found = [events.of_field(*field, domain, self._t_end) for field in self._fields]
-            found += [events.of_formulas(formulas, gaps, self._t_end)] if formulas else []
+            found = [events.of_field(*field, domain, self.t_end) for field in self._fields]
+            found += [events.of_formulas(formulas, gaps, self.t_end)] if formulas else []
         jumps = {t for one in found for t in one.jumps}
         landmarks = {t for one in found for t in one.landmarks}
         return domain.comm.bcast(events.BreakPoints(jumps, landmarks))
@@ -137,7 +137,7 @@ class Coefficients:
             return
         self._now, self._algebra.values[self._t] = None, t
         if self._followers:
-            with together(self._space.comm):
+            with together(self.space.comm):
                 for follow in self._followers:
                     follow(t)
         self._now = t
@@ -165,12 +165,12 @@ class Coefficients:
             if isinstance(data, Field) and not isinstance(data.function, fem.Function):
                 value = self._field(label, data.function, nodes, extra_degree)
             elif isinstance(data, Field | fem.Function):
-                value = on_this_mesh(label, getattr(data, "function", data), self._space)
+                value = on_this_mesh(label, getattr(data, "function", data), self.space)
             elif isinstance(data, LastState):
-                value = last_state(label, data, self._space)
+                value = last_state(label, data, self.space)
             else:
-                with together(self._space.comm):
-                    value = self._symbolic(label, data, may_use, state or self._state)
+                with together(self.space.comm):
+                    value = self._symbolic(label, data, may_use, state or self.state)
             return self._checked(label, value, may_use, shapes)
 
         vars(self).pop("_break_points", None)
@@ -191,7 +191,7 @@ class Coefficients:
             t = _Time(self._t)
             t.follow = lambda table: ufl.variable(self._table(label, table))
             symbols = {name: ufl.variable(u) for name, u in state.items() if may_use & STATE}
-            symbols |= {"x": self._space.domain.x} if may_use & SPACE and self._space.has_x else {}
+            symbols |= {"x": self.space.domain.x} if may_use & SPACE and self.space.has_x else {}
             symbols |= {"t": t} if may_use & TIME else {}
             data = symbolic.call(label, data, symbols)
         try:
@@ -214,7 +214,7 @@ class Coefficients:
             raise ProblemError("one memory cannot stand inside another. Multiply their symbols.")
         refuse_rates(memory.operand, self._t, self._algebra)
         if memory.order not in self._kernels:
-            self._kernels[memory.order] = kernel_of(memory.order, self._t_end)
+            self._kernels[memory.order] = kernel_of(memory.order, self.t_end)
         memory.kernel = self._kernels[memory.order]
         self.stated[label] = memory.operand = symbolic.simplify(memory.operand)
 
@@ -231,7 +231,7 @@ class Coefficients:
             raise ProblemError(
                 f"{label} must be {wanted}, not {_shape_name(value.ufl_shape)}.{hint}"
             )
-        if set(ufl.domain.extract_domains(value)) - {self._space.mesh.ufl_domain()}:
+        if set(ufl.domain.extract_domains(value)) - {self.space.mesh.ufl_domain()}:
             raise ProblemError(f"{label} uses another mesh. Write it as a callable, or a Field.")
         forbidden = self._algebra.depends(value) & ~may_use
         if forbidden & (TIME | SPACE) and not self._algebra.depends(value) & STATE:
@@ -246,8 +246,8 @@ class Coefficients:
 
     def _table(self, label: str, table: Table) -> Expr:
         try:
-            table = table.in_unit(self._space.time_unit)
-            table(0.0), table(self._t_end)
+            table = table.in_unit(self.space.time_unit)
+            table(0.0), table(self.t_end)
         except ProblemError as error:
             raise ProblemError(f"{label}: {error}") from None
         self.tables.append((label, table))
@@ -265,8 +265,8 @@ class Coefficients:
     def _field(
         self, label: str, function: Callable[..., Any], nodes: np.ndarray | None, extra_degree: int
     ) -> Expr:
-        space = self._space
-        field = NumpyField(label, function, space, _SOON * self._t_end)
+        space = self.space
+        field = NumpyField(label, function, space, _SOON * self.t_end)
         if field.asks == ["t"] and not field.shape:
             self._fields.append((field, space.nodes[:, :1]))
             value = np.vectorize(lambda t: field.values(np.zeros((1, 1)), t).item(), otypes=[float])
@@ -300,7 +300,7 @@ class Coefficients:
     def _by_region(
         self, label: str, parts: dict[Any, Expr], complete: bool, empty_shape: tuple[int, ...]
     ) -> Expr:
-        space, domain = self._space, self._space.domain
+        space, domain = self.space, self.space.domain
         shape = max((part.ufl_shape for part in parts.values()), default=empty_shape)
         by_cell = fem.functionspace(space.mesh, ("DG", 0))
         owner = region_numbers(label, parts, domain)

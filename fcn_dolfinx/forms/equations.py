@@ -13,14 +13,14 @@ from ..errors import ProblemError
 from ..memory.kernels import FIRST_ORDER, Kernel
 from ..mesh.domain import Side
 from ..model.checks import is_zero
-from ..model.data import Darcy, Fracture, PointSource, Slug
+from ..model.data import Darcy, PointSource, Slug
 from ..model.memories import kernels_of
 from ..model.problem import Begun, Problem, Species, Unstated, equations_of
 from ..model.symbolic import simplify
 from .algebra import MEMORY, SPACE, STATE, TIME
 from .boundaries import Boundaries, Boundary, OpenSides
 from .coefficients import Coefficients, region_numbers
-from .interfaces import Interfaces, Walls, along, interfaces_of, least, walls_of
+from .interfaces import Interfaces, Walls, along, check_sign, interfaces_of, walls_of
 from .points import PointWeights, basis_at_named
 from .space import Space
 from .transport import DarcyFlow, dispersed, drift_of, has_gradients, kept_positive, slope
@@ -137,7 +137,7 @@ class Sheet(NamedTuple):
 
 
 def build_equations(problem: Problem, space: Space, inputs: Inputs) -> list[Equation]:
-    boundaries = Boundaries(space, inputs.data, inputs.state)
+    boundaries = Boundaries(inputs.data, inputs.state)
     flows: dict[tuple, DarcyFlow] = {}  # Species may share one.
     species = equations_of(problem)
     fractures = [f for one in species.values() for f in (one.fractures or {}).values()]
@@ -146,19 +146,18 @@ def build_equations(problem: Problem, space: Space, inputs: Inputs) -> list[Equa
         raise ProblemError(
             "A Fracture's conductivity needs velocity=Darcy(...). Give one, or none."
         )
-    return [_equation(problem, *one, inputs, space, boundaries, flows) for one in species.items()]
+    return [_equation(problem, *one, inputs.data, boundaries, flows) for one in species.items()]
 
 
 def _equation(
     problem: Problem,
     name: str,
     species: Species,
-    inputs: Inputs,
-    space: Space,
+    data: Coefficients,
     boundaries: Boundaries,
     flows: dict[tuple, DarcyFlow],
 ) -> Equation:
-    data, domain, u, t_end = inputs.data, space.domain, inputs.u[name], problem.t_end
+    space, domain, u, t_end = data.space, data.space.domain, data.state[name], data.t_end
     convert, d = data.convert, domain.gdim
     prefix, anything = f"{name}'s " if len(space.names) > 1 else "", SPACE | TIME | STATE
     here = _EVERYWHERE
@@ -181,20 +180,19 @@ def _equation(
         outside = elsewhere or ufl.zero(*value.ufl_shape)
         return simplify(ufl.conditional(here > 0.5, kept_positive(value, space), outside))
 
-    walls = walls_of(prefix, species.fractures or {}, data, space)
+    walls = walls_of(prefix, species.fractures or {}, data)
     flow = None
     if isinstance(darcy := species.velocity, Darcy):
         key = darcy, *(species.fractures or {}).items()
-        flow = flows[key] = flows.get(key) or DarcyFlow(prefix + "Darcy", darcy, walls, data, space)
+        flow = flows[key] = flows.get(key) or DarcyFlow(prefix + "Darcy", darcy, walls, data)
     velocity = vector("velocity", flow.velocity if flow else species.velocity, anything)
     flux = vector("flux", species.flux, anything | MEMORY)
-    source, point_sources, slugs = _sources(prefix, species.source, data, space)
+    source, point_sources, slugs = _sources(prefix, species.source, data)
     points = [basis for basis, _ in point_sources] + [basis for _, basis, _ in slugs if basis]
     for basis in points if species.region is not None else ():
         inside = space.scalar.dofmap.list[domain.region(species.region)]
-        if not space.comm.allreduce(
-            int(basis.weights.any() and np.isin(basis.nodes, inside).all())
-        ):
+        is_inside = basis.weights.any() and np.isin(basis.nodes, inside).all()
+        if not space.comm.allreduce(int(is_inside)):
             raise ProblemError(f"{prefix}source has a point outside {species.region!r}. Move it.")
     if species.storage is None:
         capacity = material("capacity", species.capacity, 1, SPACE)
@@ -211,15 +209,15 @@ def _equation(
             f"Across borders at which any species jumps or ends, {name} needs a diffusivity that"
             " ties its two sides. State its own diffusion as `diffusivity`, not inside `flux`."
         )
+    water, open_sides = None if velocity is None else (velocity, flow), None
     is_inherited = species.boundary is problem.boundary
-    named = boundaries.of_species(name, prefix, species, u, velocity, flow, is_inherited)
-    open_sides = None
-    if velocity is not None:
+    named = boundaries.of_species(name, prefix, species, water, is_inherited)
+    if water:
         taken = np.hstack([-1, *(one.side.entities for one in named if one.outflow)])
         rest = Side(domain.dim - 1, np.setdiff1d(domain.exterior_facets(), taken))
-        if species.region is not None:
-            rest = domain.within(rest, domain.cells[domain.region(species.region)])
-        open_sides = OpenSides(prefix, species, velocity, flow, rest.entities, data, space, problem)
+        rest = domain.within(rest, domain.region(species.region))
+        start = None if isinstance(problem, Begun) else (prefix + "initial", species.initial)
+        open_sides = OpenSides(water, rest.entities, data, start)
     reaction = convert(prefix + "reaction", species.reaction, anything | MEMORY)
     parts = [reaction, flux, *(one.inflow.density for one in named if one.inflow)]
     remembers = any(space.algebra.depends(part) & MEMORY for part in parts if part is not None)
@@ -241,15 +239,13 @@ def _equation(
         boundaries=named,
         open_sides=open_sides,
         in_flux=problem.memory_in == "flux",
-        memories=_memories(
-            prefix + "alpha", kernels_of(species.alpha, t_end), data, species.region
-        ),
+        memories=_memories(prefix + "alpha", species.alpha, data, species.region),
         remembers=remembers,
         is_bounded=problem.bounded,
         is_lumped=problem.bounded,
-        interfaces=interfaces_of(prefix, species, data, space),
+        interfaces=interfaces_of(prefix, species, data),
     )
-    equation = _with_fractures(equation, walls, data, space, t_end)
+    equation = _with_fractures(equation, walls, data)
     if problem.bounded and (cause := _without_maximum_principle(equation, space)):
         raise ProblemError(f"{name} has no maximum principle with {cause}. Leave out bounded.")
     is_open = isinstance(problem.memory_in, Unstated) and not isinstance(problem, Begun)
@@ -274,30 +270,24 @@ def _forms_differ(equation: Equation, t_end: float) -> bool:
     return bool(moves or equation.fractures) and not np.allclose(shapes, shapes[0])
 
 
-def _with_fractures(
-    equation: Equation,
-    fractures: Mapping[str | int, tuple[Fracture, Walls]],
-    data: Coefficients,
-    space: Space,
-    t_end: float,
-) -> Equation:
-    sheets, memories, d = [], dict(equation.memories), space.domain.gdim
-    for key, (fracture, walls) in fractures.items():
+def _with_fractures(equation: Equation, found: Mapping[Any, Walls], data: Coefficients) -> Equation:
+    sheets, memories, d = [], dict(equation.memories), data.space.domain.gdim
+    for key, walls in found.items():
+        fracture = walls.stated
         label, velocity, share = f"{equation.prefix}fractures[{key!r}]'s ", None, None
         if equation.flow and key in equation.flow.fractures:
             conductivity, _, share = equation.flow.fractures[key]
-            velocity = -conductivity * along(equation.flow.head, space)
+            velocity = -conductivity * along(equation.flow.head, data.space)
         capacity = data.convert(label + "capacity", fracture.capacity, SPACE)
         diffusivity = dispersed(label + "diffusivity", fracture.diffusivity, velocity, data)
         diffusivity = data.convert(label + "diffusivity", diffusivity, shapes=((), (d, d)))
-        if not least(space, data, capacity, walls.faces) >= 0:
-            raise ProblemError(f"{label}capacity cannot be negative or NaN. Check its formula.")
+        check_sign(label + "capacity", capacity, walls.faces, data)
         stored = capacity * equation.u if equation.stores else ufl.zero()
         sheet = replace(equation, diffusivity=diffusivity, velocity=velocity)
         if fracture.reaction is not None:
             sheet = replace(sheet, reaction=data.convert(label + "reaction", fracture.reaction))
         if fracture.alpha is not None:
-            own = _memories(label + "alpha", kernels_of(fracture.alpha, t_end), data, None)
+            own = _memories(label + "alpha", fracture.alpha, data, None)
             sheet = replace(sheet, memories=own)
             memories |= {kernel: memories.get(kernel, ufl.zero()) for kernel, _ in own}
         sheets.append(Sheet(sheet, stored, walls, None if fracture.alpha is None else share))
@@ -309,17 +299,12 @@ def _without_maximum_principle(equation: Equation, space: Space) -> str | None:
         return "a memory inside a term"
     if equation.has_memory_in_flux and space.algebra.depends(equation.reaction) & STATE:
         return 'both a reaction and memory_in="flux"'
-    flux = equation.flux
-    if (
-        flux is not None
-        and has_gradients(space, flux)
-        and isinstance(slope(flux, equation.u), Zero)
-    ):
+    if has_gradients(space, equation.flux) and isinstance(slope(equation.flux, equation.u), Zero):
         return "a flux of gradients alone (its own diffusion belongs in `diffusivity`)"
     return None
 
 
-def _sources(prefix: str, given: Any, data: Coefficients, space: Space) -> tuple[Expr, list, list]:
+def _sources(prefix: str, given: Any, data: Coefficients) -> tuple[Expr, list, list]:
     """The source per volume, the point sources and the slugs."""
     source, point_sources, slugs = ufl.zero(), [], []
     parts = given if isinstance(given, list | tuple) else [given]
@@ -327,13 +312,11 @@ def _sources(prefix: str, given: Any, data: Coefficients, space: Space) -> tuple
         label = prefix + (f"source[{k}]" if len(parts) > 1 else "source")
         if isinstance(part, Slug):
             point = part.amount if isinstance(part.amount, PointSource) else None
-            basis = basis_at_named(space, {label: point.position}) if point else None
-            amount = data.convert(
-                f"{label}'s amount", point.rate if point else part.amount, 0 if point else SPACE
-            )
-            slugs.append((float(part.at), basis, amount))
+            basis = basis_at_named(data.space, {label: point.position}) if point else None
+            amount = (point.rate, 0) if point else (part.amount, SPACE)
+            slugs.append((float(part.at), basis, data.convert(f"{label}'s amount", *amount)))
         elif isinstance(part, PointSource):
-            basis = basis_at_named(space, {f"{label}, a PointSource": part.position})
+            basis = basis_at_named(data.space, {f"{label}, a PointSource": part.position})
             point_sources.append((basis, data.convert(f"{label}'s rate", part.rate, TIME)))
         else:
             source += data.convert(label, part, SPACE | TIME)
@@ -341,8 +324,9 @@ def _sources(prefix: str, given: Any, data: Coefficients, space: Space) -> tuple
 
 
 def _memories(
-    label: str, by_region: dict[Any, Kernel], data: Coefficients, region: str | int | None
+    label: str, alpha: Any, data: Coefficients, region: str | int | None
 ) -> list[tuple[Kernel, Expr]]:
+    by_region = kernels_of(alpha, data.t_end)
     if region in by_region:  # All that a species in one region needs.
         by_region = {None: by_region[region]}
     distinct = list(dict.fromkeys(by_region.values()))

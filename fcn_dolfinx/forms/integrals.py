@@ -29,13 +29,13 @@ class Integrals:
     """A sum of integrals, with its numbers lifted and its quadrature chosen."""
 
     def __init__(self, space: Space, pieces: Sequence[Piece]):
-        self._space = space
-        smooth, cut = _by_smoothness(space, pieces)
+        self._space, self._may_switch = space, bool(comparisons(factors_of(pieces)))
+        smooth, cut = _by_smoothness(space, pieces) if self._may_switch else ([*pieces], [])
         lifted = Lifted([monomials for _, monomials in smooth + cut], space.algebra, space.mesh)
         self.refresh = lifted.refresh
         # A load that is assembled only once can afford finer quadrature.
         once = not any(space.algebra.depends(factor) & ~SPACE for factor in factors_of(pieces))
-        once = once and all(len(extract_arguments(e)) < 2 for e in lifted.expressions)
+        once = once and all(len(extract_arguments(e)) < 2 for e in lifted.expressions[:1])
         integrals = [
             integral.reconstruct(
                 new, metadata=integral.metadata() or self._rule(new, monomials, once)
@@ -47,7 +47,6 @@ class Integrals:
             tests = switches(space, factors_of(cut))
             integrals[len(smooth) :] = across_jumps(space, integrals[len(smooth) :], tests, once)
         self.ufl = ufl.Form(integrals)
-        self._may_switch = bool(comparisons(factors_of(pieces)))
         self._compiled: fem.Form | None = None
 
     @classmethod
@@ -104,9 +103,8 @@ class Integrals:
         # Beyond the mass matrix's degree: points are cheap in 1D, and dear in 3D.
         degree = 2 * space.degree + {1: 8, 2: 4 if once else 2, 3: 2}[space.domain.dim]
         degree += isinstance(space.domain.weight, Expr)
-        if not switches(
-            space, [factor for monomial in monomials for factor in monomial.factors], moving=True
-        ):
+        factors = [factor for monomial in monomials for factor in monomial.factors]
+        if not (self._may_switch and switches(space, factors, moving=True)):
             degree = min(_degree_of(integrand), degree)
         curved = not space.mesh.ufl_domain().is_piecewise_linear_simplex_domain()
         return {"quadrature_degree": degree + curved}
@@ -118,9 +116,7 @@ def is_lumped(integral: ufl.Integral) -> bool:
 
 
 def factors_of(pieces: Sequence[Piece]) -> list[Expr]:
-    return [
-        factor for _, monomials in pieces for monomial in monomials for factor in monomial.factors
-    ]
+    return [factor for _, monomials in pieces for one in monomials for factor in one.factors]
 
 
 def _by_smoothness(space: Space, pieces: Sequence[Piece]) -> tuple[list[Piece], list[Piece]]:
@@ -131,8 +127,6 @@ def _by_smoothness(space: Space, pieces: Sequence[Piece]) -> tuple[list[Piece], 
         in_cells = integral.integral_type() == "cell" and not is_lumped(integral)
         jumps = [in_cells and bool(switches(space, monomial.factors)) for monomial in monomials]
         for jumping, found in ((False, smooth), (True, cut)):
-            if chosen := [
-                monomial for monomial, j in zip(monomials, jumps, strict=True) if j == jumping
-            ]:
+            if chosen := [one for one, j in zip(monomials, jumps, strict=True) if j == jumping]:
                 found.append((integral, chosen))
     return smooth, cut

@@ -15,9 +15,8 @@ from ..model.problem import Species
 from .algebra import SPACE, TIME
 from .coefficients import Coefficients, region_numbers
 from .points import Pointwise
+from .quadrature import equal_weights
 from .space import Space
-
-_OFF_NODE = 1e-9  # Of a face: on the axis of a symmetry, a node itself has no weight.
 
 
 class Interfaces(NamedTuple):
@@ -36,12 +35,11 @@ class Walls(NamedTuple):
     marks: fem.Function
     """1 at its nodes, and 0 at the others."""
     ds: ufl.Measure
+    stated: Fracture
 
 
-def interfaces_of(
-    prefix: str, species: Species, data: Coefficients, space: Space
-) -> Interfaces | None:
-    domain = space.domain
+def interfaces_of(prefix: str, species: Species, data: Coefficients) -> Interfaces | None:
+    space, domain = data.space, data.space.domain
     if domain.borders is None:
         return None
     solubility, faces = ufl.as_ufl(1), domain.borders.faces
@@ -67,16 +65,15 @@ def interfaces_of(
             raise ProblemError(f"{label}: these regions share no face. Name two that touch.")
         is_left &= ~between
         transfer = data.convert(label, transfer, SPACE | TIME)
-        if not least(space, data, transfer, faces[between]) >= 0:
-            raise ProblemError(f"{label} cannot be negative. A contact of 0 insulates.")
+        check_sign(label, transfer, faces[between], data)
         contacts.append((transfer, space.measure("dS", faces[between])))
     return Interfaces(solubility, faces[is_left], contacts)
 
 
 def walls_of(
-    prefix: str, fractures: Mapping[str | int, Fracture], data: Coefficients, space: Space
-) -> dict[str | int, tuple[Fracture, Walls]]:
-    domain, found = space.domain, {}
+    prefix: str, fractures: Mapping[str | int, Fracture], data: Coefficients
+) -> dict[str | int, Walls]:
+    space, domain, found = data.space, data.space.domain, {}
     for key, fracture in fractures.items():
         label, side = f"{prefix}fractures[{key!r}]", domain.side(key)
         if domain.dim == 1 or side.dim != domain.dim - 1:
@@ -90,10 +87,14 @@ def walls_of(
             raise ProblemError(f"{label} is at radius 0, where it has no area. Use a thin region.")
         walls = domain.walls(side.entities)
         aperture = data.convert(f"{label}'s aperture", fracture.aperture, SPACE)
-        if not least(space, data, aperture, walls) >= 0:
-            raise ProblemError(f"{label}'s aperture cannot be negative or NaN. Check its formula.")
-        found[key] = fracture, Walls(aperture / 2, walls, marks, space.measure("ds", walls))
+        check_sign(f"{label}'s aperture", aperture, walls, data)
+        found[key] = Walls(aperture / 2, walls, marks, space.measure("ds", walls), fracture)
     return found
+
+
+def check_sign(label: str, value: Expr, faces: np.ndarray, data: Coefficients) -> None:
+    if not least(data.space, data, value, faces) >= 0:
+        raise ProblemError(f"{label} cannot be negative or NaN. Check its formula.")
 
 
 def least(space: Space, data: Coefficients, value: Expr, faces: np.ndarray) -> float:
@@ -111,11 +112,8 @@ def at_nodes_of_faces(space: Space) -> dict[str, object]:
     face = basix.cell.subentity_types(space.mesh.basix_cell())[-2][0]
     variant = space.scalar.element.basix_element.lagrange_variant
     points = basix.create_element(basix.ElementFamily.P, face, space.degree, variant).points
-    return {
-        "quadrature_rule": "custom",
-        "quadrature_points": points + _OFF_NODE * (points.mean(axis=0) - points),
-        "quadrature_weights": np.full(len(points), basix.cell.volume(face) / len(points)),
-    }
+    # A little inside: on the axis of a symmetry, a node itself has no weight.
+    return equal_weights(face, points + 1e-9 * (points.mean(axis=0) - points))
 
 
 def along(function: Expr, space: Space) -> Expr:

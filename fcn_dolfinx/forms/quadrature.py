@@ -26,15 +26,12 @@ _FINE, _USUAL = (2584, (1, 1597, 733)), (610, (1, 377, 159))
 _SAMPLES = {1: 64, 2: 10, 3: 4}  # Along each edge, in the search for cut cells.
 _CHUNK = 10_000  # Cells searched at once: their samples take some 5 MB.
 _INSET = 1e-6  # Samples keep off the faces, as a jump along a face cuts no cell.
-
-_OFF_NODE = (
-    1e-6  # Data is taken this part of the way into the cell: on its own side of an interface.
-)
+_OFF_NODE = 1e-6  # Data is taken so far into the cell: on its own side of an interface.
 
 
 def comparisons(expressions: Iterable[Expr]) -> list[Expr]:
     nodes = (node for expression in expressions for node in unique_pre_traversal(expression))
-    return list(dict.fromkeys(node for node in nodes if isinstance(node, LT | LE | GT | GE)))
+    return list(dict.fromkeys(node for node in nodes if type(node) in (LT, LE, GT, GE)))
 
 
 def switches(space: Space, expressions: Iterable[Expr], moving: bool = False) -> list[Expr]:
@@ -60,7 +57,14 @@ def even_rule(cell: basix.CellType, fine: bool = False) -> dict[str, Any]:
     points = (np.arange(count)[:, None] * generators[:dim] % count + 0.5) / count
     if len(corners) == dim + 1:
         points = np.diff(np.sort(points), prepend=0)
-    weights = np.full(count, basix.cell.volume(cell) / count)
+    return equal_weights(cell, points)
+
+
+def equal_weights(cell: basix.CellType, points: np.ndarray) -> dict[str, Any]:
+    return _custom(points, np.full(len(points), basix.cell.volume(cell) / len(points)))
+
+
+def _custom(points: np.ndarray, weights: np.ndarray) -> dict[str, Any]:
     return {"quadrature_rule": "custom", "quadrature_points": points, "quadrature_weights": weights}
 
 
@@ -108,11 +112,7 @@ def at_nodes(density: Expr, space: Space) -> ufl.Form:
         offset = ufl.CellDiameter(space.mesh) / np.sqrt(12)
         places = [ufl.as_vector([a + side * offset for a in middle]) for side in (-1, 1)]
         weight = sum(ufl.replace(weight, {x: place}) for place in places) / 2
-    rule = {
-        "quadrature_rule": "custom",
-        "quadrature_points": element.points,
-        "quadrature_weights": weights,
-    }
+    rule = _custom(element.points, weights)
     return ufl.replace(density * weight, inside) * space.dx(metadata=rule)
 
 

@@ -72,10 +72,8 @@ class Space:
 
     def neighbours(self, elements: fem.FunctionSpace) -> ufl.Form:
         """A bilinear form that is 0, and has an entry for all nodes that any term may couple."""
-        u, v = (
-            fem.Constant(self.mesh, 0.0) * ufl.TrialFunction(elements),
-            ufl.TestFunction(elements),
-        )
+        u = fem.Constant(self.mesh, 0.0) * ufl.TrialFunction(elements)
+        v = ufl.TestFunction(elements)
         form = ufl.inner(u, v) * self.dx
         if self.borders:
             form += ufl.inner(ufl.jump(u), ufl.jump(v)) * self.measure("dS", self.borders.faces)
@@ -117,11 +115,9 @@ class Space:
     def nodes(self) -> np.ndarray:
         """The coordinates of the own nodes and then the ghosts, in shape (d, n)."""
         x = self.unjoined.tabulate_dof_coordinates()[:, : self.domain.gdim].T
-        return (
-            np.array([self._with_ghosts(row[self.kept]) for row in x])
-            if self.domain.periodic
-            else x
-        )
+        if self.domain.periodic:
+            return np.array([self._with_ghosts(row[self.kept]) for row in x])
+        return x
 
     @cached_property
     def irregular(self) -> np.ndarray:

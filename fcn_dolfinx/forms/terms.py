@@ -45,19 +45,15 @@ def gather_terms(space: Space, equations: Sequence[Equation]) -> list[TermForms]
     gathered = _Gathered(space)
     tests, columns = space.components(ufl.TestFunction(space.system)), flux_columns(equations)
     for row, equation in enumerate(equations):
-        gathered.add(
-            row, weak_form(equation, tests[row], space), len(equation.storage_memories) > 1
-        )
+        by_region = len(equation.storage_memories) > 1
+        gathered.add(row, weak_form(equation, tests[row], space), by_region)
         for column, boundary in enumerate(equation.boundaries):
             gathered.add(row, boundary_flux(equation, boundary, 1, space), column=column)
             if tank := boundary.tank:
-                area = space.comm.allreduce(
-                    Integrals.of(space, space.domain.weight * tank.ds).local_value()
-                )
+                area = Integrals.of(space, space.domain.weight * tank.ds).local_value()
+                area, v = space.comm.allreduce(area), tests[tank.row]
                 memory = _tank_memory(space, equation, boundary)
-                gathered.add(
-                    tank.row, tank_form(equation, boundary, memory, area, tests[tank.row], space)
-                )
+                gathered.add(tank.row, tank_form(equation, boundary, memory, area, v, space))
         if equation.is_bounded:
             trial = space.components(ufl.TrialFunction(space.system))[row]
             gathered.freeze(row, *frozen_transport(equation, trial, tests[row], space))
@@ -83,9 +79,8 @@ def memory_at(space: Space, equation: Equation, boundary: Boundary) -> Kernel:
         Integrals.of(space, inside * v * space.dx).vector() if inside != 0 else np.zeros(space.size)
         for inside in regions  # A fracture's own memory has none.
     ]
-    return kernels[
-        total(space.comm, abs(np.array(volumes))[:, nodes[nodes < space.size]].sum(1)).argmax()
-    ]
+    at_side = abs(np.array(volumes))[:, nodes[nodes < space.size]].sum(axis=1)
+    return kernels[total(space.comm, at_side).argmax()]
 
 
 def _tank_memory(space: Space, equation: Equation, boundary: Boundary) -> Kernel:
@@ -119,12 +114,10 @@ class _Gathered:
                             " another. Use alpha=1, and write each part's memory inside `flux`."
                         )
                     term = own if inner is None else self._of(row, inner.kind, factor, inner.kernel)
-                    pieces = (
-                        term.operand
-                        if column is None
-                        else term.fluxes.setdefault((row, column), [])
-                    )
-                    add(pieces, integral, part)
+                    if column is None:
+                        add(term.operand, integral, part)
+                    else:
+                        add(term.fluxes.setdefault((row, column), []), integral, part)
 
     def freeze(self, row: int, symmetric: list[Term], drift: list[Term]) -> None:
         for k, terms in enumerate((symmetric, drift)):

@@ -1,6 +1,7 @@
 """Darcy's flux, dispersion and drift as UFL."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import ufl
@@ -11,11 +12,12 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from ..errors import ProblemError
 from ..mesh.domain import Side
-from ..model.data import Darcy, Data, Dispersion, Fracture
+from ..model.data import Darcy, Data, Dispersion
 from ..model.symbolic import simplify
+from ..parallel import largest
 from .algebra import MEMORY, SPACE, UNKNOWN
 from .coefficients import Coefficients
-from .interfaces import Walls, along, at_nodes_of_faces, least
+from .interfaces import Walls, along, at_nodes_of_faces, check_sign
 from .space import Space
 
 HEAD = "head"
@@ -30,14 +32,8 @@ class DarcyFlow:
     advection. So the flow neither makes nor loses any of u.
     """
 
-    def __init__(
-        self,
-        label: str,
-        darcy: Darcy,
-        fractures: Mapping[str | int, tuple[Fracture, Walls]],
-        data: Coefficients,
-        space: Space,
-    ):
+    def __init__(self, label: str, darcy: Darcy, walls: Mapping[Any, Walls], data: Coefficients):
+        space = data.space
         self.label, domain, d = label, space.domain, space.domain.gdim
         conductivity = data.convert(
             f"{label}'s conductivity", darcy.conductivity, SPACE, ((), (d, d)), complete=True
@@ -75,13 +71,12 @@ class DarcyFlow:
 
         self.fractures: dict[str | int, tuple[Expr, Walls, fem.Function]] = {}
         """Those that conduct: their conductivity, walls, and share of the outflow at each node."""
-        for key, (fracture, walls) in fractures.items():
-            if fracture.conductivity is not None:
+        for key, wall in walls.items():
+            if wall.stated.conductivity is not None:
                 name = f"{label}'s conductivity in fractures[{key!r}]"
-                own = kept_positive(data.convert(name, fracture.conductivity, SPACE), space)
-                if not least(space, data, own, walls.faces) >= 0:
-                    raise ProblemError(f"{name} cannot be negative or NaN. Check its formula.")
-                self.fractures[key] = own, walls, fem.Function(self.space.scalar, name="share")
+                own = kept_positive(data.convert(name, wall.stated.conductivity, SPACE), space)
+                check_sign(name, own, wall.faces, data)
+                self.fractures[key] = own, wall, fem.Function(self.space.scalar, name="share")
         self.rule = None
         """For `outflow`. A fracture ends in a point or a line, so water then crosses at nodes."""
         if self.fractures:
@@ -91,9 +86,9 @@ class DarcyFlow:
         """The head's equation: the rock's part, and then each fracture's."""
         weight = self.space.domain.weight
         forms = [ufl.dot(self.conductivity * ufl.grad(h), ufl.grad(v)) * weight * self.dx]
-        for conductivity, (half, *_, ds), _ in self.fractures.values():
+        for conductivity, walls, _ in self.fractures.values():
             density = conductivity * ufl.dot(along(h, self.space), ufl.grad(v))
-            forms.append(half * density * weight * ds)
+            forms.append(walls.half_aperture * density * weight * walls.ds)
         return forms
 
 
@@ -103,9 +98,8 @@ def kept_positive(material: Expr, space: Space) -> Expr:
         if field.name == "field" and not field.ufl_shape and space.algebra.depends(field) == SPACE:
             values = field.x.array[field.function_space.dofmap.list]
             is_rough = (values.max(axis=1, initial=0) > _ROUGH * values.T).any()
-            if space.comm.allreduce(int(is_rough)) and not space.comm.allreduce(
-                np.sum(values <= 0)
-            ):
+            is_rough, has_zeros = largest(space.comm, [is_rough, (values <= 0).any()])
+            if is_rough and not has_zeros:
                 logarithm = fem.Function(field.function_space, name="logarithm")
                 logarithm.x.array[:] = np.log(field.x.array)
                 material = ufl.replace(material, {field: ufl.exp(logarithm)})

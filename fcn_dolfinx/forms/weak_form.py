@@ -209,8 +209,8 @@ def _size(value: Expr | None, n: Expr) -> Expr:
 
 
 def _in_fracture(sheet: Sheet, v: Expr, space: Space) -> Iterator[Term]:
-    equation, (half, *_, ds) = sheet.equation, sheet.walls
-    weight, u = half * space.domain.weight, equation.u
+    equation, ds = sheet.equation, sheet.walls.ds
+    weight, u = sheet.walls.half_aperture * space.domain.weight, equation.u
     for memory, inside in equation.storage_memories:
         yield Term(inside * sheet.stored * v * weight * ds, memory, "storage")
     flux = -equation.diffusivity * along(u, space)

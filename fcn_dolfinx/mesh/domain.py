@@ -2,29 +2,28 @@
 
 import math
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import basix
 import numpy as np
 import ufl
 from dolfinx import la
 from dolfinx import mesh as meshes
 
-from ..errors import ProblemError
+from ..errors import ProblemError, warn
 from ..model.checks import suggest
-from ..model.problem import RADIAL_POWERS, Problem, equations_of, fractured_sides
+from ..model.problem import Problem, equations_of, fractured_sides
 from ..model.shapes import Shape
 from ..model.usercode import explain
-from ..parallel import Comm, largest, together
+from ..parallel import Comm, largest, together, total
 from .borders import Borders, jumping_regions, with_ghost_cells
 from .building import InMemory, build_mesh
-from .cuts import Cuts
 from .mesh_data import Group
 from .periodic import periodic_constraints
 
 _ANY_TEST = "A test in `regions` or `sides`"
+type Test = Callable[..., Any]
 
 
 class Side(NamedTuple):
@@ -86,8 +85,7 @@ class Domain:
                     " thinner than a cell, put nodes on its edges, as `breaks` does."
                     f" {self.extent()}"
                 )
-            if cuts := self._cuts(label, test, self.dim, self.own_cells, inside[self.own_cells]):
-                cuts.check_region(str(key))
+            self._warn_if_cut(label, test, self.dim, self.own_cells, inside[self.own_cells])
             return inside
         group = self._group("region", key, list(self._problem.regions), lambda d: d == self.dim)
         return np.isin(self.mesh.topology.original_cell_index, self._members(group))
@@ -95,8 +93,7 @@ class Domain:
     def side(self, key: str | int | None) -> Side:
         """The side of this name or tag, or for None the whole boundary."""
         side = self._side(key)
-        is_joined = side.dim == self.dim - 1 and np.isin(side.entities, self._joined).any()
-        if self.comm.allreduce(int(is_joined)):
+        if side.dim == self.dim - 1 and self._count(np.isin(side.entities, self._joined)):
             raise ProblemError(
                 f"The side {key!r} is joined to another by `periodic`, wholly or in part, so it is"
                 " no boundary and takes no condition. Drop the condition, or do not join that side."
@@ -125,8 +122,8 @@ class Domain:
                 return self._inner_side(str(key), everyone, inner)
         if not self._count(chosen):
             raise ProblemError(f"The side {key!r} is empty: no face lies there. {self.extent()}")
-        if is_users and (cuts := self._cuts(label, test, self.dim - 1, facets, chosen)):
-            cuts.check_side(str(key))
+        if is_users:
+            self._warn_if_cut(label, test, self.dim - 1, facets, chosen)
         return Side(self.dim - 1, facets[chosen])
 
     def _inner_side(self, key: str, facets: np.ndarray, chosen: np.ndarray) -> Side:
@@ -143,13 +140,10 @@ class Domain:
                 " Let its test hold on a line or a surface only, with np.isclose."
             )
         own = slice(self.mesh.topology.index_map(self.dim - 1).size_local)
-        if cuts := self._cuts(label, test, self.dim - 1, facets[own], chosen[own]):
-            cuts.check_side(key)
+        self._warn_if_cut(label, test, self.dim - 1, facets[own], chosen[own])
         return Side(self.dim - 1, facets[chosen])
 
-    def _passing(
-        self, label: str, test: Callable[..., Any], facets: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def _passing(self, label: str, test: Test, facets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         with together(self.comm):
             return passing_faces(test, self._points, self.vertices(self.dim - 1, facets), label)
 
@@ -199,8 +193,9 @@ class Domain:
         own, outer = self.facets_of_cells()[self.own_cells], np.intersect1d(facets, self.outline())
         return np.vstack([np.argwhere(np.isin(own, some)) for some in (facets, outer)])
 
-    def within(self, side: Side, cells: np.ndarray) -> Side:
-        """The part of a side that these cells touch."""
+    def within(self, side: Side, is_inside: np.ndarray) -> Side:
+        """The part of a side that some cells touch."""
+        cells = self.cells[is_inside]
         self.mesh.topology.create_connectivity(self.dim, side.dim)
         touched = meshes.compute_incident_entities(self.mesh.topology, cells, self.dim, side.dim)
         return Side(side.dim, np.intersect1d(side.entities, touched))
@@ -209,8 +204,8 @@ class Domain:
         """Whether any of its entities has cells of two parts."""
         if not self.borders:
             return False
-        parts = (self.cells[self.borders.parts == k] for k in range(self.borders.count))
-        entities = np.hstack([self.within(side, cells).entities for cells in parts])
+        parts = (self.borders.parts == k for k in range(self.borders.count))
+        entities = np.hstack([self.within(side, part).entities for part in parts])
         return bool(self.comm.allreduce(len(entities) - len(np.unique(entities))))
 
     def fractures(self) -> np.ndarray:
@@ -248,21 +243,31 @@ class Domain:
         radius = self.x[0]
         return 2 * math.pi * radius if symmetry == "cylindrical" else 4 * math.pi * radius**2
 
-    def _passes(self, label: str, test: Callable[..., Any], points: np.ndarray) -> np.ndarray:
+    def _passes(self, label: str, test: Test, points: np.ndarray) -> np.ndarray:
         with together(self.comm):
             return passes(test, points, label)
 
-    def _cuts(
-        self, label: str, test: Callable[..., Any], dim: int, own: np.ndarray, chosen: np.ndarray
-    ) -> Cuts | None:
-        """How a test cuts the `own` entities, unless they are points or it has been checked."""
+    def _warn_if_cut(
+        self, label: str, test: Test, dim: int, own: np.ndarray, chosen: np.ndarray
+    ) -> None:
+        """Compare the size of the `chosen` entities with what the test gives near their corners."""
         if dim == 0 or label in self._checked:
-            return None
+            return
         self._checked.add(label)
-        cell = basix.cell.subentity_types(self.mesh.basix_cell())[dim][0]
-        power = RADIAL_POWERS[self._problem.symmetry]
         corners = self._points[self.vertices(dim, own)]
-        return Cuts(self.comm, cell, corners, chosen, partial(self._passes, label, test), power)
+        points = 0.7 * corners + 0.3 * corners.mean(axis=1, keepdims=True)
+        shares = self._passes(label, test, points.reshape(-1, self.gdim))
+        shares = shares.reshape(corners.shape[:2]).mean(axis=1)
+        if dim < self.dim:  # On a curved side, only the corners may pass.
+            shares[chosen] = 1
+        sizes = np.ptp(corners, axis=1).max(axis=1) ** dim
+        meshed, meant = total(self.comm, [chosen @ sizes, shares @ sizes])
+        if abs(meshed - meant) > 0.02 * meant:  # Less may be the error of so few points.
+            warn(
+                f"On this mesh {label} is {'larger' if meshed > meant else 'smaller'} than its test"
+                " says, because its edge cuts through cells. Put nodes on the edge, with `breaks`"
+                " or in Gmsh, and let a side's pass, as in x[0] < 0.5 + 1e-9."
+            )
 
     def _group(
         self, kind: str, key: str | int, other_names: list[str], fits: Callable[[int], bool]
@@ -330,7 +335,7 @@ def box_sides(lower: np.ndarray, upper: np.ndarray, slack: np.ndarray) -> dict[s
 
 
 def passing_faces(
-    test: Callable[..., Any], points: np.ndarray, faces: np.ndarray, label: str = _ANY_TEST
+    test: Test, points: np.ndarray, faces: np.ndarray, label: str = _ANY_TEST
 ) -> tuple[np.ndarray, np.ndarray]:
     """Whether each face passes at its corners, and whether at its middle too. On a curve none
     does the latter. Where lines cross, neither does a face that leads from one to the other.
@@ -342,7 +347,7 @@ def passing_faces(
     return chosen, is_flat
 
 
-def passes(test: Callable[..., Any], points: np.ndarray, label: str = _ANY_TEST) -> np.ndarray:
+def passes(test: Test, points: np.ndarray, label: str = _ANY_TEST) -> np.ndarray:
     """Whether each of the points, of shape (n, d), passes the user's test of a region or side."""
     try:
         passing = np.asarray(test(points.T.copy()) if len(points) else False)

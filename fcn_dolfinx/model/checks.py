@@ -12,7 +12,7 @@ from ..errors import ProblemError
 
 
 def is_number(value: Any) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool)
+    return type(value) is not bool and isinstance(value, float | int | Real)  # Real alone is slow.
 
 
 def is_zero(value: Any) -> bool:

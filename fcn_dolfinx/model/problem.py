@@ -40,11 +40,9 @@ class _Keywords:
     """A class of many keywords, of which most are left out."""
 
     def __new__(cls, *_: Any, **keywords: Any) -> Self:
-        names = [field.name for field in fields(cls)]
-        for name in keywords.keys() - set(names):  # Python's own error suggests nothing.
-            raise ProblemError(
-                f"{cls.__name__} has no keyword {name!r}. {checks.suggest(name, names)}"
-            )
+        for name in keywords.keys() - cls.__dataclass_fields__:  # Python's error suggests nothing.
+            hint = checks.suggest(name, cls.__dataclass_fields__)
+            raise ProblemError(f"{cls.__name__} has no keyword {name!r}. {hint}")
         return super().__new__(cls)
 
     def __repr__(self) -> str:
@@ -208,9 +206,6 @@ class Problem(_Keywords):
             "t_end": checks.positive("t_end", self.t_end),
             "steps": None if self.steps is None else checks.count("steps", self.steps),
             "tol": None if self.tol is None else _checked_tol("tol", self.tol),
-            "mesh_tol": self.mesh_tol
-            if self.mesh_tol in (None, "auto")
-            else _checked_tol("mesh_tol", self.mesh_tol),
             "scheme": checks.one_of("scheme", self.scheme, SCHEME_NAMES),
             "memory_in": checks.one_of("memory_in", self.memory_in, ["storage", "flux"]),
             "degree": None if self.degree is None else checks.count("degree", self.degree, most=4),
@@ -220,6 +215,8 @@ class Problem(_Keywords):
             "events": _checked_times("events", self.events),
             "times": _checked_times("times", self.times),
         }
+        if self.mesh_tol not in (None, "auto"):
+            checked["mesh_tol"] = _checked_tol("mesh_tol", self.mesh_tol)
         for name in ("regions", "sides", "probes", "integrals", "curves"):
             checked[name] = _checked_names(name, getattr(self, name))
         for name, value in checked.items():
@@ -269,8 +266,9 @@ def equations_of(problem: Problem) -> dict[str, Species]:
     """Each species by name, with what it inherits filled in."""
 
     def filled(name: str, species: Species) -> Species:
-        own = {f.name: getattr(species, f.name) for f in fields(Species)}
-        own = {k: getattr(problem, k, None) if v is None else v for k, v in own.items()}
+        whole = object.__new__(Species)  # Its parts have been checked already.
+        own, inherited = vars(whole), vars(problem) | {"region": None}
+        own |= {k: inherited[k] if v is None else v for k, v in vars(species).items()}
         if species.capacity is not None or species.storage is not None:  # Either replaces both.
             own["storage"] = species.storage
         if own["storage"] is not None:
@@ -283,9 +281,9 @@ def equations_of(problem: Problem) -> dict[str, Species]:
         for start in ("initial", "initial_rate"):
             if species.region is not None and not checks.is_zero(own[start]):
                 own[start] = Confined(own[start], species.region)
-        return Species(**own)
+        return whole
 
-    everyone = problem.species or {"u": Species()}
+    everyone = problem.species or {"u": _LONE}
     return {name: filled(name, species) for name, species in everyone.items()}
 
 
@@ -303,7 +301,7 @@ def fractured_sides(problem: Problem) -> list[Any]:
     return list(dict.fromkeys(side for one in species for side in one.fractures or ()))
 
 
-def conditions_of(species: Species) -> dict[str | int | None, Condition]:
+def conditions_of(species: Species | Problem) -> dict[str | int | None, Condition]:
     """The conditions by side, where None is the whole boundary."""
     if species.boundary is None or isinstance(species.boundary, Mapping):
         return dict((species.boundary or {}).items())
@@ -360,11 +358,8 @@ def _check_equation(equation: Species | Problem) -> None:
     if equation.storage is not None and "capacity" in stated_keywords(equation):
         raise ProblemError("storage takes the place of capacity · u. Give only one of the two.")
     _check_interfaces(equation)
-    boundary = equation.boundary
-    for condition in boundary.values() if isinstance(boundary, Mapping) else [boundary]:
-        if boundary is not None and not isinstance(
-            condition, Dirichlet | Flux | Robin | Inlet | Tank
-        ):
+    for condition in conditions_of(equation).values():
+        if not isinstance(condition, Dirichlet | Flux | Robin | Inlet | Tank):
             raise ProblemError(
                 "boundary takes Dirichlet(value), Flux(inflow), Robin(transfer, ambient),"
                 f" Inlet(value) or Tank(volume), alone or in a dict by side, not {condition!r}."
@@ -453,3 +448,6 @@ def _check_curves(problem: Problem) -> None:
     for name, function in problem.curves.items():
         earlier = [as_identifier(column) for column in columns[: columns.index(name)]]
         asked_for(f"curves[{name!r}]", function, earlier)
+
+
+_LONE = Species()

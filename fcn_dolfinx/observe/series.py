@@ -1,7 +1,6 @@
 """The series: a row of columns for each reported time, and what must be assembled for it."""
 
 from array import array
-from collections.abc import Callable
 
 import numpy as np
 from dolfinx import fem
@@ -35,12 +34,10 @@ class Quantities:
 
         present = {name: space.or_zero(name, f) for name, f in self.functions.items()}
         self.data = Coefficients(space, problem.t_end, present)
-        integrands = [
-            self.data.convert(f"integrals[{n!r}]", d) for n, d in problem.integrals.items()
-        ]
-        self._integrals = [
-            Integrals.of(space, f * space.domain.weight * space.dx) for f in integrands
-        ]
+        self._integrals = []
+        for name, data in problem.integrals.items():
+            density = self.data.convert(f"integrals[{name!r}]", data)
+            self._integrals.append(Integrals.of(space, density * space.domain.weight * space.dx))
         self._discharges = {}
         for kind, row, place in recorded_columns(problem).values():
             if kind == "discharge" and (outflow := system.equations[row].boundaries[place].outflow):
@@ -115,7 +112,6 @@ class Series:
         self._rows = array("d")
         self._times: list[float] = []
         self._waiting: list[Snapshots] = []
-        self.on_rows: Callable[[Columns, np.ndarray], None] | None = None
         """Is shown new rows, with their stack of fields."""
 
     def continue_from(self, names: list[str], rows: np.ndarray) -> None:
@@ -176,15 +172,9 @@ class Series:
         if not self._times:
             return
         times, waiting, self._times, self._waiting = self._times, self._waiting, [], []
+        at = waiting[0]
+        if len(waiting) > 1:
+            at = Snapshots(*(np.concatenate(part, axis=1) for part in zip(*waiting, strict=True)))
         with np.errstate(all="ignore"):
-            at = (
-                waiting[0]
-                if len(waiting) == 1
-                else Snapshots(
-                    *(np.concatenate(part, axis=1) for part in zip(*waiting, strict=True))
-                )
-            )
             columns = self.evaluate(times, at)
-            self._rows.frombytes(np.column_stack(list(columns.values())).tobytes())
-            if self.on_rows:
-                self.on_rows(columns, at.fields)
+        self._rows.frombytes(np.column_stack(list(columns.values())).tobytes())

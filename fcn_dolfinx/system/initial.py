@@ -33,9 +33,8 @@ def initial_field(label: str, data: Data, space: Space, capacity: Any = 1) -> St
     coefficients, here = Coefficients(space, t_end=0.0), None
     if isinstance(data, Confined):
         data, here = data.data, coefficients.convert("region", {data.region: 1})
-    is_here = AtNodes(
-        space, ufl.as_ufl(1 if here is None else here), np.arange(space.size)
-    ).values()
+    nodes = np.arange(space.size)
+    is_here = 1 if here is None else AtNodes(space, here, nodes).values()
     if isinstance(data, Noise):
         return Start(_noise(data, space) * is_here, True)
     expression = whole = coefficients.convert(label, data, SPACE | TIME)
@@ -49,7 +48,7 @@ def initial_field(label: str, data: Data, space: Space, capacity: Any = 1) -> St
     elif isinstance(data, LastState):
         values = np.where(is_here, whole.x.array[: space.size], 0)
     else:
-        values = np.zeros(space.size) + AtNodes(space, expression, np.arange(space.size)).values()
+        values = np.zeros(space.size) + AtNodes(space, expression, nodes).values()
     with together(space.comm):
         if len(bad := np.flatnonzero(~np.isfinite(values))):
             raise ProblemError(

@@ -50,7 +50,9 @@ class _Instant:
         return LinearisationPoints(self._times, self._state, np.ones((1, len(self._state))))
 
     def measure(self, changes: np.ndarray, correction: np.ndarray) -> tuple[float, float]:
-        both = abs(np.array([correction * self.moves, self.start + changes]))
+        # With the start, an iterate that passes through 0 does not seem to converge in one leap.
+        sizes = np.maximum(abs(self.start), abs(self.start + changes))
+        both = np.array([abs(correction * self.moves), sizes])
         moved, size = largest(self._system.comm, both.max(axis=(2, 3), initial=0))
         relative = float((moved / np.maximum(size, 1e-290)).max())
         return relative / _SETTLED, relative

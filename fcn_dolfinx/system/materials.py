@@ -179,19 +179,15 @@ class VaryingOrders:
         if not kernel.varying:
             return kernel.order
         orders = self.at([0.0], state)
-        least = [
-            -largest(self._space.comm, [-orders[key].min(initial=1)])[0]
-            for key, _ in kernel.varying
-        ]
+        least = -largest(self._space.comm, [-orders[f].min(initial=1) for f, _ in kernel.varying])
         return max(*least, *(order for order, _ in kernel.powers), _LEAST_START)
 
     def fault(self) -> str | None:
         slack = _STRAY if self._of_state else _ROUNDING
         for order in self._orders.values():
             values = np.zeros(self._space.size) + order.values()
-            least, most = largest(
-                self._space.comm, [-values.min(initial=1), values.max(initial=0)]
-            ) * [-1, 1]
+            extremes = [-values.min(initial=1), values.max(initial=0)]
+            least, most = largest(self._space.comm, extremes) * [-1, 1]
             if least < -slack or most > 1 + slack or not most:
                 worst = most if most > 1 else least
                 return f"alpha must lie in (0, 1] where it varies, but reaches {worst:.4g}."

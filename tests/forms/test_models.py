@@ -368,7 +368,7 @@ def test_strong_advection_warns_and_still_converges(diffusivity, steps):
     filled = quad(lambda x: gammaincc(steps, 3 * x), 0, 1)[0]
     assert series["u_integral"][-1] == pytest.approx(filled, abs=0.02)
     entered = sum(values[-1] for name, values in series.items() if "_entered_" in name)
-    assert series["u_integral"][-1] - series["u_integral"][0] == pytest.approx(entered, abs=1e-6)
+    assert series["u_integral"][-1] == pytest.approx(entered, abs=1e-6)  # The box was empty.
 
 
 def window(x, inside, k=0):

@@ -392,7 +392,8 @@ def test_a_resumed_run_ends_as_a_whole_one(tmp_path, problem):
             with pytest.raises(ProblemError, match=name.replace("velocity", "Darcy's heads")):
                 solve(replace(problem, **{name: value}), out=tmp_path, resume=True)
     resumed = solve(problem, out=tmp_path, resume=True)
-    assert resumed.u.x.array == pytest.approx(solve(problem).u.x.array, abs=1e-12)
+    # No Jacobian is stored, so the two agree only as far as their iterations go.
+    assert resumed.u.x.array == pytest.approx(solve(problem).u.x.array, abs=1e-8)
 
 
 @pytest.mark.parametrize(

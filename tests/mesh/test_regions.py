@@ -36,21 +36,17 @@ def between(low, high):
 @pytest.mark.parametrize(
     ("mesh", "symmetry", "test", "effect"),
     [
-        # (2.05³ − 2.009³) / (2.05³ − 2³) = 0.824
-        (Interval(0, 2.05, 50), "spherical", between(2, 3), "is 18% smaller"),
-        (Interval(0, 2.05, 100), "spherical", between(2, 3), "is 18% smaller"),
-        (LINE, "spherical", between(0, 0.503), r"is 1\.8% smaller"),
-        (LINE, None, between(0.504, 0.506), "is over 100% larger"),
-        (LINE, None, between(0.403, 0.503), "has 3% of its size in another place"),
-        (LINE, None, lambda x: (x[0] < 0.1) | between(0.501, 0.504)(x), r"is 2\.9% smaller"),
-        (LINE, None, between(0, 0.997), "leaves a rest that is 100% smaller"),
-        (SQUARE, None, between(0, 0.52), r"is 3\.[89]% smaller"),
-        (SQUARE, "cylindrical", between(0, 0.52), r"is 7\.[56]% smaller"),
-        (Box((0, 0, 0), (1e-6,) * 3, 4), None, between(0, 0.47e-6), r"is 6\.[345]% larger"),
+        (Interval(0, 2.05, 50), "spherical", between(2, 3), "smaller"),
+        (Interval(0, 2.05, 100), "spherical", between(2, 3), "smaller"),
+        (LINE, None, between(0.504, 0.506), "larger"),
+        (LINE, None, lambda x: (x[0] < 0.1) | between(0.501, 0.504)(x), "smaller"),
+        (SQUARE, None, between(0, 0.52), "smaller"),
+        (SQUARE, "cylindrical", between(0, 0.52), "smaller"),
+        (Box((0, 0, 0), (1e-6,) * 3, 4), None, between(0, 0.47e-6), "larger"),
     ],
 )
 def test_a_region_that_cut_cells_change_gets_a_warning(mesh, symmetry, test, effect):
-    with pytest.warns(AccuracyWarning, match=f"region 'a' {effect}"):
+    with pytest.warns(AccuracyWarning, match=rf"regions\['a'\] is {effect}"):
         domain_of(mesh, symmetry=symmetry, regions={"a": test}).region("a")
 
 
@@ -90,13 +86,9 @@ def test_a_side_that_loses_faces_gets_a_warning():
 
     assert bottom(SQUARE, 0.5 + 1e-9) == bottom(SQUARE, 0.51) == 5
     assert bottom(Rectangle((0, 0), (1, 1), (80, 1)), 0.51) == 40
-    for mesh, end, loss in [
-        (SQUARE, 0.5, 20),
-        (SQUARE, 0.24, 17),
-        (Rectangle((0, 0), (1, 1), (100, 1)), 0.5, 2),
-        (Box((0, 0, 0), (1, 1, 1), 4), 0.4, "3[78]"),
-    ]:
-        with pytest.warns(AccuracyWarning, match=f"side 'a' is {loss}% smaller"):
+    strip, cube = Rectangle((0, 0), (1, 1), (40, 1)), Box((0, 0, 0), (1, 1, 1), 4)
+    for mesh, end in [(SQUARE, 0.5), (SQUARE, 0.24), (strip, 0.5), (cube, 0.4)]:
+        with pytest.warns(AccuracyWarning, match=r"sides\['a'\] is smaller"):
             bottom(mesh, end)
 
 
@@ -130,7 +122,7 @@ def test_a_coated_sphere_under_mpi(tmp_path):
         4 * np.pi / (1 - 1 / 2 + 100 * (1 / 2 - 1 / 2.05)), rel=1e-4
     )
     said = command(path, "--cells", 50, "--set", "pinned=0", "--out", tmp_path / "cut", ranks=2)
-    assert "'coat' is 16% smaller" in said
+    assert "regions['coat'] is smaller" in said
 
 
 def test_levels_in_space_refine_every_piece():

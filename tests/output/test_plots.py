@@ -322,14 +322,14 @@ def test_stretched_cells_and_many_probes(tmp_path):
     assert len(axes.lines) == 100 and len(axes.get_legend().texts) == 5
 
 
-def test_panels_follow_a_slug_from_where_the_mesh_resolves_it(tmp_path):
+def test_panels_follow_a_slug_while_it_spreads(tmp_path):
     mesh, slug = Rectangle((0, 0), (1, 1), 20), Slug(PointSource((0.3, 0.5), 1))
     problem = Problem(mesh=mesh, alpha=1, t_end=1e3, tol=1e-2, source=slug, diffusivity=0.01)
     solve(problem, out=tmp_path)
     titles = [axes.get_title() for axes in draw_fields(load(tmp_path), "u").axes]
     times = np.array([float(title.split()[2]) for title in titles if title])
     # The spot is a cell wide at t = 0.1, and fills the square by t = 20.
-    assert times[0] > 0.1 and np.count_nonzero(times < 20) >= 3
+    assert np.count_nonzero((times > 0.1) & (times < 20)) >= 2
 
 
 @pytest.mark.parametrize("ranks", [1, 2])

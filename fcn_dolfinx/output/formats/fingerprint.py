@@ -4,19 +4,13 @@ Each part has a digest of its formula and a few numbers, which are compared with
 are part of every format, and so are the names of the classes of UFL and of the conditions.
 """
 
-import warnings
-from collections.abc import Iterator, Mapping
-from contextlib import suppress
-from dataclasses import fields, is_dataclass
-from numbers import Real
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 from dolfinx import fem
 from ufl.classes import Constant, Expr, Product, ScalarValue, Sum
 from ufl.corealg.traversal import unique_post_traversal
 
-from ...errors import ProblemError
 from ...forms.algebra import STATE, TIME
 from ...forms.coefficients import Coefficients
 from ...forms.equations import Equation
@@ -26,7 +20,7 @@ from ...forms.space import Space
 from ...forms.transport import HEAD
 from ...model.conditions import Tank
 from ...model.memories import orders_of
-from ...model.problem import Begun, Problem, Species, equations_of, stated_keywords
+from ...model.problem import Begun, Problem, Species, equations_of
 from ...parallel import total
 from ...system.initial import initial_field
 from ...system.system import MeshSystem
@@ -37,12 +31,6 @@ type Fingerprint = dict[str, Part]
 # Like the numbers in `_moments`, any uneven ones would have done.
 _SAMPLED = (0.05, 0.21, 0.43, 0.59, 0.77, 0.97)
 _FREQUENCIES = np.geomspace(1.1e-9, 1.1e6, 6)
-_NOT_OUTLINED = (
-    "alpha boundary bounded capacity curves degree diffusivity events exact flux initial"
-    " initial_rate integrals memory_in mesh mesh_tol periodic probes reaction regions scheme sides"
-    " source species stabilise steps storage symmetry t_end times tol units velocity"
-)
-"""These keywords have parts of their own, or do not shape the solution."""
 
 
 def fingerprint(
@@ -72,9 +60,8 @@ def fingerprint(
         parts["bounded"] = ("", [])
     if domain.periodic:
         parts["periodic"] = (", ".join(pair.name for pair in domain.periodic), [])
-    parts |= _outlines("", problem, space)
-    for name, species in (problem.species or {}).items():
-        parts |= _outlines(f"{name}'s ", species, space)
+    if space.borders:
+        parts["regions"] = ("", _of_cells(space, space.borders.parts[domain.own_cells]))
     rows = zip(system.equations, equations_of(problem).values(), system.initial, strict=False)
     for equation, species, (initial,) in rows:
         parts |= _of_equation(equation, species, initial, space)
@@ -109,6 +96,9 @@ def _of_equation(
         if isinstance(tank := boundary.condition, Tank):
             yield f"{boundary.label}'s Tank", ("", [tank.volume])
             yield f"{boundary.label}'s initial", ("", [tank.initial])
+    for k, (sheet, _, walls, _) in enumerate(equation.fractures):
+        place = _of_field(space, walls.marks.x.array[: space.size])
+        yield f"{prefix}fractures {k}", ("", [*place, *(phi(1.5) for phi, _ in sheet.memories)])
     for k, (basis, _) in enumerate(equation.point_sources):
         yield f"{prefix}PointSource {k}", ("", _place(space, basis))
 
@@ -127,40 +117,6 @@ def _of_data(data: Coefficients, space: Space, t: float) -> Fingerprint:
         text, numbers = parts.get(f"{label}'s Table", ("", []))
         parts[f"{label}'s Table"] = digest(f"{text}{rows.tolist()}"), [*numbers, table(t)]
     return parts
-
-
-def _outlines(prefix: str, owner: Problem | Species, space: Space) -> Iterator[tuple[str, Part]]:
-    """The keys, names and numbers in each further keyword, and the places that they name. Its
-    formulas and tables are among the data.
-    """
-
-    def outline(value: Any, places: list[float], is_key: bool = False) -> Any:
-        if is_dataclass(value):
-            return [outline(getattr(value, field.name), places) for field in fields(value)]
-        if isinstance(value, Mapping):
-            return [(outline(k, places, True), outline(v, places)) for k, v in value.items()]
-        if isinstance(value, list | tuple):
-            return [outline(part, places, is_key) for part in value]
-        if isinstance(value, str) or is_key:
-            places += _of_place(space, value)
-            return str(value)
-        return float(value) if isinstance(value, Real) else None
-
-    for name in stated_keywords(owner):
-        if name not in _NOT_OUTLINED.split():
-            places: list[float] = []
-            yield prefix + name, (str(outline(getattr(owner, name), places)), places)
-
-
-def _of_place(space: Space, name: Any) -> list[float]:
-    """Moments of the region and of the side that have this name, if any do."""
-    found, domain = [], space.domain
-    with warnings.catch_warnings(action="ignore"):  # The set-up has given them.
-        with suppress(ProblemError):
-            found += _of_cells(space, domain.region(name)[domain.own_cells])
-        with suppress(ProblemError):
-            found += _of_nodes(space, space.nodes_on(*domain.side(name)))
-    return found
 
 
 def earlier_starts(problem: Problem, system: MeshSystem) -> Iterator[Fingerprint]:

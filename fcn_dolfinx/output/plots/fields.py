@@ -21,7 +21,6 @@ from . import figures
 from .figures import Figure, few, label_in, labelled, legend, literal, panels, time_labels, unit_in
 
 _PANELS = 6
-_EARLY = 0.01  # Of the run. Later frames are shown even if the mesh does not resolve them.
 _MOST_FRAMES = 100  # That are read to choose among them, or to make a film.
 # By how many corners of a simplex lie below a plane: the edges that the plane cuts, with the
 # corners numbered from the lowest. A tetrahedron leaves one or two triangles, a triangle a line.
@@ -62,27 +61,13 @@ def _chosen(run: StoredRun, name: str, count: int, times: np.ndarray) -> dict[in
     among = np.flatnonzero(np.isin(run.times, times))
     chosen = among[np.isin(run.times[among], run.summary.get("times", []))]
     if count == 1 or not 0 < len(chosen) <= figures.MOST_PANELS:
-        first, among = int(among[0]), np.array(few(among.tolist(), _MOST_FRAMES))
-        # Skip the first instants, while the field is uniform or one cell holds half of its range.
-        while len(among) > 1 and run.times[among[0]] < _EARLY * run.times[-1]:
-            u = run.frame(int(among[0]), name)
-            if _limits([np.ptp(u[run.cells], axis=1)])[1] < np.ptp(_limits([u])) / 2:
-                break
-            among = among[1:]
+        among = np.array(few(among.tolist(), _MOST_FRAMES))
         frames = (np.nan_to_num(run.frame(k, name)) for k in among.tolist())
         change = np.cumsum([0, *(abs(b - a).mean() for a, b in itertools.pairwise(frames))])
         aims = np.linspace(0, change[-1], count)[:-1]
         chosen = among[abs(change[:, None] - aims).argmin(axis=0)]
-        if is_profile(run) or not _is_uniform(run, run.frame(first, name)):
-            chosen[:1] = first
     numbers = sorted({*chosen.tolist(), int(among[-1])})
     return dict(zip(numbers, time_labels(run.times[numbers], unit_in(run, "t")), strict=True))
-
-
-def _is_uniform(run: StoredRun, values: np.ndarray) -> bool:
-    """But for single layers of nodes, such as those of a Dirichlet side."""
-    differs = (abs(values - np.nanmedian(values)) > 1e-9 * np.nanmax(abs(values)))[run.cells]
-    return differs.all(axis=1).sum() <= differs.any(axis=1).sum() / 10
 
 
 def _along(run: StoredRun) -> tuple[np.ndarray, np.ndarray]:

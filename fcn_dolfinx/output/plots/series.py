@@ -25,7 +25,6 @@ _LABELS = {
     "entered": ["amount of {u} that has entered", "amount of {u} that has left"],
 }
 _FLAT = 1e-2  # Of the peak: a linear axis shows nothing smaller.
-_EARLY, _MUCH = 1e-3, 0.25  # So early in the run, so much change calls for logarithmic time.
 _DEEPEST = 1e-8  # Of the peak: what lies below is the solver's error.
 
 
@@ -122,18 +121,10 @@ def log_start(runs: list[Run], log: bool, columns: Sequence[str] = ()) -> float:
     starts = []
     for run in (run for run in runs if len(run.series["t"]) > 2):
         t = run.series["t"][1:]  # The jump from t = 0 is no curve.
-        curves = {name: run.series[name][1:] for name in _shown_columns(run, columns)}
-        # Rates, extremes and what the user makes of them may be largest in the first instant.
-        sudden = [c for c in curves if _parts(run, c)[1] in ("flux", "rate", "min", "max")]
-        calm = curves.keys() - {*sudden, *run.summary.get("curves", ())} or curves
-        values = np.nan_to_num([curves[c] for c in calm], posinf=0, neginf=0).reshape(-1, len(t))
-        values = values[np.ptp(values, axis=1) > 1e-6 * abs(values).max(axis=1)]
-        shares = abs(values - values[:, :1]) / np.ptp(values, axis=1, keepdims=True)
-        moved = shares.sum(axis=0) / max(len(shares), 1)
-        # The axis starts a little before the curves are seen to move, and has two decades or more.
-        starts.append(start := max(t[0], min(t[np.argmax(moved > 2 * _FLAT)] / 3, t[-1] / 100)))
-        log = log or moved[t <= _EARLY * t[-1]].max(initial=0) > _MUCH
-        log = log or any(_has_tail(t[t >= start], abs(u[t >= start])) for u in curves.values())
+        # The first rows of adaptive steps crowd together long before anything is seen to move.
+        starts.append(start := max(t[0], min(t[len(t) // 10], t[-1] / 100)))
+        curves = (abs(run.series[name][1:]) for name in _shown_columns(run, columns))
+        log = log or any(_has_tail(t[t >= start], u[t >= start]) for u in curves)
     return min(starts) if log and starts else 0
 
 

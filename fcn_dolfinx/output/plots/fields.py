@@ -61,7 +61,8 @@ def _chosen(run: StoredRun, name: str, count: int, times: np.ndarray) -> dict[in
     among = np.flatnonzero(np.isin(run.times, times))
     chosen = among[np.isin(run.times[among], run.summary.get("times", []))]
     if count == 1 or not 0 < len(chosen) <= figures.MOST_PANELS:
-        among = np.array(few(among.tolist(), _MOST_FRAMES))
+        first = int(len(among) > 1 and not is_profile(run))  # A uniform start would waste a panel.
+        among = np.array(few(among[first:].tolist(), _MOST_FRAMES))
         frames = (np.nan_to_num(run.frame(k, name)) for k in among.tolist())
         change = np.cumsum([0, *(abs(b - a).mean() for a, b in itertools.pairwise(frames))])
         aims = np.linspace(0, change[-1], count)[:-1]

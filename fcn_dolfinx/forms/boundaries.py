@@ -17,9 +17,8 @@ from ..model.data import Data, Noise
 from ..model.problem import Confined, Species, conditions_of
 from .algebra import MEMORY, SPACE, STATE, TIME
 from .coefficients import Coefficients
-from .integrals import Integrals
+from .integrals import Integrals, even_rule, switches
 from .points import AtNodes
-from .quadrature import even_rule, switches
 from .space import Space
 from .transport import DarcyFlow, has_inner_faces
 

@@ -36,10 +36,8 @@ from . import events
 from .algebra import MEMORY, SPACE, STATE, TIME, OfTime, is_scalar
 from .derivatives import check_derivatives, refuse_rates
 from .fields import NumpyField, last_state, on_this_mesh
-from .quadrature import comparisons
+from .integrals import comparisons
 from .space import Space
-
-_SOON = 1e-6  # The part of the run at which a Field is first tried: it may be singular at t = 0.
 
 
 class _Time(Variable):
@@ -266,7 +264,8 @@ class Coefficients:
         self, label: str, function: Callable[..., Any], nodes: np.ndarray | None, extra_degree: int
     ) -> Expr:
         space = self.space
-        field = NumpyField(label, function, space, _SOON * self.t_end)
+        # It may be singular at t = 0.
+        field = NumpyField(label, function, space, 1e-6 * self.t_end)
         if field.asks == ["t"] and not field.shape:
             self._fields.append((field, space.nodes[:, :1]))
             value = np.vectorize(lambda t: field.values(np.zeros((1, 1)), t).item(), otypes=[float])

@@ -18,7 +18,6 @@ from ..parallel import Comm, together, total
 from .space import Space
 
 _CHUNK = 50_000  # Points located at once: each has dozens of candidate cells in 3D.
-_ON_A_NODE = 1e-10  # Of a cell: the rounding of two ways to compute one node.
 _PROBES = 5  # Unlike 1, 2 or 3, this many points cannot be mistaken for a vector's length.
 _NOT_FOR_ARRAYS = ("truth value of an array", "to Python scalars", "to any UFL type")
 _ARRAYS = "Its x is a NumPy array: use np.sin, np.where and so on, not ufl, math or if."
@@ -115,7 +114,8 @@ def values_at(
         if nodes is not None:
             around = source.dofmap.list[at.cells[own]]
             gaps = np.linalg.norm(nodes[around] - points[own, None], axis=2)
-            row, column = np.nonzero(gaps < _ON_A_NODE * gaps.max(axis=1, keepdims=True))
+            # Two ways to compute one node differ by rounding.
+            row, column = np.nonzero(gaps < 1e-10 * gaps.max(axis=1, keepdims=True))
             values[own[row], 0] = function.x.array[around[row, column]]
         return total(mesh.comm, values)
 

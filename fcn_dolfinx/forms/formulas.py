@@ -8,8 +8,6 @@ import numpy as np
 from ufl import classes
 from ufl.classes import Expr
 
-_MOST_EXPANDED_POWER = 8  # Higher powers are rare, and would be long as products.
-
 _CODE: dict[type, str] = {
     classes.Sum: "{} + {}",
     classes.Product: "{} * {}",
@@ -110,10 +108,11 @@ def formula(
 
 
 def is_small_power(node: Expr) -> bool:
+    """Higher ones are rare, and would be long as products."""
     if not isinstance(node, classes.Power):
         return False
     exponent = node.ufl_operands[1]
-    return isinstance(exponent, classes.IntValue) and 0 < int(exponent) <= _MOST_EXPANDED_POWER
+    return isinstance(exponent, classes.IntValue) and 0 < int(exponent) <= 8
 
 
 @lru_cache(maxsize=1024)

@@ -14,8 +14,8 @@ from ..model.data import Fracture
 from ..model.problem import Species
 from .algebra import SPACE, TIME
 from .coefficients import Coefficients, region_numbers
+from .integrals import equal_weights
 from .points import Pointwise
-from .quadrature import equal_weights
 from .space import Space
 
 

@@ -32,9 +32,8 @@ def basis_at(space: Space, points: np.ndarray) -> PointWeights:
     at = locate(space.mesh, points, slack, domain.borders and domain.borders.parts)
     nodes = np.zeros((len(points), element.dim), dtype=np.int32)
     nodes[at.own] = space.scalar.dofmap.list[at.cells[at.own]]
-    return PointWeights(
-        nodes, element.tabulate(0, at.reference)[0, :, :, 0] * at.own[:, None], at.found
-    )
+    weights = element.tabulate(0, at.reference)[0, :, :, 0]
+    return PointWeights(nodes, weights * at.own[:, None], at.found)
 
 
 def basis_at_named(space: Space, named: Mapping[str, object]) -> PointWeights:
@@ -96,17 +95,9 @@ class Pointwise:
 
     @np.errstate(all="ignore")
     def values(self, cells: np.ndarray) -> np.ndarray:
-        algebra, found = (
-            self._space.algebra,
-            np.empty((len(cells), len(self._points), *self._shape)),
-        )
+        found = np.empty((len(cells), len(self._points), *self._shape))
         if self._compiled is None:
-            inputs = [
-                self._coordinate(self._axes[one], cells)
-                if one in self._axes
-                else algebra.values_of(one)
-                for one in self._inputs
-            ]
+            inputs = [self._input(one, cells) for one in self._inputs]
             for index, values in zip(np.ndindex(self._shape), self._formula(*inputs), strict=True):
                 found[..., *index] = values
         elif len(cells):
@@ -114,8 +105,10 @@ class Pointwise:
             return self._compiled.eval(self._space.mesh, cells)
         return found
 
-    def _coordinate(self, axis: int, cells: np.ndarray) -> np.ndarray:
-        geometry = self._space.mesh.geometry
+    def _input(self, node: Expr, cells: np.ndarray) -> np.ndarray:
+        if node not in self._axes:
+            return self._space.algebra.values_of(node)
+        geometry, axis = self._space.mesh.geometry, self._axes[node]
         return geometry.x[geometry.dofmaps[0][cells], axis] @ self._shape_functions
 
     @cached_property

@@ -21,8 +21,6 @@ from .interfaces import Walls, along, at_nodes_of_faces, check_sign
 from .space import Space
 
 HEAD = "head"
-_STILL = 1e-200  # A squared speed that keeps 0/0 from water at rest.
-_ROUGH = 2  # Positive nodal values within this factor of each other cannot dip to 0 between them.
 
 
 class DarcyFlow:
@@ -97,7 +95,8 @@ def kept_positive(material: Expr, space: Space) -> Expr:
     for field in extract_coefficients(material) if space.degree > 1 else ():
         if field.name == "field" and not field.ufl_shape and space.algebra.depends(field) == SPACE:
             values = field.x.array[field.function_space.dofmap.list]
-            is_rough = (values.max(axis=1, initial=0) > _ROUGH * values.T).any()
+            # Positive values within a factor of 2 of each other cannot dip to 0 between them.
+            is_rough = (values.max(axis=1, initial=0) > 2 * values.T).any()
             is_rough, has_zeros = largest(space.comm, [is_rough, (values <= 0).any()])
             if is_rough and not has_zeros:
                 logarithm = fem.Function(field.function_space, name="logarithm")
@@ -124,7 +123,7 @@ def dispersed(label: str, diffusivity: Data, velocity: Expr | None, data: Coeffi
         for name, part in vars(diffusivity).items()
         if name != "vertical" or part is not None
     )
-    speed = ufl.sqrt(sum(part * part for part in velocity) + _STILL)
+    speed = ufl.sqrt(sum(part * part for part in velocity) + 1e-200)  # No 0/0 in water at rest.
     horizontal = ufl.zero(len(velocity), len(velocity))
     if vertical:
         if len(velocity) < 3:

@@ -26,8 +26,8 @@ from ..model.symbolic import simplify
 from .algebra import SPACE
 from .boundaries import Boundary
 from .equations import Equation, Sheet
+from .integrals import along_edges, at_nodes
 from .interfaces import along, at_nodes_of_faces
-from .quadrature import along_edges, at_nodes
 from .space import Space
 from .transport import slope
 

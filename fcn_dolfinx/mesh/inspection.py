@@ -5,7 +5,6 @@ import numpy as np
 from .locating import in_simplices
 from .mesh_data import CORNERS, MeshData, dimension, split
 
-_MOST_TRIED = 10_000  # Nodes of the boundary, and as many cells: an even sample of a larger mesh.
 _TOUCHING = 1e-7  # A part of a cell.
 _APART = "Nothing would flow between them. In Gmsh, join them by BooleanFragments."
 _UNSAVED = "once there are groups, Gmsh saves only their elements."
@@ -67,7 +66,7 @@ def _guessed_dim(points: np.ndarray, lines: np.ndarray, has_ends: bool) -> int:
 
 def _some(numbers: np.ndarray) -> np.ndarray:
     numbers = np.unique(numbers)
-    return numbers[:: len(numbers) // _MOST_TRIED + 1]
+    return numbers[:: len(numbers) // 10_000 + 1]  # An even sample of a large mesh.
 
 
 def place(point: np.ndarray) -> str:

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-_NEWTON_STEPS = 8  # To invert the map of a curved cell, from its middle.
 EXACTLY = 1e-8
 NEAR_CURVES = 0.05
 """A point on a curved boundary lies this part of a cell outside the cells that stand for it."""
@@ -114,7 +113,7 @@ def _pull_back(mesh: Any, corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     at = np.tile(basix.geometry(cell).mean(axis=0), (len(corners), 1))
     if not len(at):
         return at, np.zeros(0)
-    for _ in range(1 if mesh.ufl_domain().is_piecewise_linear_simplex_domain() else _NEWTON_STEPS):
+    for _ in range(1 if mesh.ufl_domain().is_piecewise_linear_simplex_domain() else 8):
         mapped = np.einsum("kpn,pnd->pdk", shape.tabulate(1, at)[..., 0], corners)
         position, jacobian = mapped[..., :1], mapped[..., 1:]
         normal = jacobian.mT @ jacobian + 1e-20 * np.eye(at.shape[1])

@@ -20,7 +20,6 @@ if TYPE_CHECKING:
     from .domain import Domain
 
 _SAME_PLACE = 1e-8  # Of the mesh's extent along each axis: files round their coordinates.
-_FLAT = 1e-6  # Of a side's width: a smaller depth is rounding, and says nothing of its motion.
 _UNEVEN = (1, 0.7548777, 0.5698403)  # No two copies of a node are as far along this direction.
 
 
@@ -59,7 +58,8 @@ def periodic_constraints(
 
     def linked(nodes: np.ndarray, places: np.ndarray) -> PeriodicConstraint:
         start, end = places
-        turn = np.linalg.lstsq(start - start[0], end - end[0], _FLAT)[0]
+        # A side's depth below 1e-6 of its width is rounding, and says nothing of its motion.
+        turn = np.linalg.lstsq(start - start[0], end - end[0], 1e-6)[0]
         sides = [facets[np.isin(numbers, side).all(axis=1)] for side in nodes]
         return PeriodicConstraint(
             "the file's periodic sides", sides, lambda x: end[0] + (x - start[0]) @ turn

@@ -24,7 +24,6 @@ type Boundary = Condition | Mapping[str | int, Condition]
 RADIAL_POWERS = {None: 0, "cylindrical": 1, "spherical": 2}
 """By symmetry, the power of the radius that weights every integral."""
 _LEAST_TOL = 1e-10  # Below it, rounding swamps the estimate of a step's error.
-_LONGEST_VALUE = 50  # Letters in a repr.
 _NEED_A_MESH = (
     "mesh_tol degree bounded diffusivity velocity flux boundary symmetry periodic regions sides"
     " probes solubility contacts fractures region"
@@ -46,7 +45,7 @@ class _Keywords:
         return super().__new__(cls)
 
     def __repr__(self) -> str:
-        short = reprlib.Repr(maxlevel=1, maxtuple=3, maxdict=3, maxother=_LONGEST_VALUE)
+        short = reprlib.Repr(maxlevel=1, maxtuple=3, maxdict=3, maxother=50)
         shown = (f"{name}={short.repr(getattr(self, name))}" for name in stated_keywords(self))
         text = f"{type(self).__name__}({', '.join(shown)})"
         return re.sub(r"<function [^,]*>", "<function>", text)

@@ -7,8 +7,6 @@ from ..forms.equations import Equation
 from ..parallel import total
 from ..system.system import MeshSystem
 
-_NOTICEABLE = 0.01  # Of the amounts at stake.
-
 
 def balance(system: MeshSystem, start: np.ndarray, now: np.ndarray) -> dict[str, dict[str, float]]:
     """By species, from `Snapshots.amounts`. `sources` is what the rest leaves unexplained."""
@@ -43,7 +41,7 @@ def warn_of_leaks(
         made = parts["velocity"]
         supplied = parts["start"] + parts["entered"] + max(parts["sources"], 0)
         at_stake = max(supplied, size - abs(made))
-        if abs(made) > _NOTICEABLE * at_stake and not equation.is_conservative:
+        if abs(made) > 0.01 * at_stake and not equation.is_conservative:
             u = equation.name
             warn(
                 f"The velocity has {'made' if made > 0 else 'lost'} {abs(made):.3g} of {u}, beside"

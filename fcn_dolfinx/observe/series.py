@@ -90,10 +90,8 @@ class Quantities:
     def exact_fields(self, t: float) -> dict[str, np.ndarray]:
         """The known solutions at the own nodes."""
         nodes = np.arange(self._space.size)
-        if not self._exact_at_nodes:
-            self._exact_at_nodes = {
-                n: AtNodes(self._space, e, nodes) for n, e in self.exact.items()
-            }
+        for name, exact in () if self._exact_at_nodes else self.exact.items():
+            self._exact_at_nodes[name] = AtNodes(self._space, exact, nodes)
         self._truth.set_time(t)
         return {n: np.zeros(len(nodes)) + at.values() for n, at in self._exact_at_nodes.items()}
 

@@ -25,7 +25,6 @@ _SIMPLICES = {
     "Tetrahedron": [[0, 1, 2, 3]],
     "Hexahedron": [[0, a, b, 6] for a, b in ((1, 2), (2, 3), (3, 7), (7, 4), (4, 5), (5, 1))],
 }
-_ROUNDING = 1e-9  # Of a cell, by which a point on its face may seem to lie outside.
 _SAME_NODE = 1e-8  # Of the coordinates' size; a resumed run's mesh was checked ten times as finely.
 
 
@@ -163,7 +162,8 @@ class StoredRun:
 
     def _basis(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The nodes of each point's cell, and their weights, which are NaN outside the mesh."""
-        found = in_simplices(self.points, self.cells, points, _ROUNDING, NEAR_CURVES)
+        # Rounding may put a point on a face just outside its cell.
+        found = in_simplices(self.points, self.cells, points, 1e-9, NEAR_CURVES)
         nodes = np.zeros((len(points), self.cells.shape[1]), dtype=int)
         weights = np.full(nodes.shape, np.nan)
         nodes[found.points], weights[found.points] = self.cells[found.simplices], found.weights

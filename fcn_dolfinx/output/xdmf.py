@@ -16,15 +16,18 @@ import numpy as np
 from mpi4py import MPI
 
 from ..errors import warn
+from ..forms.points import Pointwise
 from ..forms.space import Space
 from ..mesh.mesh_data import CORNERS
 from ..mesh.xdmf import Stored, file_text, grid_text
+from ..model import checks
 from ..parallel import Comm, on_root, together
+from ..system.materials import at_midpoints
+from ..system.system import MeshSystem
 from .files import FORMAT, PARTIAL, sync, write_atomically
 
 _SQUARE = [(0, 0), (1, 0), (1, 1), (0, 1)]
 _VTK_CORNERS = {2: _SQUARE, 3: [(*corner, z) for z in (0, 1) for corner in _SQUARE]}
-_MOST_NAMED = 8  # Lost frames in a warning, which should stay readable.
 # ParaView's "XDMF Reader" drops what is not ASCII from the end of a dataset's path. So a dataset cα
 # has the second name cα~. In a file from before that, "cα/" serves ParaView, though not meshio.
 _ALIAS, _NO_ALIAS = "~", "/"
@@ -49,10 +52,9 @@ class Frames:
         whole = on_root(space.comm, self._whole)
         self._grids = {written[k][0]: self._grid(k, alias) for k, alias in whole.items()}
         if lost := sorted({t for t, _ in written} - set(self._grids)):
-            listed = ", ".join(f"{t:g}" for t in lost[:_MOST_NAMED])
-            more = f" and {len(lost) - _MOST_NAMED} more" if len(lost) > _MOST_NAMED else ""
+            times = checks.listed([f"{t:g}" for t in lost], most=8)
             warn(
-                f"The frames at t = {listed}{more} are missing or cut short in {folder / 'fields'},"
+                f"The frames at t = {times} are missing or cut short in {folder / 'fields'},"
                 " so solution.xdmf leaves them out. The series and the rest of the run are not"
                 " affected. To have them, restore the files and resume, or run again."
             )
@@ -123,8 +125,7 @@ class Frames:
     def _grid(self, number: int, alias: str) -> str:
         """Every grid names the mesh again: one of ParaView's readers crashes on xi:include."""
         space = self._space
-        (t, mesh_number) = self.written[number]
-        (pieces, corners) = self._pieces.shape
+        (t, mesh_number), (pieces, corners) = self.written[number], self._pieces.shape
         mesh, frame = f"fields/mesh-{mesh_number:06}.h5:", f"fields/frame-{number:06}.h5:"
         nodes = space.unjoined.dofmap.index_map.size_global
         cells = Stored(f"{mesh}/cells", (space.domain.cell_count * pieces, corners), is_int=True)
@@ -232,12 +233,39 @@ def linear_pieces(cell: basix.CellType, degree: int) -> np.ndarray:
     else:
         # Partial sums map the simplex onto one of Kuhn's, which Kuhn's smaller ones tile.
         lattice = lattice.cumsum(axis=1)
-        walks = [
-            np.eye(dim, dtype=int)[list(order)] for order in itertools.permutations(range(dim))
-        ]
+        walks = map(np.array, itertools.permutations(np.eye(dim, dtype=int)))
         patterns = [np.vstack([np.zeros(dim, dtype=int), walk.cumsum(axis=0)]) for walk in walks]
     node_at = {tuple(point): node for node, point in enumerate(lattice)}
     pieces = [
         [node_at.get(tuple(p), -1) for p in box + pattern] for box in boxes for pattern in patterns
     ]
     return np.array([piece for piece in pieces if min(piece) >= 0])
+
+
+def write_flow(folder: Path, system: MeshSystem) -> None:
+    """Each steady Darcy flow: the head at the cells' corners, the velocity at their midpoints."""
+    space, cells = system.space, system.space.domain.own_cells
+    geometry, cell = space.mesh.geometry, space.mesh.topology.cell_name()
+    reference = basix.geometry(space.mesh.basix_cell())
+    order = CORNERS[cell]
+    corners, numbers = geometry.dofmaps[0][cells][:, order], geometry.index_map()
+    arrays = {
+        "points": geometry.x[: numbers.size_local],
+        "cells": numbers.local_to_global(corners.ravel()).reshape(corners.shape),
+    }
+    for flow in system.flows:
+        at_corners = Pointwise(space, flow.head, reference[order]).values(cells)
+        head = np.full(len(geometry.x), at_corners.min(initial=np.inf))  # Curved cells have more.
+        head[corners] = at_corners
+        velocity = at_midpoints(space, flow.velocity).values(cells)[:, 0]
+        species = flow.label.partition("'")[0]  # The label is like "salt's Darcy".
+        suffix = f"_{species}" if len(system.flows) > 1 else ""
+        arrays[f"head{suffix}"] = head[: numbers.size_local]
+        arrays[f"velocity{suffix}"] = np.pad(velocity, ((0, 0), (0, 3 - space.domain.gdim)))
+    writer = SlabWriter(arrays, space.comm)
+    writer.write(folder / "flow.h5", arrays)
+    stored = {name: writer.stored("flow.h5", name) for name in arrays}
+    mesh = stored.pop("cells"), stored.pop("points")
+    fields = {n: ("Node" if n.startswith("head") else "Cell", a) for n, a in stored.items()}
+    text = file_text([grid_text(cell, *mesh, fields)])
+    on_root(space.comm, lambda: write_atomically(folder / "flow.xdmf", text))

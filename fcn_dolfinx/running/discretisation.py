@@ -12,7 +12,7 @@ from ufl import classes
 
 from ..errors import ProblemError
 from ..forms.formulas import Monomial, NoFormula, formula
-from ..forms.quadrature import switches
+from ..forms.integrals import switches
 from ..forms.space import Space
 from ..mesh.domain import Domain
 from ..mesh.refining import Simplices, refinable

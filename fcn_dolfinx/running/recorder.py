@@ -14,7 +14,7 @@ from ..output.files import SeriesFile, plain, write_json
 from ..output.folder import own_files, remove
 from ..output.formats.checkpoint import Checkpoint, SavedRun, save_checkpoint
 from ..output.formats.fingerprint import fingerprint
-from ..output.xdmf import Frames, frame_number
+from ..output.xdmf import Frames, frame_number, write_flow
 from ..parallel import on_root
 from ..step import Step
 from .simulation import Moment, Simulation
@@ -50,8 +50,6 @@ class Recorder:
         self._pictured = len(columns["t"])
         on_root(self._comm, lambda: self._open(columns))
         if simulation.system.flows:
-            from ..output.flow import write_flow  # Its XML module loads urllib and ssl.
-
             write_flow(folder, simulation.system)
 
     def _open(self, columns: Columns) -> None:

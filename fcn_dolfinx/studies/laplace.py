@@ -22,7 +22,7 @@ from scipy.sparse.linalg import SuperLU, splu
 from ..errors import ProblemError, SolveError
 from ..forms.integrals import Integrals
 from ..forms.points import PointWeights, basis_at_named, own_share
-from ..forms.splitting import split
+from ..forms.terms import split
 from ..memory.kernels import Kernel
 from ..model.columns import Column
 from ..running.simulation import Simulation

@@ -24,8 +24,6 @@ from .initial import solve_mass
 from .linear import LinearSolver
 from .materials import at_midpoints, least_eigenvalues
 
-_SETTLED = 1e-8  # Of the head: corrections go on while they shrink, and must get below this.
-
 
 def find_flow(flow: DarcyFlow, species: Space) -> None:
     space, weight = flow.space, species.domain.weight
@@ -112,7 +110,7 @@ def _balance(
         if (moved := x.norm(PETSc.NormType.INFINITY)) < last / 2:
             own -= x.array_r * is_free
             last = moved
-        elif moved <= _SETTLED * size:
+        elif moved <= 1e-8 * size:  # The corrections have stopped shrinking, and are small.
             return
         elif solver.strengthen():
             last = math.inf

@@ -12,9 +12,8 @@ from petsc4py import PETSc
 from ..errors import ProblemError
 from ..forms.algebra import SPACE, TIME
 from ..forms.coefficients import Coefficients
-from ..forms.integrals import Integrals
+from ..forms.integrals import Integrals, comparisons
 from ..forms.points import AtNodes
-from ..forms.quadrature import comparisons
 from ..forms.space import Space
 from ..model.data import Data, Noise
 from ..model.problem import Confined, LastState

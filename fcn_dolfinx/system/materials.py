@@ -21,10 +21,8 @@ from ..parallel import largest, total
 # How far D may fall below zero, as a part of its largest value. D(u) = u is no mistake, though u
 # may dip below zero beside a front.
 _DIP, _ROUNDING = 0.2, 1e-12
-_STRAY = 0.02  # How far an order of u may leave (0, 1], as u has ripples beside a front.
 _LEAST_START = 0.1  # An order that starts lower is taken to rise soon.
 _RESOLVED = 1 + 1e-9  # The largest cell Péclet number at which Galerkin's method does not wiggle.
-_ABOVE_DEGREE_2 = 1.35  # Times w. Without it, an outflow layer overshoots by 2% there.
 
 
 def at_midpoints(space: Space, expression: Expr) -> Pointwise:
@@ -72,7 +70,7 @@ class Materials:
         w = fem.Function(by_cell, name="upwind")
         places = by_cell.dofmap.list[space.domain.own_cells[high], 0]
         values = half_cell[high] * (1 - 1 / peclet[high, None])
-        values *= _ABOVE_DEGREE_2 if space.degree > 2 else 1
+        values *= 1.35 if space.degree > 2 else 1  # Or an outflow layer overshoots by 2%.
         w.x.array.reshape(-1, space.domain.gdim)[places] = values
         return w
 
@@ -183,7 +181,7 @@ class VaryingOrders:
         return max(*least, *(order for order, _ in kernel.powers), _LEAST_START)
 
     def fault(self) -> str | None:
-        slack = _STRAY if self._of_state else _ROUNDING
+        slack = 0.02 if self._of_state else _ROUNDING  # u has ripples beside a front.
         for order in self._orders.values():
             values = np.zeros(self._space.size) + order.values()
             extremes = [-values.min(initial=1), values.max(initial=0)]

@@ -18,8 +18,7 @@ from ..forms.equations import Inputs
 from ..forms.integrals import Integrals, factors_of
 from ..forms.points import PointWeights, own_share
 from ..forms.space import Space
-from ..forms.splitting import InTime, split
-from ..forms.terms import TermForms
+from ..forms.terms import InTime, TermForms, split
 from ..parallel import total
 from .contract import LinearisationPoints, Times
 from .matrices import SAME_PATTERN, Matrices

@@ -12,7 +12,7 @@ import numpy as np
 from ufl.classes import Expr
 
 from ..forms.equations import Equation, Inputs
-from ..forms.quadrature import comparisons
+from ..forms.integrals import comparisons
 from ..forms.space import Space
 from ..parallel import largest
 from .constraints import Constraints

@@ -15,8 +15,6 @@ from ..forms.space import Space
 from ..parallel import total
 from .matrices import Matrices
 
-_ROUNDING = 1e-13  # Of the largest entry. A right angle gives an entry of 0, but for rounding.
-
 
 class Upwinding:
     def __init__(self, space: Space, diffusion: ufl.Form, drift: ufl.Form, matrices: Matrices):
@@ -36,7 +34,8 @@ class Upwinding:
         diffusion, drift = map(self._both_ways, self._forms)
         # The drift's entries count with either sign, which serves b·∇u and ∇·(bu) alike.
         added = diffusion.max(axis=0) + abs(drift).max(axis=0)
-        added[added < _ROUNDING * abs(diffusion).max(initial=0)] = 0
+        # A right angle gives an entry of 0, but for rounding.
+        added[added < 1e-13 * abs(diffusion).max(initial=0)] = 0
         self._own = -diffusion.mean(axis=0)
         return self._laplacian(self._added, added)
 

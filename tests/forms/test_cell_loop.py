@@ -11,10 +11,9 @@ from fcn_dolfinx import Box, Field, Interval, Problem, Rectangle, Table
 from fcn_dolfinx.forms import cell_loop
 from fcn_dolfinx.forms.algebra import SPACE, STATE
 from fcn_dolfinx.forms.coefficients import Coefficients
-from fcn_dolfinx.forms.integrals import Integrals
-from fcn_dolfinx.forms.quadrature import at_nodes
+from fcn_dolfinx.forms.integrals import Integrals, at_nodes
 from fcn_dolfinx.forms.space import Space
-from fcn_dolfinx.forms.splitting import split
+from fcn_dolfinx.forms.terms import split
 from fcn_dolfinx.mesh.domain import Domain
 from fcn_dolfinx.model import symbolic
 

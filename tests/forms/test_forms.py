@@ -13,7 +13,7 @@ from fcn_dolfinx import Interval, Problem
 from fcn_dolfinx.forms.algebra import SPACE, STATE, TIME
 from fcn_dolfinx.forms.lifting import Lifted
 from fcn_dolfinx.forms.space import Space
-from fcn_dolfinx.forms.splitting import split
+from fcn_dolfinx.forms.terms import split
 from fcn_dolfinx.mesh.domain import Domain
 
 LINE = Problem(mesh=Interval(0, 1, 4), alpha=1, t_end=1)

@@ -245,7 +245,7 @@ def test_layers_in_series_pass_the_harmonic_mean(tmp_path):
     import h5py
 
     from fcn_dolfinx.mesh.domain import Domain
-    from fcn_dolfinx.output.flow import write_flow
+    from fcn_dolfinx.output.xdmf import write_flow
     from fcn_dolfinx.system.system import discretise
 
     layers = aquifer(

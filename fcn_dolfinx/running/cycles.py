@@ -180,8 +180,10 @@ class Cycles:
         follows_l2 = dim > 1 and (self.infinite or unmet.keys().isdisjoint(comparison.sizes))
         exponent = 1 if follows_l2 else max(1 - 2 / dim, 0)
         indicators = comparison.indicators(unmet, exponent)
-        sides = {} if dim == 1 or meshes.is_uniform else lengths_at_sides(simulation, comparison)
-        if sides.keys() - meshes.lengths.keys() and self._room() > _GROWTH[1]:
+        # Thin cells slow multigrid down, so they come only where a higher degree will not do.
+        may_layer = dim > 1 and excess > _GAIN and self._room() > _GROWTH[1]
+        sides = lengths_at_sides(simulation, comparison) if may_layer else {}
+        if sides.keys() - meshes.lengths.keys() and not meshes.is_uniform:
             meshes.lengths = sides | meshes.lengths
             self._rise()
             return True

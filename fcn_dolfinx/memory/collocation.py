@@ -32,14 +32,13 @@ class Polynomials:
         self.to_start = -leading[1:] / leading[0]
         """From the values at the stages alone to that at σ = 0."""
 
-        # The error of collocation with s − 1 stages is the integral of its node polynomial.
-        below = legendre.Legendre([0] * (stages - 2) + [-1, 1])
-        miss = abs(below.integ(lbnd=-1)(np.linspace(-1, 1, 200))).max()
-        top = math.comb(2 * stages - 2, stages - 1)  # Of Legendre's polynomial, in powers of σ.
-        self.highest_term = miss * stages / (2 * top) * leading[1:]
-        """From the changes at the stages to the largest error of that lower method."""
-        self.highest_legendre = leading[1:] * self.nodes[1:] / top
-        """From the values at the stages alone to their last Legendre coefficient."""
+        self.last_terms = np.linalg.inv(legendre.legvander(2 * self.nodes - 1, stages))[-2:, 1:]
+        """From the changes at the stages to their last two Legendre coefficients. The last is about
+        the largest error of the method with a stage less."""
+        self.last_terms_alone = np.linalg.inv(
+            legendre.legvander(2 * self.nodes[1:] - 1, stages - 1)
+        )[-2:]
+        """The same for values at the stages, without one at σ = 0."""
 
     def at(self, sigma: np.ndarray) -> np.ndarray:
         """The matrix that interpolates from the nodes to `sigma`."""

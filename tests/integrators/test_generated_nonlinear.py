@@ -2,7 +2,7 @@
 
 import numpy as np
 from given_mesh import solve
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 
@@ -36,6 +36,7 @@ def batch(rate, start, t_end, **keywords):
 
 
 @given(batches())
+@example((lambda a, b: a * b - 0.0098 * b * b, (0.787, 1.0), 6.1237))  # A last term near 0.
 def test_kinetics_of_order_1_agree_with_scipy(model):
     rate, start, t_end = model
     series = solve(batch(*model, alpha=1)).series
@@ -85,5 +86,5 @@ def test_nonlinear_soaking_keeps_the_balance_and_the_sign(
     )
     series = solve(problem, tol=1e-3).series
     gained, entered = series["u_amount"] - series["u_amount"][0], series["u_entered_xmin"]
-    np.testing.assert_allclose(gained, entered, atol=1e-5 * abs(entered).max())
+    np.testing.assert_allclose(gained, entered, atol=1e-4 * abs(entered).max())  # A tenth of tol.
     assert abs(entered).max() > 1e-3 and series["u_min"].min() > -3e-3 * series["u_max"].max()

@@ -30,6 +30,7 @@ ROUNDING = 1e-13
 # Where a quantity passes through zero, its size is what it changes by in this part of the time
 # since its last peak. For any decay down to DEPTH, that is less than its value.
 _WINDOW = 0.05
+_CONVERGENCE = 0.03  # The last term may vanish by chance, so this much of the one before counts.
 _FALLEN = 0.3  # A probe has a tail once it has fallen to this part of its peak.
 _RIPPLE = 1e-4  # Of the species' largest mean. A lower peak at a probe may be the mesh's ripple.
 
@@ -88,8 +89,9 @@ class ErrorScales:
         if units.size:
             units, to_rate, sharpness = self._units(step, count)
             found = np.concatenate([found, abs(of_curves @ stages.curves) * units], axis=2)
-        values, slopes = found[:, :count], found[:, count:-2]
-        estimate, moved = found[:, -2:-1], found[:, -1:]
+        values, slopes = found[:, :count], found[:, count:-3]
+        estimate = np.maximum(_CONVERGENCE * found[:, -3:-2], found[:, -2:-1])
+        moved = found[:, -1:]
         end = values[:, -1:, :1]
 
         peaks = np.maximum(self.peaks, np.maximum.reduce(values, 1, keepdims=True))
@@ -182,12 +184,12 @@ class ErrorScales:
 @lru_cache(maxsize=512)
 def _functionals(tableau: Tableau) -> tuple[np.ndarray, np.ndarray]:
     """From the changes of the fields, and from the curves: the values at the stages, their slopes,
-    the local error, and the difference of the last stage and the first.
+    the last two terms, and the difference of the last stage and the first.
     """
     polynomials, identity = tableau.polynomials, tableau.identity
     across = identity[-1] - identity[0]
     slopes = tableau.derivative @ (identity - polynomials.to_start)
     return (
-        np.vstack([identity, tableau.derivative, polynomials.highest_term, across]),
-        np.vstack([identity, slopes, polynomials.highest_legendre, across]) * tableau.ages.T,
+        np.vstack([identity, tableau.derivative, polynomials.last_terms, across]),
+        np.vstack([identity, slopes, polynomials.last_terms_alone, across]) * tableau.ages.T,
     )

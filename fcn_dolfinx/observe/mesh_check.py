@@ -37,6 +37,8 @@ class Sample(NamedTuple):
     series: Columns
     starts: list[float]
     """t = 0, and the jumps and sharp corners of the data."""
+    clipped: np.ndarray
+    """Which species can be exhausted."""
 
 
 class Comparison:
@@ -139,11 +141,15 @@ class Comparison:
         times = sorted(run.fields.keys() & reference.fields.keys(), reverse=True)
         (errors, dips), norm, end = np.zeros((2, len(t))), 0.0, len(t)
         worst = self._worst[k]
+        # A substrate vanishes in a finite time, and no mesh gets its last remnant relatively right.
+        remnant = 0.1 * sizes[f"{name}_integral"] / (peak * run.cells.volume)
         for at, row in zip(times, t.searchsorted(times), strict=True):
             ours, theirs = pair.values(run.fields[at][k] / peak, reference.fields[at][k] / peak)
             change, surplus, _ = pair.squares(ours - theirs)
             square, _, bend = pair.squares(theirs)
             floor, size = _TO_COME * norm * (at not in self._problem.times), pair.size(square)
+            if run.clipped[k] and self._theirs[low][row] < _FAINT * peak:
+                floor = max(floor, remnant)
             norm, size = max(norm, size), max(size, floor, _NOTHING)
             # Early rows between two samples share the verdict of the first.
             rows, end = slice(row, row + 1 if self._is_due[row] or not at else end), row

@@ -128,13 +128,14 @@ class Cycles:
         t_end, times = self._problem.t_end, self._problem.times
         wanted, starts, last = {*times[:: len(times) // _SAMPLES + 1], t_end}, {0.0}, 0.0
         fields = {} if simulation.system.terms.starts_rough else {0.0: simulation.now.fields.copy()}
+        clipped = simulation.system.terms.clipped
         cells, series = Cells(simulation.space, simulation.problem), simulation.series
         for step in simulation.steps():
             self._attend(simulation)
             self._reached = simulation.now.t
             if pauses and simulation.loop.progress.ahead and last > EARLY * t_end:
                 pauses = False
-                yield Sample(cells, fields, series.by_column(), sorted(starts))
+                yield Sample(cells, fields, series.by_column(), sorted(starts), clipped)
             if not step:
                 continue
             starts.add(start := step.start)
@@ -144,7 +145,7 @@ class Cycles:
                 is_due = has_aged or t > last + t_end / _SAMPLES or t in wanted
                 if t in like.fields if like else is_due:
                     fields[t], last = simulation.glimpse(t).fields.copy(), t
-        yield Sample(cells, fields, series.by_column(), sorted(starts))
+        yield Sample(cells, fields, series.by_column(), sorted(starts), clipped)
 
     def _judge(self, comparison: Comparison) -> None:
         """Find what is `unmet`. Once the fields are right, a column that stays noise is zero, and

@@ -47,7 +47,7 @@ def test_a_substrate_is_exhausted_and_no_more(alpha):
 )
 @pytest.mark.parametrize("initial", [10, lambda x: 10 - 5 * x[0]], ids=["even", "sloping"])
 def test_a_saturated_sink_stops_at_zero_on_a_mesh(sink, initial):
-    body = {"mesh": Interval(0, 1, 16), "mesh_tol": None, "diffusivity": 0.01}
+    body = {"mesh": Interval(0, 1, 16), "diffusivity": 0.01}
     series = solve(Problem(**body, alpha=1, t_end=20, initial=initial, reaction=sink)).series
     assert series["u_integral"][-1] == pytest.approx(0, abs=0.01)
 

@@ -482,3 +482,25 @@ if __name__ == "__main__":
     check_tags(read_from_msh(Path(sys.argv[1], "blocks.msh"), MPI.COMM_WORLD, gdim=2))
     for check in (check_trapping, check_frames, check_crossing):
         check(Path(sys.argv[1], check.__name__))
+
+
+def test_a_run_does_not_resume_with_its_interfaces_changed(tmp_path):
+    def block(border=0.5, crack=0.5, alpha=None):
+        return Problem(
+            mesh=Rectangle((0, 0), (1, 1), 4),
+            alpha=1,
+            t_end=1,
+            steps=1,
+            scheme="radau",
+            memory_in="flux",
+            regions={"a": lambda x: x[0] < border, "b": lambda x: x[0] > border},
+            contacts={("a", "b"): 1},
+            sides={"crack": lambda x: np.isclose(x[1], crack)},
+            fractures={"crack": Fracture(0.1, alpha=alpha)},
+        )
+
+    solve(block(), out=tmp_path)
+    changes = [("regions", block(0.25)), ("fractures", block(crack=0.25))]
+    for name, changed in [*changes, ("fractures", block(alpha=0.5))]:
+        with pytest.raises(ProblemError, match=f"this differs: .*{name}"):
+            solve(changed, out=tmp_path, resume=True)

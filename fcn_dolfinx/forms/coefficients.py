@@ -1,4 +1,4 @@
-"""The user's data as UFL, on a clock that keeps it up to date."""
+"""The user's data as UFL, kept up to date as the time changes."""
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -41,7 +41,7 @@ from .space import Space
 
 
 class _Time(Variable):
-    """The `t` of a user's callable. A `Table` that is called with it follows the clock."""
+    """The `t` of a user's callable. A `Table` that is called with it follows the time."""
 
     follow: Callable[[Table], Expr]
 

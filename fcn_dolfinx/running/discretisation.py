@@ -184,8 +184,8 @@ def _comparisons_in_x(simulation: Simulation) -> Iterator[Callable[..., Any]]:
         is_indexed = isinstance(node, classes.Indexed)
         return is_indexed and isinstance(node.ufl_operands[0], classes.SpatialCoordinate)
 
-    clocks = [*simulation.system.clocks, simulation.quantities.data]
-    stated = [expression for clock in clocks for expression in clock.stated.values()]
+    coefficients = [*simulation.system.coefficients, simulation.quantities.data]
+    stated = [expression for data in coefficients for expression in data.stated.values()]
     for test in switches(simulation.space, [*stated, *simulation.stated_start().values()]):
         with suppress(NoFormula, TypeError):
             gap = simplify(test.ufl_operands[0] - test.ufl_operands[1])

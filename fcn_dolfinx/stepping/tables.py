@@ -35,7 +35,7 @@ class _Segment(NamedTuple):
 class Tables:
     def __init__(self, system: MeshSystem):
         self._system = system
-        self._tables = list(dict.fromkeys(t for clock in system.clocks for _, t in clock.tables))
+        self._tables = list(dict.fromkeys(t for one in system.coefficients for _, t in one.tables))
         self._segments: dict[Table, _Segment] = {}
         self._effects: dict[Table, np.ndarray] = {}
         self._responses: dict[tuple[Table, int], np.ndarray] = {}
@@ -65,8 +65,8 @@ class Tables:
 
     def _reading(self, stand_ins: dict[Table, Any]) -> ExitStack:
         with ExitStack() as stack:
-            for clock in self._system.clocks:
-                stack.enter_context(clock.reading(stand_ins))
+            for data in self._system.coefficients:
+                stack.enter_context(data.reading(stand_ins))
             return stack.pop_all()
 
     def _effect(

@@ -14,21 +14,21 @@ from .grids import FixedSteps
 
 def timeline_of(problem: Problem, system: MeshSystem, corners: float | None) -> Timeline:
     """With `corners`, steps also land on the rows that shape a table to that accuracy."""
-    t_end, clocks = problem.t_end, system.clocks
-    events = set(problem.events).union(system.terms.slugs, *(clock.jumps() for clock in clocks))
+    t_end, coefficients = problem.t_end, system.coefficients
+    events = set(problem.events).union(system.terms.slugs, *(data.jumps() for data in coefficients))
     events = {t for t in events if 0 < t <= t_end}
-    stops = events.union(*(clock.landmarks() for clock in clocks))
+    stops = events.union(*(data.landmarks() for data in coefficients))
     if corners:
         stops.update(*(table._corners(corners) for table in _tables(system)))
     # The share is irrational, so that the steps do not fall in with a round period of the data.
-    may_hide_pulses = any(clock.may_hide_pulses for clock in clocks)
+    may_hide_pulses = any(data.may_hide_pulses for data in coefficients)
     return Timeline(
         t_end,
         events,
         times=[t for t in problem.times if 0 < t <= t_end],
         stops=[*sorted(t for t in stops if 0 < t < t_end), t_end],
         longest=t_end / (11 * math.pi) if may_hide_pulses else math.inf,
-        is_forced=bool(events) or any(clock.varies_in_time for clock in clocks),
+        is_forced=bool(events) or any(data.varies_in_time for data in coefficients),
     )
 
 
@@ -50,7 +50,7 @@ def warn_of_what_is_missed(timeline: Timeline, system: MeshSystem, grid: FixedSt
 
 
 def _tables(system: MeshSystem) -> list[Table]:
-    return [table for clock in system.clocks for _, table in clock.tables]
+    return [table for data in system.coefficients for _, table in data.tables]
 
 
 def _slips_between(table: Table, ends: np.ndarray) -> bool:

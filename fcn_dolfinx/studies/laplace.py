@@ -246,7 +246,7 @@ def _causes(simulation: Simulation) -> tuple[np.ndarray, ...]:
     """The knots; and for each cause that acts, its Dirichlet values, its loads and its signal."""
     system, t_end = simulation.system, simulation.problem.t_end
     terms, operands, constraints = system.terms, system.operands, system.constraints
-    rows = [table.times for clock in system.clocks for _, table in clock.tables]
+    rows = [table.times for data in system.coefficients for _, table in data.tables]
     events = timeline_of(simulation.problem, system, None).events
     ends = np.unique(np.hstack([0, t_end, *events, *rows]).clip(0, t_end))
     knots, ends = ends[:-1], ends[1:]

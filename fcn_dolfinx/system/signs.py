@@ -102,11 +102,11 @@ def _keeping_their_sign(
     is_kept = below <= 1e-12 * above
     is_kept[: len(equations)] &= [not (e.remembers or e.has_inertia) for e in equations]
     is_kept &= is_kept[len(equations) :].all()  # The tanks.
-    tables = [table for clock in (inputs.data, held) for _, table in clock.tables]
+    tables = [table for data in (inputs.data, held) for _, table in data.tables]
     times = [*np.linspace(0, t_end, 51)[1:]]
     times += [t.times[k] for t in tables for k in (t.values.argmin(), t.values.argmax())]
-    for clock in (inputs.data, held):  # Short pulses.
-        times += [*clock.landmarks()[:100], *map(just_after, sorted(clock.jumps())[:100])]
+    for data in (inputs.data, held):  # Short pulses.
+        times += [*data.landmarks()[:100], *map(just_after, sorted(data.jumps())[:100])]
     times = np.clip(times, _NEARLY_ZERO, t_end).tolist()
     for row in [*range(len(equations))] * min(len(equations), 2):  # Again, as others drop out.
         equation, level = equations[row], np.where(above, above, 1)[:, None] + 0 * start[:, 0]

@@ -67,7 +67,7 @@ class MeshSystem:
         for flow in self.flows:
             find_flow(flow, space)
         self.constraints = Constraints(space, equations, problem.t_end)
-        self.clocks = [inputs.data, self.constraints.data]
+        self.coefficients = [inputs.data, self.constraints.data]
         """All the data that shapes the solution."""
         algebraic = np.array([e.is_algebraic for e in equations] + [False] * len(tanks))
         _check_levels([e for e in equations if e.is_algebraic])

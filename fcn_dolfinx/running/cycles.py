@@ -106,7 +106,8 @@ class Cycles:
         return simulation, comparison
 
     def _reference(self, on: Discretisation, simulation: Simulation, run: Sample) -> Sample:
-        method, steps = replace(simulation.method, shared=SharedBasis()), None
+        newton_tol, steps = max(3e-4 * self._problem.mesh_tol, 1e-9), None  # It is only compared.
+        method = replace(simulation.method, shared=SharedBasis(), replay_tol=newton_tol)
         if method.tol:
             times = run.series["t"].tolist()
             on = on._replace(problem=replace(on.problem, times=times, t_end=times[-1]))

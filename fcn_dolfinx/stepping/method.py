@@ -58,6 +58,8 @@ class Method:
     is_tentative: bool = field(default=False, compare=False)
     """Whether it chose the grading too, and may yet take equal steps."""
     shared: SharedBasis = field(default_factory=SharedBasis, compare=False)
+    replay_tol: float = field(default=1e-9, compare=False)
+    """What Newton's method may leave on the steps of an earlier adaptive run."""
 
     @property
     def may_project(self) -> bool:
@@ -147,7 +149,7 @@ class Method:
             )
         if self.tol:
             stages = self.stages(mesh, self.tol)
-            return Radau(system, tables, stages, stages - 1, 1e-9)
+            return Radau(system, tables, stages, stages - 1, self.replay_tol)
         return Radau(
             system, tables, FIXED_STAGES, 1, np.clip(1e-3 / (self.steps or 1) ** 5.0, 1e-13, 1e-8)
         )

@@ -62,7 +62,7 @@ def test_a_resumed_run_names_lost_frames_and_goes_on_without_them(tmp_path):
     (tmp_path / "fields/frame-000001.h5").unlink()
     os.truncate(cut := tmp_path / "fields/frame-000002.h5", cut.stat().st_size - 8)
     os.truncate(tmp_path / "fields/frame-000004.h5", 0)
-    with pytest.warns(AccuracyWarning, match="t = 0.25, 0.5, 1 are missing or cut short"):
+    with pytest.warns(AccuracyWarning, match="t = 0.25, 0.5 and 1 are missing or cut short"):
         run(tmp_path, resume=True)
     assert load(tmp_path).times.tolist() == [0, 0.75, 1]  # The checkpoint holds the last state.
     assert load(tmp_path)["u"] == pytest.approx(before[[0, 3, 4]])

@@ -68,7 +68,7 @@ def test_a_resumed_run_names_lost_frames_and_goes_on_without_them(tmp_path):
     assert load(tmp_path)["u"] == pytest.approx(before[[0, 3, 4]])
 
     (tmp_path / "fields/mesh-000000.h5").unlink()
-    with pytest.warns(AccuracyWarning, match="t = 0, 0.25, 0.5, 0.75 are missing"):
+    with pytest.warns(AccuracyWarning, match="t = 0, 0.25, 0.5 and 0.75 are missing"):
         run(tmp_path, resume=True)
     assert load(tmp_path)["u"] == pytest.approx(before[[4]])
 

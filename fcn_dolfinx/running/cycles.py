@@ -174,6 +174,16 @@ class Cycles:
         if any(self._stalls(name, _PATIENCE) for name in self.unmet):
             self.shortfall = "Refining no longer lowers it."
             return False
+        system, starts = simulation.system, {step.start for step in simulation.loop.log}
+        is_wave = any(kernel.order == 2 for row in system.terms.kernels for kernel in row)
+        is_wave &= system.terms.starts_rough or any(map(system.constraints.jump_at, sorted(starts - {0})))
+        if is_wave and any(self._stalls(name, 1) for name in self.unmet):
+            self.shortfall = "A wave carries a jump, at which any mesh rings: make the jump a ramp."
+            return False
+        # The steps would follow each cell that a sharp front crosses, which is the mesh's error.
+        if (is_wave or any(e.is_lumped for e in system.equations)) and not self._problem.tol:
+            tol = self._method.tol and max(self._method.tol, self._problem.mesh_tol / 3)
+            self._method = replace(self._method, tol=tol)
         if self._try_bounds(simulation):
             return True
         unmet = {n: e for n, e in self.unmet.items() if not comparison.may_vanish(n)} or self.unmet

@@ -141,7 +141,7 @@ class Newton:
         if self._storage:
             weights = equations.weights if self._weights is None else self._weights
             self._applied, measured = self._storage.inverted(
-                equations.start + changes, correction, weights
+                equations.start + changes, correction, weights, self._full_newton
             )
         if self._has_algebraic:
             measured = np.maximum(abs(measured) - self._rounding, 0)
@@ -157,6 +157,8 @@ class Newton:
             least = _UNMEASURED
         elif isinstance(matrix, Decoupled) and not equations.is_ill_conditioned:
             self._measured_eta = 0.0
+        if relative > least and not self._operands.is_linear:
+            least = relative  # After a wild iterate, the rate promises more than Newton can keep.
         self._last, self._iteration = size, self._iteration + 1
         self._eta = self._measured_eta if self._measured_eta > least else least
         if relative < _EPSILON or size * self._eta <= 1:

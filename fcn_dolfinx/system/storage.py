@@ -73,10 +73,11 @@ class NodalStorage:
         return points._replace(states=states)
 
     def inverted(
-        self, states: np.ndarray, correction: np.ndarray, weights: np.ndarray
+        self, states: np.ndarray, correction: np.ndarray, weights: np.ndarray, is_damped: bool
     ) -> tuple[np.ndarray, np.ndarray]:
         """What to apply in place of a correction that the Jacobian with these weights has given,
-        and a bound on how far the state was from the solution.
+        and a bound on how far the state was from the solution. If it `is_damped`, no node stores more
+        than the Jacobian foresaw: where q′ vanishes, the correction may be far too large.
         """
         slopes = abs(weights * self._operands.slope_diagonals)
         tangents = (slopes * self._is_store).sum(axis=0)[:, None]
@@ -85,6 +86,10 @@ class NodalStorage:
         for row in self._rows:
             change = (a[row] + tangents[row]) * correction[row]
             applied[row] = self._root(row, states, a[row], change, correction[row], weights)
+            if is_damped:
+                stored = tangents[row] * correction[row]
+                other = self._root(row, states, 0 * a[row], stored, applied[row], weights)
+                applied[row] = np.where(abs(other) < abs(applied[row]), other, applied[row])
         applied = self._constraints.tied(applied - self._constraints.on_sides(applied))
         share = np.nan_to_num(a / (a + tangents))
         return applied, abs(applied) + share * abs(applied - correction)

@@ -65,7 +65,8 @@ def gather_terms(space: Space, equations: Sequence[Equation]) -> list[TermForms]
                 area, v = space.comm.allreduce(area), tests[tank.row]
                 memory = _tank_memory(space, equation, boundary)
                 gathered.add(tank.row, tank_form(equation, boundary, memory, area, v, space))
-        if equation.is_bounded:
+        # On a line, diffusion alone has the maximum principle already.
+        if equation.is_bounded and (space.domain.dim > 1 or equation.drift is not None):
             trial = space.components(ufl.TrialFunction(space.system))[row]
             gathered.freeze(row, *frozen_transport(equation, trial, tests[row], space))
         if equation.velocity is not None:

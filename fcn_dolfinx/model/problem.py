@@ -214,6 +214,8 @@ class Problem(_Keywords):
             "events": _checked_times("events", self.events),
             "times": _checked_times("times", self.times),
         }
+        if isinstance(self.mesh_tol, str) and self.mesh_tol != "auto":
+            raise ProblemError(f'mesh_tol must be a number, "auto" or None, not {self.mesh_tol!r}.')
         if self.mesh_tol not in (None, "auto"):
             checked["mesh_tol"] = _checked_tol("mesh_tol", self.mesh_tol)
         for name in ("regions", "sides", "probes", "integrals", "curves"):

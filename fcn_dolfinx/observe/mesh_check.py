@@ -14,6 +14,7 @@ from ..model.columns import Column, Columns, recorded_columns
 from ..model.data import PointSource
 from ..model.problem import equations_of
 from ..parallel import largest
+from ..system.contract import Terms
 from .comparing import Cells, Nesting, Pair
 
 TOO_COARSE = "The mesh is too coarse"
@@ -37,8 +38,7 @@ class Sample(NamedTuple):
     series: Columns
     starts: list[float]
     """t = 0, and the jumps and sharp corners of the data."""
-    clipped: np.ndarray
-    """Which species can be exhausted."""
+    terms: Terms
 
 
 class Comparison:
@@ -141,6 +141,7 @@ class Comparison:
         times = sorted(run.fields.keys() & reference.fields.keys(), reverse=True)
         (errors, dips), norm, end = np.zeros((2, len(t))), 0.0, len(t)
         worst = self._worst[k]
+        has_signs = -self._theirs[low][self._is_due].min() > _NOISE * sizes[high]
         # A substrate vanishes in a finite time, and no mesh gets its last remnant relatively right.
         remnant = 0.1 * sizes[f"{name}_integral"] / (peak * run.cells.volume)
         for at, row in zip(times, t.searchsorted(times), strict=True):
@@ -148,13 +149,14 @@ class Comparison:
             change, surplus, _ = pair.squares(ours - theirs)
             square, _, bend = pair.squares(theirs)
             floor, size = _TO_COME * norm * (at not in self._problem.times), pair.size(square)
-            if run.clipped[k] and self._theirs[low][row] < _FAINT * peak:
+            if run.terms.clipped[k] and self._theirs[low][row] < _FAINT * peak:
                 floor = max(floor, remnant)
             norm, size = max(norm, size), max(size, floor, _NOTHING)
             # Early rows between two samples share the verdict of the first.
             rows, end = slice(row, row + 1 if self._is_due[row] or not at else end), row
             errors[rows] = pair.size(change) / size
-            if self._ours[low][row] < 0:  # Two runs may dip below zero alike, but in other places.
+            # Two runs may dip below zero alike, but in other places.
+            if self._ours[low][row] < 0 and not has_signs:
                 dip = largest(
                     self._space.comm, [np.minimum(-ours, abs(ours - theirs)).max(initial=0)]
                 )
@@ -165,7 +167,6 @@ class Comparison:
         self._by_row[f"the field {name}"] = errors
 
         # Only with both signs can a column vanish by symmetry.
-        has_signs = -self._theirs[low][self._is_due].min() > _NOISE * sizes[high]
         faint = self._problem.mesh_tol if has_signs else _FAINT
         size_of = {column: sizes[n] for n, column in self._columns.items()}
         net = size_of[Column("integral", k)] / (norm * peak * run.cells.volume or 1)

@@ -107,6 +107,8 @@ class Series:
         self.columns = recorded_columns(problem)
         self.batch = max(_BATCH * system.space.comm.size // system.space.dofs, 1)
         """How many rows to find at once."""
+        absent = total(system.comm, system.norms.at_probes(system.space.absent[:, None] * 1.0))
+        self._if_absent = np.where(abs(absent) > 1e-9, np.nan, 0)  # Outside a species' region.
         self._rows = array("d")
         self._times: list[float] = []
         self._waiting: list[Snapshots] = []
@@ -151,7 +153,7 @@ class Series:
             "integral": total(comm, fields @ system.norms.integral_weights)[..., None],
             "min": 0.0 - least[..., None],
             "max": most[..., None],
-            "probe": total(comm, system.norms.at_probes(fields)),
+            "probe": total(comm, system.norms.at_probes(fields)) + self._if_absent,
             "flux": curves,
             "amount": amounts,
             "entered": amounts[..., 1:],

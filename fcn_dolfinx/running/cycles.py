@@ -107,11 +107,12 @@ class Cycles:
 
     def _reference(self, on: Discretisation, simulation: Simulation, run: Sample) -> Sample:
         newton_tol, steps = max(3e-4 * self._problem.mesh_tol, 1e-9), None  # It is only compared.
-        method = replace(simulation.method, shared=SharedBasis(), replay_tol=newton_tol)
+        own = self._for_fronts(simulation)  # A front crosses smaller cells in shorter steps.
+        method = replace(own or simulation.method, shared=SharedBasis(), replay_tol=newton_tol)
         if method.tol:
             times = run.series["t"].tolist()
             on = on._replace(problem=replace(on.problem, times=times, t_end=times[-1]))
-        if method.tol and not method.is_multistep:
+        if method.tol and not (method.is_multistep or own):
             steps = [step for step in simulation.loop.log if step.end <= times[-1]]
         with on.simulation(method, replay=steps, drawn=False) as reference:
             if isinstance(listed := reference.loop.steps, ListedSteps):
@@ -128,15 +129,15 @@ class Cycles:
         """
         t_end, times = self._problem.t_end, self._problem.times
         wanted, starts, last = {*times[:: len(times) // _SAMPLES + 1], t_end}, {0.0}, 0.0
-        fields = {} if simulation.system.terms.starts_rough else {0.0: simulation.now.fields.copy()}
-        clipped = simulation.system.terms.clipped
+        terms = simulation.system.terms
+        fields = {} if terms.starts_rough else {0.0: simulation.now.fields.copy()}
         cells, series = Cells(simulation.space, simulation.problem), simulation.series
         for step in simulation.steps():
             self._attend(simulation)
             self._reached = simulation.now.t
             if pauses and simulation.loop.progress.ahead and last > EARLY * t_end:
                 pauses = False
-                yield Sample(cells, fields, series.by_column(), sorted(starts), clipped)
+                yield Sample(cells, fields, series.by_column(), sorted(starts), terms)
             if not step:
                 continue
             starts.add(start := step.start)
@@ -146,7 +147,7 @@ class Cycles:
                 is_due = has_aged or t > last + t_end / _SAMPLES or t in wanted
                 if t in like.fields if like else is_due:
                     fields[t], last = simulation.glimpse(t).fields.copy(), t
-        yield Sample(cells, fields, series.by_column(), sorted(starts), clipped)
+        yield Sample(cells, fields, series.by_column(), sorted(starts), terms)
 
     def _judge(self, comparison: Comparison) -> None:
         """Find what is `unmet`. Once the fields are right, a column that stays noise is zero, and
@@ -174,16 +175,10 @@ class Cycles:
         if any(self._stalls(name, _PATIENCE) for name in self.unmet):
             self.shortfall = "Refining no longer lowers it."
             return False
-        system, starts = simulation.system, {step.start for step in simulation.loop.log}
-        is_wave = any(kernel.order == 2 for row in system.terms.kernels for kernel in row)
-        is_wave &= system.terms.starts_rough or any(map(system.constraints.jump_at, sorted(starts - {0})))
-        if is_wave and any(self._stalls(name, 1) for name in self.unmet):
+        if _carries_a_jump(simulation):
             self.shortfall = "A wave carries a jump, at which any mesh rings: make the jump a ramp."
             return False
-        # The steps would follow each cell that a sharp front crosses, which is the mesh's error.
-        if (is_wave or any(e.is_lumped for e in system.equations)) and not self._problem.tol:
-            tol = self._method.tol and max(self._method.tol, self._problem.mesh_tol / 3)
-            self._method = replace(self._method, tol=tol)
+        self._method = self._for_fronts(simulation) or self._method
         if self._try_bounds(simulation):
             return True
         unmet = {n: e for n, e in self.unmet.items() if not comparison.may_vanish(n)} or self.unmet
@@ -218,6 +213,13 @@ class Cycles:
             return has_risen
         meshes.split(None if is_uniform else pieces)
         return True
+
+    def _for_fronts(self, simulation: Simulation) -> Method | None:
+        """Tight steps would follow a sharp front from cell to cell, which is the mesh's error."""
+        if not (self._method.tol and any(one.is_lumped for one in simulation.system.equations)):
+            return None
+        loose = max(self._method.tol, self._problem.mesh_tol / 3)
+        return replace(self._method, tol=self._problem.tol or loose)
 
     def _try_bounds(self, simulation: Simulation) -> bool:
         """Ahead of a front where diffusion vanishes, elements dip below zero however small they
@@ -276,6 +278,21 @@ class Cycles:
         # A higher degree undershoots more, which a root or a logarithm in the data cannot take.
         meshes.base, meshes.degree, meshes.halves, self._failed_at = None, 1, True, []
         return True
+
+
+def _carries_a_jump(simulation: Simulation) -> bool:
+    """In τu″ + u′ = D∇²u, a jump travels on and fades like exp(−t/2τ). Other terms smooth it."""
+    system, problem = simulation.system, simulation.problem
+    starts = sorted({step.start for step in simulation.loop.log} - {0})
+    first = min([EARLY * problem.t_end, *filter(None, problem.times)])
+    sums = [dict(kernel.powers) for row in system.terms.kernels for kernel in row]
+    lasts = any(
+        2 in c and first * c.get(1, 0) < 10 * c[2] and not any(1 < order < 2 for order in c)
+        for c in sums
+    )
+    if not lasts or any(one.remembers for one in system.equations):
+        return False
+    return system.terms.starts_rough or any(map(system.constraints.jump_at, starts))
 
 
 def _is_singular(indicators: np.ndarray) -> bool:

@@ -152,7 +152,7 @@ class Simulation:
             if isinstance(self.loop.steps, FixedSteps):
                 warn_of_what_is_missed(timeline, system, self.loop.steps)
             self._stack = stack.pop_all()
-        self.space = system.space
+        self.space, self._species = system.space, len(system.space.names)
         self.series = Series(problem, system, self.quantities, self.loop.stated)
         self.series.add([0.0], start := self.loop.at_start)
         self.now = self._first = self._moment(0.0, start)
@@ -279,7 +279,7 @@ class Simulation:
             self.loop.resume(saved)
 
     def _moment(self, t: float, at: Snapshots) -> Moment:
-        return Moment(t, at.fields[: len(self.space.names), 0])
+        return Moment(t, at.fields[: self._species, 0])
 
     def _report(self, step: Step, output: Output) -> None:
         """The step's rows: the wanted times, as many more as straight lines need, and its end."""
@@ -291,7 +291,7 @@ class Simulation:
             warn(
                 f"Near t = {step.end:.6g} a step could not be solved whole, so such steps are taken"
                 " in parts. That is more accurate, but hides the order of convergence. More"
-                " --steps, or --tol, avoid it."
+                " `steps=`, or `tol=`, avoid it."
             )
         self._step, self._output, self.step_count = step, output, self.step_count + step.shown
         wanted, after = self.problem.times, self.now.t
@@ -299,9 +299,9 @@ class Simulation:
         if self._miss and step.shown and output.bends:
             bends = step.start + (step.age - step.size + output.bends(self._miss))
             times = sorted({*times, *(t for t in bends.tolist() if after < t < step.end)})
-        times = list(filter(self.is_resolved, times))
-        for batch in map(list, batched(times, max(self.series.batch, _LEAST_BATCH))):
-            self.series.add(batch, self.at(batch))
+        times = list(filter(self.is_resolved, times) if self._gaps else times)
+        for batch in batched(times, max(self.series.batch, _LEAST_BATCH)) if times else ():
+            self.series.add(list(batch), self.at(list(batch)))
         if (step.shown or step.end in wanted) and self.is_resolved(step.end):
             self.series.add([step.end], output.end)
             times.append(step.end)

@@ -263,6 +263,8 @@ def _predict(found: Fit, request: Request, tell: Tell) -> None:
         last = "later" if high is None else f"{high:.4g}"
         interval = "nor does its 95% band" if low is None else f"95%: from {low:.4g} to {last}"
         tell(f"{name} {verb} {level:g} {at} ({interval}).")
+        if time is None:
+            tell("To look further, give a later time to --predict.")
 
 
 def _report(estimate: Estimate, each: Iterable[str]) -> Fit:

@@ -39,6 +39,8 @@ class Terms(NamedTuple):
     """Which species have no time derivative, in shape (species, 1, 1)."""
     clipped: np.ndarray
     """Likewise, which stay ≥ 0 and have kinetics with a kink at 0: they can be exhausted."""
+    is_sharp: bool
+    """Whether a storage has corners or an extreme slope, and so is taken at the nodes."""
     start_order: float
     """The α for which the roughest species starts like tᵅ, or 1 if none is rougher than t."""
     starts_rough: bool

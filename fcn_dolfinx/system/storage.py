@@ -9,10 +9,10 @@ must then be taken at the nodes.
 from dataclasses import replace
 
 import numpy as np
-from ufl.classes import Expr
+from ufl.classes import GE, GT, LE, LT, Abs, Expr, MaxValue, MinValue
+from ufl.corealg.traversal import unique_pre_traversal
 
 from ..forms.equations import Equation, Inputs
-from ..forms.integrals import comparisons
 from ..forms.space import Space
 from ..parallel import largest
 from .constraints import Constraints
@@ -42,9 +42,9 @@ def lumped_if_sharp(
     """`least` and `most` are the extremes of the species' start and Dirichlet values."""
     slopes = at_levels(equation.capacity, space, inputs, np.linspace(least, most, 41))
     ratio = largest(space.comm, [(np.max(slopes, 0) / abs(np.min(slopes, 0))).max(initial=0)])[0]
-    is_sharp = ratio > _SHARP or bool(
-        comparisons([inputs.data.stated[equation.prefix + "storage"]])
-    )
+    nodes = unique_pre_traversal(inputs.data.stated[equation.prefix + "storage"])
+    has_corners = any(isinstance(n, MaxValue | MinValue | Abs | LT | LE | GT | GE) for n in nodes)
+    is_sharp = ratio > _SHARP or has_corners
     is_needed = ratio == np.inf or (is_sharp and space.degree == 1)
     return replace(equation, is_lumped=equation.is_lumped or is_needed)
 
@@ -76,8 +76,8 @@ class NodalStorage:
         self, states: np.ndarray, correction: np.ndarray, weights: np.ndarray, is_damped: bool
     ) -> tuple[np.ndarray, np.ndarray]:
         """What to apply in place of a correction that the Jacobian with these weights has given,
-        and a bound on how far the state was from the solution. If it `is_damped`, no node stores more
-        than the Jacobian foresaw: where q′ vanishes, the correction may be far too large.
+        and a bound on how far the state was from the solution. If it `is_damped`, no node stores
+        more than the Jacobian foresaw: where q′ vanishes, the correction may be far too large.
         """
         slopes = abs(weights * self._operands.slope_diagonals)
         tangents = (slopes * self._is_store).sum(axis=0)[:, None]
@@ -113,16 +113,18 @@ class NodalStorage:
             return sum(weights[k, row] * q.nonlinear(times, moved)[row] for k, q in self._stores)
 
         start, x = stored(0.0), np.log(abs(guess))
-        most = largest(self._comm, [np.maximum(abs(change), abs(start)).max(initial=0)])[0]
-        is_open = abs(change) > _ROUNDING * most
+        most, level = largest(self._comm, [abs(one).max(initial=0) for one in (change, start)])
+        is_open = abs(change) > _ROUNDING * max(most, level)
         # Far ahead of a front, where q is steep, even a tiny Δu would store too much.
         x[~is_open & (abs(change) > _ROUNDING * abs(start))] = -np.inf
         low, high, last = np.full_like(x, -np.inf), np.full_like(x, np.inf), None
         for count in range(60):
             step = sign * np.exp(x)
-            miss = np.log(np.maximum((a * step + stored(step) - start) / change, 0))
+            reached = a * step + stored(step) - start
+            miss = np.log(np.maximum(reached / change, 0))
+            is_open &= ~(abs(reached - change) < _CLOSE**3 * most)
             is_open &= ~(abs(miss) < _CLOSE) & (high - low > 1e-9)
-            if not self._comm.allreduce(is_open.any()):
+            if not largest(self._comm, [is_open.any()])[0]:
                 break
             low, high = np.where(miss < 0, x, low), np.where(miss < 0, high, x)
             slope = (miss - last[1]) / (x - last[0]) if last else 1.0

@@ -189,7 +189,7 @@ class MeshSystem:
         state[: len(fields), 0] = fields
         self.inputs.set(t, state[:, 0])
         upwindings = filter(None, (operand.upwinding for operand in self.operands.each))
-        own, added = np.sum([upwinding.dissipation(state) for upwinding in upwindings], axis=0)
+        own, added = sum((one.dissipation(state) for one in upwindings), np.zeros((2, 1)))
         return float(np.clip(np.nan_to_num(added / (own + added)), 0, 1).max())
 
     def _uniform(self, weights: np.ndarray) -> np.ndarray:
@@ -268,6 +268,9 @@ class MeshSystem:
             orders=self._orders.at if self._orders.vary else None,
             algebraic=algebraic,
             clipped=self._clipped,
+            is_sharp=any(
+                e.is_lumped and q for e, q in zip(self.equations, self._sorbs, strict=True)
+            ),
             start_order=min(1, *orders),
             starts_rough=self._is_rough,
             t_end=t_end,

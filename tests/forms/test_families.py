@@ -348,7 +348,7 @@ def test_each_family_resumes_exactly(tmp_path, name):
 def test_each_family_can_be_fitted(name):
     times, column = np.linspace(0.1, 1, 10), "u" if name == "no mesh" else "u_amount"
     measured = at(solve(replace(FAMILIES[name](0.6), times=times)), column, times)
-    found = fit(FAMILIES[name], {"t": times, column: measured}, ["k"], sigma=1e-4)
+    found = fit(FAMILIES[name], {"t": times, column: measured}, ["k"], sigma=1e-4, mesh_tol=None)
     assert found.parameters["k"] == pytest.approx(0.6, rel=3e-3)
 
 

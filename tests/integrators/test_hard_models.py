@@ -12,6 +12,7 @@ from scipy.special import gamma
 from truth import relaxation
 
 from fcn_dolfinx import (
+    AccuracyWarning,
     Dirichlet,
     Flux,
     Interval,
@@ -221,3 +222,27 @@ def test_a_short_withdrawal_takes_u_below_zero_with_its_kinetics():
     problem = Problem(alpha=1, t_end=5, source=pulse, reaction=lambda u: -u / (1 + u * u))
     truth = solve_ivp(lambda t, u: -u / (1 + u * u), (0.503, 5), [-2], rtol=1e-9).y[0, -1]
     assert solve(problem).series["u"][-1] == pytest.approx(truth, rel=1e-3)
+
+
+@pytest.mark.parametrize("power", [2, 3])
+def test_a_storage_without_slope_at_the_start_on_a_fine_mesh(power):
+    body = {"mesh": Interval(0, 1, 200), "mesh_tol": None, "storage": lambda u: u**power}
+    series = solve(Problem(**body, alpha=1, t_end=0.5, source=2)).series
+    assert [series["u_min"][-1], series["u_max"][-1]] == pytest.approx([1, 1], rel=3e-4)
+
+
+def test_ground_freezes_through_a_ramp():
+    def heat(u):
+        return 2e6 * u + 1e8 * ramp(u + 1)
+
+    ground = {"mesh": Interval(0, 0.5, 100), "mesh_tol": None, "diffusivity": 2, "storage": heat}
+    problem = Problem(**ground, alpha=1, t_end=864000, initial=5, boundary={"xmin": Flux(-30)})
+    result, x = solve(problem, tol=1e-3), np.linspace(0, 0.5, 101)
+    held = np.trapezoid(heat(result.sample(x)), x)
+    assert held == pytest.approx(0.5 * heat(5) - 30 * 864000, rel=1e-3)
+
+
+def test_a_jump_in_the_telegraph_equation_is_named_at_once():
+    wire = Problem(mesh=Interval(0, 2), alpha=[(2, 0.5), (1, 1)], t_end=1, boundary=Dirichlet(1))
+    with pytest.warns(AccuracyWarning, match="make the jump a ramp"):
+        assert len(solve(wire).summary["mesh_rounds"]) == 1

@@ -124,7 +124,9 @@ class ErrorScales:
         size = np.minimum.reduce(scales, 1, keepdims=True)
         change = float(np.maximum.reduce(moved[..., :1] / scales[:, -1:, :1], None))
         # A memory keeps the rounding errors of the peak, which no motion can be told from.
-        least = np.maximum(max(change, PEAK_FLOOR), ROUNDING * peaks[..., :1] / size[..., :1])
+        # At a corner of the storage, u jumps by what Newton's method left, however short the step.
+        moves = self._system.terms.is_sharp or max(change, PEAK_FLOOR)
+        least = np.maximum(moves, ROUNDING * peaks[..., :1] / size[..., :1])
         weight = np.maximum(
             np.minimum(self._local_tol, CHANGE_SHARE * least), 3 * (noise + newton_error)
         )

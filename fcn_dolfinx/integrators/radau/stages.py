@@ -83,7 +83,7 @@ class Stages:
         if not step.since_start and step.start in terms.slugs:
             self._slug = tableau.derivative.sum(axis=1)[:, None] / size * terms.slugs[step.start]
         self._orders: object = None
-        self._has_kinks = True in terms.clipped
+        self._has_kinks = terms.is_sharp or True in terms.clipped
         self._stack_memories(self.start.repeat(tableau.stages, axis=1) if terms.orders else None)
         self.stiffness = system.stiffness(self.weights)
         self.is_ill_conditioned = self.stiffness > MOST_STIFFNESS
@@ -157,7 +157,7 @@ class Stages:
             least = np.maximum(CHANGE_SHARE * moved, least + BESIDE_OTHERS * most * from_zero)
             self.scales = np.maximum(np.minimum.reduce(values[:, :-1], 1, keepdims=True), least)
             change = max(float(np.maximum.reduce(moved / self.scales, None)), PEAK_FLOOR)
-            self._limit = min(local_tol, CHANGE_SHARE * change)
+            self._limit = min(local_tol, CHANGE_SHARE * (self._system.terms.is_sharp or change))
             # Rounding and switches may stall the iteration.
             harmless = 0 if self._system.operands.is_linear else self._limit
             harmless = max(harmless, 0.1 * local_tol) if self._has_kinks else harmless

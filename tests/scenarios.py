@@ -86,12 +86,12 @@ SCENARIOS = {
     ),
     "adaptive, on two cells": lambda: (
         Problem(mesh=Interval(0, 1, 2), alpha=0.9, t_end=0.1, initial=1, boundary=Robin(1, 0)),
-        {"tol": 1e-2},
+        {"tol": 1e-2, "mesh_tol": None},
     ),
     "from a file": lambda: (example("tracer2d")(), {"steps": 3, "t_end": 1.5, "degree": 1}),
     "adaptive, from a file": lambda: (
         example("tracer2d")(),
-        {"tol": 1e-2, "t_end": 2.5, "degree": 1, "scheme": "radau"},
+        {"tol": 1e-2, "mesh_tol": None, "t_end": 2.5, "degree": 1, "scheme": "radau"},
     ),
 }
 

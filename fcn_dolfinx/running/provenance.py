@@ -66,7 +66,9 @@ class Destination:
         """Refuse to replace the run that made the problem's own mesh."""
         ours = self.out and (self.out / REFINED_MESH).resolve()
         if self._comm.bcast(isinstance(mesh, Path) and mesh.resolve() == ours):
-            raise ProblemError(f"This run would remove its own mesh, {mesh}. Choose another --out.")
+            raise ProblemError(
+                f"This run would remove its own mesh, {mesh}. Choose another `out=`."
+            )
 
     def claim(self) -> Path:
         """Hold the folder against other runs."""

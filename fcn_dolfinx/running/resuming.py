@@ -98,7 +98,7 @@ class Resumption(Checkpoint):
         if grid and stored.needs_equal_steps and not grid.has(problem.t_end):
             size = stored.span / (stored.steps or 1)
             raise ProblemError(
-                f"{stored.scheme} must keep its step of {size:g}, so --t-end must be a multiple of"
+                f"{stored.scheme} must keep its step of {size:g}, so `t_end=` must be a multiple of"
                 f" it, such as {grid.total * size:.12g}."
             )
         if stored.history == "full":  # A full past can still be compressed, but not the reverse.
@@ -135,7 +135,7 @@ def refuse_changes(folder: Path, changed: list[str]) -> None:
     if changed:
         raise ProblemError(
             f"Cannot resume {folder}, because this differs: {'; '.join(changed)}."
-            " Restore it, or start a new run without --resume."
+            " Restore it, or start a new run without `resume=True`."
         )
 
 

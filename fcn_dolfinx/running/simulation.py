@@ -1,13 +1,14 @@
 """A problem set up for stepping, and the states and results that it gives."""
 
-import bisect
 import os
+from bisect import bisect_left, bisect_right
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from functools import cache
 from itertools import batched
 from pathlib import Path
+from time import perf_counter
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -203,7 +204,7 @@ class Simulation:
         self.now = self.now if self.now.t else self._first
 
     def is_resolved(self, t: float) -> bool:
-        place = bisect.bisect_left(self._gaps, t)
+        place = bisect_left(self._gaps, t)
         return place % 2 == 0 or self._gaps[place] == t
 
     def stated_start(self) -> dict[int, Any]:
@@ -228,8 +229,9 @@ class Simulation:
         recorded by then, and the run can be saved.
         """
         while True:
+            began = perf_counter()
             try:
-                with self.stopwatch("stepping"), np.errstate(all="ignore"):
+                with np.errstate(all="ignore"):
                     if report := next(self._attempts):
                         self._report(*report)
             except StopIteration:
@@ -239,6 +241,7 @@ class Simulation:
             except SolveError as error:
                 cause = self.system.material_fault(self.now.t, self._output.end.fields) or error
                 raise SolveError(f"The solve stopped at t = {self.now.t:.9g}: {cause}") from None
+            self.stopwatch.seconds["stepping"] += perf_counter() - began
             yield report and report[0]
 
     def at(self, times: list[float]) -> Snapshots:
@@ -295,17 +298,19 @@ class Simulation:
             )
         self._step, self._output, self.step_count = step, output, self.step_count + step.shown
         wanted, after = self.problem.times, self.now.t
-        times = wanted[bisect.bisect_right(wanted, after) : bisect.bisect_left(wanted, step.end)]
+        times = wanted and wanted[bisect_right(wanted, after) : bisect_left(wanted, step.end)]
         if self._miss and step.shown and output.bends:
             bends = step.start + (step.age - step.size + output.bends(self._miss))
             times = sorted({*times, *(t for t in bends.tolist() if after < t < step.end)})
         times = list(filter(self.is_resolved, times) if self._gaps else times)
         for batch in batched(times, max(self.series.batch, _LEAST_BATCH)) if times else ():
             self.series.add(list(batch), self.at(list(batch)))
-        if (step.shown or step.end in wanted) and self.is_resolved(step.end):
+        if (step.shown or step.end in wanted) and (not self._gaps or self.is_resolved(step.end)):
             self.series.add([step.end], output.end)
-            times.append(step.end)
-        self.new_times, self.now = times, self.glimpse(times[-1]) if times else self.now
+            times, self.now = [*times, step.end], self._moment(step.end, output.end)
+        elif times:
+            self.now = self.glimpse(times[-1])
+        self.new_times = times
         if self.kept is not None:
             self.kept.append((step, output))
             if len(self.kept) * self.space.dofs > _MOST_KEPT * self.comm.size:

@@ -58,11 +58,11 @@ def check_size(
         48 * per_row + solver + 8 * 40
     )  # 40 vectors.
     in_series = 16.0 * len(columns_of(problem)) * steps * comm.size
-    cure = "use --history compressed" if vectors > 2 * COMPRESSED_VECTORS else "lower --cells"
+    cure = "use `history=compressed`" if vectors > 2 * COMPRESSED_VECTORS else "lower `cells=`"
     needs = {
-        "the mesh and matrices: lower --cells or --degree": in_space,
+        "the mesh and matrices: lower `cells=` or `degree=`": in_space,
         f"the history: {cure}": 8.0 * unknowns * vectors,
-        "the series: use --tol, or fewer --steps": in_series,
+        "the series: use `tol=`, or fewer `steps=`": in_series,
     }
     available, limit = _available(comm)
     if sum(needs.values()) > available:
@@ -72,7 +72,7 @@ def check_size(
             f" {max(needs, key=needs.__getitem__)}; or run on more nodes."
         )
     if unknowns >= 2**31:  # PETSc counts with 32 bits.
-        raise ProblemError(f"{unknowns:.3g} unknowns are over the limit of 2.1e9. Lower --cells.")
+        raise ProblemError(f"{unknowns:.3g} unknowns are over the limit of 2.1e9. Lower `cells=`.")
 
 
 def _available(comm: Comm) -> tuple[float, str]:

@@ -133,7 +133,7 @@ class Sweep:
         asked = plain(asked | {"what is swept": list(cases[0].values)})
         earlier = sweep_in(folder) if self.options.resume else {}
         if self.options.resume and not earlier and holds_work(folder):
-            raise ProblemError(f"{folder} holds no sweep. Use --overwrite, or another --out.")
+            raise ProblemError(f"{folder} holds no sweep. Use `overwrite=True`, or another `out=`.")
         # An option that is newer than the sweep had its default there.
         before = plain(_as_flags(Options())) | earlier["request"] if "request" in earlier else {}
         if changed := [name for name, value in before.items() if asked.get(name) != value]:
@@ -155,7 +155,7 @@ class Sweep:
         if self.study and not on_root(self.comm, (out / FIRST_LEVEL).is_dir):
             warn(
                 f"{out} keeps no record of its mesh and data, so they cannot be compared. If they"
-                " have changed, start again with --overwrite."
+                " have changed, start again with `overwrite=True`."
             )
         elif Resumption.find(out / FIRST_LEVEL if self.study else out, self.comm):
             with collected_doubts():  # They were given when it ran.

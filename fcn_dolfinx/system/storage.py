@@ -113,7 +113,7 @@ class NodalStorage:
             return sum(weights[k, row] * q.nonlinear(times, moved)[row] for k, q in self._stores)
 
         start, x = stored(0.0), np.log(abs(guess))
-        most, level = largest(self._comm, [abs(one).max(initial=0) for one in (change, start)])
+        most, level = largest(self._comm, abs(np.array([change, start])).max((1, 2), initial=0))
         is_open = abs(change) > _ROUNDING * max(most, level)
         # Far ahead of a front, where q is steep, even a tiny Δu would store too much.
         x[~is_open & (abs(change) > _ROUNDING * abs(start))] = -np.inf

@@ -415,8 +415,7 @@ def test_a_memorys_parameters_can_be_fitted():
     def problem(order=0.5, rate=0.5):
         return decaying_mode(Tempered(order, rate), t_end=3)
 
-    with pytest.warns(AccuracyWarning, match="mesh"):  # The data is that of these eight cells.
-        found = fit(problem, data, ["order", "rate"], tol=1e-3, sigma=1e-4)
+    found = fit(problem, data, ["order", "rate"], tol=1e-3, sigma=1e-4, mesh_tol=None)
     assert found.parameters == pytest.approx({"order": 0.4, "rate": 0.3}, rel=1e-2)
 
 
@@ -450,7 +449,7 @@ def test_the_users_names_win_over_the_new_columns(tmp_path):
         ({"alpha": 0.5, "initial_rate": 1}, "only an order above 1"),
         ({"alpha": 0.5, "source": Slug(1)}, 'no finite meaning.*memory_in="flux"'),
         ({"alpha": 1, "reaction": Slug(1)}, "only be the `source`"),
-        ({"alpha": 1.5, "scheme": "l1"}, "l1 cannot serve.*--scheme radau"),
+        ({"alpha": 1.5, "scheme": "l1"}, "l1 cannot serve.*scheme=radau"),
         (
             {"alpha": 0.5, "memory_in": "flux", "scheme": "fcn", "steps": 4},
             "fcn cannot serve.*radau",

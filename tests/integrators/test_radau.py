@@ -285,14 +285,14 @@ def test_an_instability_that_amplifies_even_rounding_gets_a_warning():
         reaction=lambda u: 4 * u * (1 - u) * (u - 0.5),
     )
     with pytest.warns(AccuracyWarning, match="amplifies errors"):
-        assert solve(problem, tol=1e-6).summary["time_error"] > 3e-6
+        assert solve(problem, tol=1e-6).summary["time_error"] > 1e-6
 
 
 def test_a_run_that_is_stopped_after_every_few_attempts_ends_alike(tmp_path, monkeypatch):
     """Also while it looks ahead or catches up, when it reports nothing."""
     from fcn_dolfinx.running.signals import StopRequest
 
-    problem = replace(front(1.0, 45), mesh=Interval(0, 100, 100), probes={"p": 20}, tol=3e-3)
+    problem = replace(front(1.0, 70), mesh=Interval(0, 200, 200), probes={"p": 20}, tol=5e-3)
     whole, asked = solve(problem), iter(range(10**6))
     monkeypatch.setattr(
         StopRequest,

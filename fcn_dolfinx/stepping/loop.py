@@ -165,12 +165,10 @@ class Passes:
         if progress.ahead or step.end <= progress.reported:
             return None
         progress.reported, progress.error = step.end, max(progress.error, output.error)
-        # Where rounding limits the steps' accuracy, the estimate is itself mostly noise.
-        limit = self._tol * (PROMISE if progress.bound * self._tol > 2 * _LEAST_ERROR else 1)
-        if output.worst > limit:
-            what = "" if output.error > limit else " of a flux, a rate or a probe"
+        if output.worst > PROMISE * self._tol:
+            what = "" if output.error > PROMISE * self._tol else " of a flux, a rate or a probe"
             self._warn(
-                f"At t = {step.end:.6g} the error{what} may pass what tol promises: this"
+                f"At t = {step.end:.6g} the estimated error{what} passed what tol promises: this"
                 " problem amplifies errors. Lower `tol=`, and compare the two answers."
             )
         if output.is_spurious:

@@ -285,7 +285,7 @@ def test_an_instability_that_amplifies_even_rounding_gets_a_warning():
         reaction=lambda u: 4 * u * (1 - u) * (u - 0.5),
     )
     with pytest.warns(AccuracyWarning, match="amplifies errors"):
-        assert solve(problem, tol=1e-6).summary["time_error"] > 1e-6
+        assert solve(problem, tol=1e-6).summary["time_error"] > 3e-6
 
 
 def test_a_run_that_is_stopped_after_every_few_attempts_ends_alike(tmp_path, monkeypatch):

@@ -146,7 +146,7 @@ def test_cholmod_serves_radau_in_2d_even_where_a_trial_step_is_indefinite(capfd)
     mesh = Rectangle((0, 0), (1, 1), 2)
     problem = Problem(mesh=mesh, alpha=1, t_end=1, initial=1.0, reaction=lambda u: 9 * u)
     with Simulation(*combine(problem, Options()), MPI.COMM_SELF) as simulation:
-        list(simulation.moments())
+        list(simulation.steps())
         assert simulation.now.fields == pytest.approx(np.exp(9), rel=3e-4)
         assert (
             simulation.system.newton.jacobian.linear.ksp.getPC().getFactorSolverType() == "cholmod"

@@ -45,7 +45,9 @@ class AdaptiveRadau(Radau):
         """The companion steps the `coarser` system, so that the error of a basis shows too."""
         super().__init__(system, tables, stages, stages - 1, local_tol)
         self._coarser, self._tol, self._local_tol = coarser, tol, local_tol
-        self._companion, self._gap_rate = self._solution, np.zeros_like(system.initial)
+        # It starts a rounding error away, or the two would round alike and hide what that does.
+        self._companion = self._solution._replace(fields=system.initial * (1 + 2.0**-52))
+        self._gap_rate = np.zeros_like(system.initial)
         self._scales = ErrorScales(system, tol, local_tol, controls)
         self._limits: np.ndarray | None = None  # Those of the last attempt, in the curves' units.
         self._last_size, self._may_hide, self._newton_error = 0.0, 0, 0.0

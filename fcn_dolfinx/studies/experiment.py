@@ -100,7 +100,7 @@ class Experiment:
         self._anchor: Trial | None = None
         self._family: Family | None = None
         self._basis: np.ndarray | None = None
-        self._setbacks = self._flatness = 0
+        self._setbacks = self._flatness = self._failures = 0
         self._transforms = solver.comm.size == 1
         self.smooth = [*filter(None, (one.smooth_profiles() for one in measurements))]
 
@@ -145,12 +145,14 @@ class Experiment:
                 if np.all(np.ptp(pairs, axis=1) <= reach * abs(pairs).max(axis=1)):
                     return anchor.nearby(values)
         try:
-            with suppress(SolveError):
-                if self._transforms:
-                    self._anchor = self._inverted(values)
-                    return self._anchor
+            if self._transforms:
+                self._anchor = self._inverted(values)
+                return self._anchor
         except NoTransform:
             self._transforms = False
+        except SolveError:  # A sharp front is quicker by steps, and the search may stay near it.
+            self._failures += 1
+            self._transforms = self._failures < 3
         self._anchor = self._stepped(values, is_rough=not self._setbacks)
         return self._anchor
 

@@ -102,7 +102,7 @@ class Transform(NamedTuple):
         delay, as by a flow, needs a flat one.
         """
         steeper: np.ndarray | float = np.nan
-        for flatness in range(max(last - 2, 0), 8):
+        for flatness in range(max(last - 2, 0), 7):
             values = self.at(times, basis, flatness)
             if np.all(1e-5 * abs(values).max(axis=1) >= abs(values - steeper).T):
                 return flatness

@@ -8,6 +8,7 @@ from fcn_dolfinx import Dirichlet, Problem, Rectangle
 def problem() -> Problem:
     return Problem(
         mesh=Rectangle((0, 0), (1, 1), cells=64),
+        mesh_tol=None,
         alpha=0.8,
         t_end=1.0,
         diffusivity=lambda u: 0.005 * ufl.exp(5 * u),

@@ -35,7 +35,7 @@ def measure(path, *options, ranks=1):
     launcher = ["mpirun", "-n", ranks] if ranks > 1 else []
     with tempfile.TemporaryDirectory() as folder:
         words = [*launcher, sys.executable, "-c", COMMAND, path, *options]
-        words += ["--mesh-tol", "none", "--quiet", "--out", folder]
+        words += ["--quiet", "--out", folder]
         started = time.perf_counter()
         run = subprocess.run(
             map(str, words), env=ENVIRONMENT, capture_output=True, text=True, check=True
@@ -46,6 +46,7 @@ def measure(path, *options, ranks=1):
 
 def fisher(dim, cells, *options, **keywords):
     settings = ["--set", f"dim={dim}", "--set", f"cells={cells}", "--frames", 0]
+    settings += ["--mesh-tol", "none"]
     return measure(HERE / "cases.py", *settings, *options, **keywords)
 
 

@@ -126,7 +126,9 @@ class Fit:
 
 
 def _no_model(*_: object) -> tuple[Columns, list[str]]:
-    raise ProblemError("A loaded fit has no model. Fit again, with `predict=` to keep its band.")
+    raise ProblemError(
+        "A loaded or pickled fit has no model. Fit again, with `predict=` to keep its band."
+    )
 
 
 def _first_root(t: np.ndarray, values: np.ndarray) -> float | None:

@@ -2,8 +2,8 @@
 
 Isotherms, retention curves and melting ranges are such. Newton's method in u would leap over the
 steep parts, or never leave them. So each node's correction is applied to a·u + q(u), the part of
-its own equation that depends on its own value (Jäger and Kačur). That serves any rising q, which
-must then be taken at the nodes.
+its own equation that depends on its own value. That serves any rising q, which must then
+be taken at the nodes.
 """
 
 from dataclasses import replace

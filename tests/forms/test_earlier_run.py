@@ -112,7 +112,7 @@ def test_a_run_without_a_last_state_is_refused(tmp_path):
     states = march(LINE, **ONCE, out=tmp_path / "stopped")
     next(states)
     states.close()
-    for name, cure in (("bare", "frames=0"), ("stopped", "--resume")):
+    for name, cure in (("bare", "frames=0"), ("stopped", "resume=True")):
         with pytest.raises(ProblemError, match=f"initial.*no last state.*{cure}"):
             solve(replace(LINE, initial=load(tmp_path / name)))
     with pytest.raises(ProblemError, match=r"initial.*does not cover"):

@@ -144,7 +144,7 @@ MISTAKES = [
     ({"species": {"\N{MATHEMATICAL ITALIC SMALL T}": Species()}}, "cannot be named"),
     ({"species": {MICRO: Species(), MU: Species()}}, "as one name"),
     ({"mesh": "nowhere.msh"}, "Cannot read the mesh .*nowhere.msh"),
-    ({"mesh": Interval(0, 1, 10**13)}, r"needs about .* GB.*--cells"),
+    ({"mesh": Interval(0, 1, 10**13)}, r"needs about .* GB.*`cells=`"),
 ]
 
 

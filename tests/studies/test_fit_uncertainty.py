@@ -213,7 +213,7 @@ def test_a_fit_can_be_pickled_and_has_a_short_repr(noisy):
     copy = pickle.loads(pickle.dumps(found := noisy[1]))
     assert copy == found and re.fullmatch(r"Fit\(k = \S+ ± \S+, start = \S+ ± \S+\)", repr(copy))
     np.testing.assert_array_equal(plot(copy).axes[0].lines[0].get_ydata(), noisy[0])
-    with pytest.raises(ProblemError, match="A copy of a fit has no model"):
+    with pytest.raises(ProblemError, match="pickled fit has no model"):
         copy.predict()
 
 

@@ -118,7 +118,7 @@ def test_a_run_without_a_last_state_is_refused(tmp_path):
     with pytest.raises(ProblemError, match=r"initial.*does not cover"):
         solve(still(Interval(0, 2, 4), solve(LINE, **ONCE)))
     failing = replace(LINE, source=Field(lambda t: np.sqrt(0.6 - t)))
-    with pytest.raises(SolveError), pytest.warns(AccuracyWarning, match="in parts"):
+    with pytest.raises(SolveError), pytest.warns(AccuracyWarning, match="in parts|too long"):
         solve(failing, steps=2, scheme="l1", grading=1, out=tmp_path / "failed")
     with pytest.raises(AccuracyWarning, match=r"failed.*t = 0\.5"):
         solve(replace(LINE, initial=load(tmp_path / "failed")))

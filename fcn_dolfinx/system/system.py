@@ -119,11 +119,11 @@ class MeshSystem:
             ]
         )
         """∫cφᵢ, for each term."""
-        self.terms = self._terms(forms, algebraic[:, None, None], problem.t_end)
+        nodal = [k for k, e in enumerate(self.equations) if e.is_lumped and self._sorbs[k]]
+        self.terms = self._terms(forms, algebraic[:, None, None], bool(nodal), problem.t_end)
         self.sides = self._sides(forms)
         self._fastest = self._rates(self.operands.linear_diagonals)
 
-        nodal = [k for k, e in enumerate(self.equations) if e.is_lumped and self._sorbs[k]]
         storage = NodalStorage(nodal, self.terms.is_store, self.operands, self.constraints)
         parts = Parts(space, self.terms, self.operands, self.constraints, self.matrices)
         self.newton = Newton(parts, storage if nodal else None)
@@ -248,7 +248,9 @@ class MeshSystem:
             self.norms.mass if is_mass else None,
         )
 
-    def _terms(self, forms: list[TermForms], algebraic: np.ndarray, t_end: float) -> Terms:
+    def _terms(
+        self, forms: list[TermForms], algebraic: np.ndarray, is_sharp: bool, t_end: float
+    ) -> Terms:
         """What the memories start from is filled in once the algebraic species are known."""
         kinds = np.array([term.kind for term in forms])[:, None, None, None]
         memories = [kernel for e in self.equations for kernel, _ in e.memories]
@@ -268,9 +270,7 @@ class MeshSystem:
             orders=self._orders.at if self._orders.vary else None,
             algebraic=algebraic,
             clipped=self._clipped,
-            is_sharp=any(
-                e.is_lumped and q for e, q in zip(self.equations, self._sorbs, strict=True)
-            ),
+            is_sharp=is_sharp,
             start_order=min(1, *orders),
             starts_rough=self._is_rough,
             t_end=t_end,

@@ -14,7 +14,7 @@ import numpy as np
 from ...memory.collocation import Tableau, tableau_on
 from ...step import Step, Unsolved
 from ...system.contract import System
-from ..contract import Attempt, Output
+from ..contract import TINY, Attempt, Output
 from .integrator import Radau, Tables
 from .scales import FROM_ZERO, ErrorScales, LocalError, for_curves
 from .stages import Accuracy, Stages
@@ -66,7 +66,7 @@ class AdaptiveRadau(Radau):
     def probe_error(self) -> float:
         """The worst so far, over each probe's own peak, however far below the field's that is."""
         peaks = self._scales.peaks[..., : self._scales.fields]
-        return float((self._worst / (peaks + 1e-12 * peaks[..., :1] + 1e-290)).max())
+        return float((self._worst / (peaks + 1e-12 * peaks[..., :1] + TINY)).max())
 
     def estimate_scales(self, step: Step) -> float:
         """At a start, try this long step, to learn how large the species that are still zero will

@@ -28,7 +28,7 @@ CHANGE_SHARE = 0.02
 both damp an instability that is still below tol."""
 ROUNDING = 1e-13
 # Where a quantity passes through zero, its size is what it changes by in this part of the time
-# since its last peak. For any decay down to DEPTH, that is less than its value.
+# since its last peak. For any decay down to PEAK_FLOOR, that is less than its value.
 _WINDOW = 0.05
 _CONVERGENCE = 0.03  # The last term may vanish by chance, so this much of the one before counts.
 _FALLEN = 0.3  # A probe has a tail once it has fallen to this part of its peak.

@@ -23,6 +23,7 @@ from .operands import MeshOperands
 _OFF_ZERO = 1e-12  # Of the largest value. There the slope of a power is finite, and not 0.
 _SHARP = 100.0  # The ratio of the slopes beyond which the plain method is slow.
 _ROUNDING = 1e-13
+_NO_ROOT = 300.0  # Of ln Δu. A storage that saturates never reaches the change.
 _CLOSE = 0.03  # In the logarithm of a·Δu + Δq. The next iteration removes what is left.
 
 
@@ -123,7 +124,7 @@ class NodalStorage:
             reached = a * step + stored(step) - start
             miss = np.log(np.maximum(reached / change, 0))
             is_open &= ~(abs(reached - change) < _CLOSE**3 * most)
-            is_open &= ~(abs(miss) < _CLOSE) & (high - low > 1e-9)
+            is_open &= ~(abs(miss) < _CLOSE) & (high - low > 1e-9) & (low < _NO_ROOT)
             if not largest(self._comm, [is_open.any()])[0]:
                 break
             low, high = np.where(miss < 0, x, low), np.where(miss < 0, high, x)
@@ -132,5 +133,5 @@ class NodalStorage:
             new, last = x + np.where(miss < 0, 1, -1) * np.fmax(reach, 1e-9), (x, miss)
             is_inside = (low < new) & (new < high) & (count < 4 or count % 2 == 1)
             new = np.where(is_inside | np.isinf(high - low), new, (low + high) / 2)
-            x = np.where(is_open, np.minimum(new, 300), x)
+            x = np.where(is_open, np.minimum(new, _NO_ROOT), x)
         return sign * np.exp(x)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from ..parallel import total
-from ..step import Failure, Step, just_after
+from ..step import Failure, Step
 from ..system.contract import System
 
 TINY = 1e-290
@@ -99,11 +99,11 @@ def stated_flux(system: System, t: float, state: np.ndarray) -> np.ndarray:
     return np.add.reduce(np.where(system.terms.is_plain, values, 0))
 
 
-def first_snapshot(system: System, state: np.ndarray) -> Snapshots:
-    """With the amounts as they were stated, and the fluxes of `state`. A rate may be infinite at
+def first_snapshot(system: System, start: SteadyResidual) -> Snapshots:
+    """With the amounts as they were stated, and the fluxes of `start`. A rate may be infinite at
     t = 0, so it is reported as 0.
     """
-    sides, start = system.sides, SteadyResidual.of(system, just_after(0.0), state)
+    sides = system.sides
     before = system.terms.before[..., : sides.tests.shape[1]]
     stored = system.operands.linear(system.initial) + before
     held = total(system.comm, (sides.instants * (stored @ sides.tests[..., -1:])).sum(axis=0))

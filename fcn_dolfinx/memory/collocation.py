@@ -69,18 +69,35 @@ class Tableau:
         """Butcher's A."""
         self.identity = np.eye(stages)
 
+    def resolvents(self, rates: np.ndarray) -> np.ndarray:
+        """(I + λA)⁻¹ for each of these λ. For a small one only its difference from I goes through
+        the eigenvectors, or their rounding would wear down a slow mode from step to step.
+        """
+        x, is_slow = rates[:, None] * self.eigenvectors[0], rates[:, None] < 1
+        flat = (np.where(is_slow, -x, 1) / (1 + x) @ self._projectors).real
+        return flat.reshape(-1, self.stages, self.stages) + is_slow[..., None] * self.identity
+
     @cached_property
-    def eigenvectors(self) -> tuple[np.ndarray, np.ndarray]:
-        """Rows of V⁻¹ and columns of V, where V⁻¹AV is diagonal: one for each conjugate pair, and
-        then the real ones. They serve any function of A.
+    def _projectors(self) -> np.ndarray:
+        _, right, left = self.eigenvectors
+        return (right.T[:, :, None] * left[:, None]).reshape(len(left), -1)
+
+    @cached_property
+    def eigenvectors(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """μ, V and W with A = Re(V diag(μ) W). Of a conjugate pair only one is kept, which counts
+        twice in V. The real eigenvalues come last.
         """
         values, vectors = np.linalg.eig(self.integral)
         kept = [*np.flatnonzero(values.imag > 0), *np.flatnonzero(values.imag == 0)]
-        return np.linalg.inv(vectors)[kept], vectors[:, kept]
+        return (
+            values[kept],
+            (vectors * (1 + (values.imag > 0)))[:, kept],
+            np.linalg.inv(vectors)[kept],
+        )
 
     @cached_property
     def real_eigenvectors(self) -> tuple[np.ndarray, np.ndarray]:
-        """T⁻¹ and T, where T⁻¹AT has real 2 × 2 blocks on its diagonal, and perhaps a 1 × 1."""
+        """T⁻¹ and T, where T⁻¹AT has real 2 × 2 blocks on its diagonal, and any 1 × 1 after them."""
         basis = [part for v in self.eigenvectors[1].T for part in (v.real, v.imag) if part.any()]
         return np.linalg.inv(basis).T, np.transpose(basis)
 
@@ -101,6 +118,13 @@ class Tableau:
         if self._growth:
             times = np.expm1(np.log1p(times / self._before) / self._root) / self._growth
         return self.polynomials.at(times)
+
+    def of_changes(self, times: np.ndarray, may_jump: bool) -> np.ndarray:
+        """From the changes at the stages to those at `times`. If u `may_jump` at the start, the
+        polynomial goes through the stages alone.
+        """
+        basis = self.basis(times)
+        return basis[:, 1:] + may_jump * basis[:, :1] * self.polynomials.to_start
 
     def with_start(self, values: np.ndarray) -> np.ndarray:
         """A stack at the stages, led by what it extrapolates to at the start."""

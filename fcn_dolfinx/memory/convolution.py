@@ -9,6 +9,7 @@ So the modes drop out of the implicit solve. B is the paper's a₀ as a matrix, 
 Arrays have the shape (rows, stages, width), and each row has its own kernel.
 """
 
+import math
 from collections.abc import Hashable, Mapping, Sequence
 from functools import cache, lru_cache
 from typing import Any, NamedTuple
@@ -113,13 +114,12 @@ class Convolution:
         matrix = kernels.instants / size * tableau.derivative
         history: Any = 0.0
         if kernels.has_modes:
-            past = _covering(past, self._resolution, max(end, kernels.horizon))
-            weights = kernels.weights(past.modes)
-            rates = past.modes.rates[:, None, None] * size
-            self._resolvents = np.linalg.inv(tableau.identity + rates * tableau.integral)
+            self._modes, self._carry = _covering(past, self._resolution, max(end, kernels.horizon))
+            weights = kernels.weights(self._modes)
+            self._resolvents = tableau.resolvents(self._modes.rates * size)
             self._decays = np.add.reduce(self._resolvents, axis=2).T  # R𝟙.
             matrix += (weights @ self._resolvents.swapaxes(0, 1)).swapaxes(0, 1)
-            history = (weights[:, None] * self._decays) @ past.z
+            history = (weights[:, None] * self._decays) @ self._carry @ past.z
         self._past, self._inner = past, None
         if kernels.inner and past.inner:
             self._inner = inner = Convolution(kernels.inner, past.inner, tableau, size, end)
@@ -159,7 +159,7 @@ class Convolution:
         """The past at the end of the step in which G has changed so."""
         modes, z, _, inner, carried = self._past
         if self._kernels.has_modes:
-            z = self._decays[-1, :, None] * z
+            modes, z = self._modes, (self._decays[-1, :, None] * self._carry) @ z
             z += self._resolvents[:, -1] @ changes
         if self._inner:
             inner_changes = self._linear @ changes + self._shift
@@ -172,9 +172,10 @@ class Convolution:
         (stages, terms, stages) and (rows, stages, width, terms).
         """
         orders, to_series = _chebyshev_transform()
-        weights = to_series * self._size**orders @ _weights_by_order(self._past.modes)
+        weights = to_series * self._size**orders @ _weights_by_order(self._modes)
         matrices = np.einsum("tk,kij->itj", weights, self._resolvents)
-        return matrices, self._past.z.mT[:, None] @ (self._decays[:, :, None] * weights.T)
+        of_past = self._carry.T @ (self._decays[:, :, None] * weights.T)
+        return matrices, self._past.z.mT[:, None] @ of_past
 
 
 def across_stages(matrix: np.ndarray, stack: np.ndarray) -> np.ndarray:
@@ -184,20 +185,19 @@ def across_stages(matrix: np.ndarray, stack: np.ndarray) -> np.ndarray:
     return np.einsum("...wij,...jw->...iw", matrix, stack)
 
 
-def _covering(past: Past, resolution: float, end: float) -> Past:
-    """The same past, in modes that serve such a step up to `end`."""
+def _covering(past: Past, resolution: float, end: float) -> tuple[Modes, np.ndarray]:
+    """Modes that serve such a step up to `end`, and the matrix that carries z over to them."""
     # Fast modes may go only once a long step has made them follow G′.
     old, shortest = past.modes, min(resolution, past.resolution or resolution)
     new = old.covering(shortest, end)
     if not past.z.shape[1]:
-        return past._replace(modes=new, z=np.zeros((len(past.z), len(new.rates), past.z.shape[2])))
-    spare = np.log(_AHEAD) / old.spacing
+        return new, np.zeros((len(new.rates), 0))
+    spare = math.log(_AHEAD) / old.spacing
     if old.first <= new.first and new.stop <= old.stop <= new.stop + spare:
-        return past
+        return old, _carried_over(old, old)
     new = new._replace(first=new.first - round(spare) if new.first < old.first else old.first)
-    shift = old.first  # The interpolation depends only on the two ranges' relative places.
-    matrix = _carried_over(old.shifted(-shift), new.shifted(-shift))
-    return past._replace(modes=new, z=matrix @ past.z)
+    # The interpolation depends only on the two ranges' relative places.
+    return new, _carried_over(old.shifted(-old.first), new.shifted(-old.first))
 
 
 @lru_cache(maxsize=256)

@@ -120,8 +120,7 @@ class Method:
         return grid.total if (grid := self.grid(t_end)) else None
 
     def best_grading(self, system: System) -> float:
-        kernels = system.terms.kernels[system.terms.is_store.argmax()]
-        return max(SCHEMES[self.scheme](kernel.powers).best_grading() for kernel in kernels)
+        return max(SCHEMES[self.scheme](k.powers).best_grading() for k in system.terms.storage)
 
     def stages(self, mesh: MeshSystem, local_tol: float) -> int:
         """Of adaptive steps. More pay for a tiny error, and where a step is mostly overhead."""

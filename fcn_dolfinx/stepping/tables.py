@@ -34,8 +34,7 @@ class _Segment(NamedTuple):
 
 class Tables:
     def __init__(self, system: MeshSystem):
-        self._system = system
-        self._tables = list(dict.fromkeys(t for one in system.coefficients for _, t in one.tables))
+        self._system, self._tables = system, system.tables
         self._segments: dict[Table, _Segment] = {}
         self._effects: dict[Table, np.ndarray] = {}
         self._responses: dict[tuple[Table, int], np.ndarray] = {}

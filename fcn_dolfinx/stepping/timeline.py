@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from ..errors import warn
+from ..model.checks import listed
 from ..model.problem import Problem
 from ..model.table import Table
 from ..step import Timeline
@@ -19,7 +20,7 @@ def timeline_of(problem: Problem, system: MeshSystem, corners: float | None) -> 
     events = {t for t in events if 0 < t <= t_end}
     stops = events.union(*(data.landmarks() for data in coefficients))
     if corners:
-        stops.update(*(table._corners(corners) for table in _tables(system)))
+        stops.update(*(table._corners(corners) for table in system.tables))
     # The share is irrational, so that the steps do not fall in with a round period of the data.
     may_hide_pulses = any(data.may_hide_pulses for data in coefficients)
     return Timeline(
@@ -35,22 +36,18 @@ def timeline_of(problem: Problem, system: MeshSystem, corners: float | None) -> 
 def warn_of_what_is_missed(timeline: Timeline, system: MeshSystem, grid: FixedSteps) -> None:
     inner = (t for t in timeline.events if t < timeline.t_end)
     if missed := sorted(t for t in inner if not (grid.meets_events or grid.lands_on(t))):
-        listed = ", ".join(f"{t:g}" for t in missed[:4]) + (", …" if missed[4:] else "")
+        times = listed([f"{t:g}" for t in missed], most=4)
         warn(
-            f"The event at t = {listed} is not on the time grid, so a jump there is misplaced"
+            f"The event at t = {times} is not on the time grid, so a jump there is misplaced"
             " and a short pulse may be lost. Use `tol=`, or equal `steps=` that land on it."
         )
     pulses = np.setdiff1d(timeline.stops[:-1], list(timeline.events))
-    if (_tables(system) or len(pulses)) and grid.total < 10**6:  # More take long to list.
+    if (system.tables or len(pulses)) and grid.total < 10**6:  # More take long to list.
         ends = np.array([0.0, *(step.end for step in grid.upcoming(grid.total))])
-        if any(_slips_between(table, ends) for table in _tables(system)):
+        if any(_slips_between(table, ends) for table in system.tables):
             warn("The steps are too long to follow a Table. Use `tol=`, or more `steps=`.")
         elif np.any(np.diff(ends.searchsorted(pulses)) == 0):
             warn("The steps are too long to follow a pulse. Use `tol=`, or more `steps=`.")
-
-
-def _tables(system: MeshSystem) -> list[Table]:
-    return [table for data in system.coefficients for _, table in data.tables]
 
 
 def _slips_between(table: Table, ends: np.ndarray) -> bool:

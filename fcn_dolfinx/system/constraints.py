@@ -143,8 +143,8 @@ class Constraints:
 
     def reduce(self, residual: np.ndarray) -> np.ndarray:
         """The residual of the equations that remain. A leader has the sum of its followers'."""
-        residual = residual.copy()
         if self.matrix_rows.size:
+            residual = residual.copy()
             residual[self.in_stack] = 0
         return residual if self.leaders is None else self._matrices.times(self._fold, residual)
 

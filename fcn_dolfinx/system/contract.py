@@ -47,6 +47,11 @@ class Terms(NamedTuple):
     """Whether the initial state jumps, inside or at a Dirichlet side."""
     t_end: float
 
+    @property
+    def storage(self) -> tuple[Kernel, ...]:
+        """Each species' memory of its storage, if that is the same in all regions."""
+        return self.kernels[self.is_store.argmax()]
+
     def symbols(self, s: complex) -> np.ndarray:
         """φₖ(s), for each term and species."""
         values = np.array([[kernel(s) for kernel in row] for row in self.kernels])

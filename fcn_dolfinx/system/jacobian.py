@@ -84,13 +84,14 @@ class Jacobian:
             given.values[0] = stack
             if self.linear.solves_columns(*given.matrices, *found.matrices):
                 return found.values[0].copy()
+        corrections = np.empty_like(stack)
         with self.linear.tolerance(roughly):
             for k in range(count):
                 self._given[:] = stack[:, k]
                 self.linear.solve(self._right_side, self._solution)
-                stack[:, k] = self._found
-        stack[self._constraints.in_stack] = 0  # Some preconditioners leak into them.
-        return stack
+                corrections[:, k] = self._found
+        corrections[self._constraints.in_stack] = 0  # Some preconditioners leak into them.
+        return corrections
 
     def is_negative_along(self, change: np.ndarray) -> bool:
         """For one species, the step's equations then have no unique solution to be trusted."""

@@ -65,7 +65,8 @@ class LinearSolver:
 
     def _succeeds[T](self, solve: Callable[[T, T], None], right_side: T, solution: T) -> bool:
         try:
-            self.set_up()
+            if not self._set_up:
+                self.set_up()
             solve(right_side, solution)
         except Unsolved:
             return False

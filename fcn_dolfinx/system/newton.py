@@ -29,11 +29,12 @@ _EPSILON = 1e-15
 
 
 class Newton:
-    def __init__(self, parts: Parts, storage: NodalStorage | None):
+    def __init__(self, parts: Parts, tests: np.ndarray, storage: NodalStorage | None):
+        """A residual times the `tests` is the flux at each Dirichlet side."""
         check_options()
         self._space, self._terms, self._operands, self._constraints, _ = self._parts = parts
         space, terms, _, constraints, _ = parts
-        self._storage, self._tests = storage, constraints.tests()
+        self._storage, self._tests = storage, tests
         self._has_algebraic = bool(terms.algebraic.any())
         self._needs_slope = ~terms.is_plain.ravel() | bool(constraints.sides)
         self._decouples = Decoupled.serves(space, terms, constraints)

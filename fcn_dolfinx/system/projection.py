@@ -91,8 +91,9 @@ class Projection:
         """Directly. In the eigenvectors of Butcher's matrix, each stage is a system of its own."""
         assert equations.stages
         (tableau, matrices), free = equations.stages, self._free
-        into, back = tableau.eigenvectors
+        _, back, into = tableau.eigenvectors
         weights = np.einsum("ji,ksil,lj->jks", into, matrices[:, :, 0], back)
+        weights /= (into @ back).diagonal()[:, None, None]
         blocks = np.tensordot(weights, self._matrices[:, :, free, free]).mT
         given = into @ equations.residual(guess)[..., free].sum(axis=0)
         scale = abs(blocks.diagonal(axis1=1, axis2=2))[..., None] ** -0.5  # For the pivots' sake.
@@ -101,7 +102,7 @@ class Projection:
             found = scale * np.linalg.solve(scale * blocks * scale.mT, scale * given[..., None])
         except np.linalg.LinAlgError:
             raise Unsolved(Failure.LINEAR_SOLVER) from None
-        correction[..., free] = -(back * (1 + back.imag.any(axis=0)) @ found[..., 0]).real
+        correction[..., free] = -(back @ found[..., 0]).real
         if not np.isfinite(correction).all():
             raise Unsolved(Failure.NOT_FINITE)
         parts = self.linear(correction)

@@ -19,6 +19,8 @@ from .jacobian import Jacobian
 _REASON = PETSc.SNES.ConvergedReason
 _USERS_TEST_OPTIONS = ("snes_type", "snes_rtol", "snes_atol", "snes_stol", "snes_convergence_test")
 
+_OURS = Unsolved, ProblemError, RuntimeError
+
 type OnStack = Callable[[np.ndarray], np.ndarray]
 
 
@@ -143,7 +145,7 @@ class Snes:
         given, found = self._in_and_out(x, y)
         try:
             found[:] = math.nan if self._error else function(given)
-        except (Unsolved, ProblemError, RuntimeError) as error:
+        except _OURS as error:
             self._keep(error)
             found[:] = math.nan
 
@@ -160,7 +162,7 @@ class Snes:
         try:
             if not self._error:
                 self._iteration.linearise(self._users_test)
-        except (Unsolved, ProblemError, RuntimeError) as error:
+        except _OURS as error:
             self._keep(error)
         if self._error and self._jacobian:  # SNES goes on to solve, which must be harmless.
             self._jacobian.matrix.zeroEntries()
@@ -176,7 +178,7 @@ class Snes:
             if self._jacobian and self._jacobian.linear.has_failed():
                 raise Unsolved(Failure.LINEAR_SOLVER)
             correction, is_last = self._iteration.inspect(changes, given)
-        except (Unsolved, ProblemError, RuntimeError) as error:
+        except _OURS as error:
             self._keep(error)
             return False
         if is_last:

@@ -69,6 +69,7 @@ class MeshSystem:
         self.constraints = Constraints(space, equations, problem.t_end)
         self.coefficients = [inputs.data, self.constraints.data]
         """All the data that shapes the solution."""
+        self.tables = list(dict.fromkeys(t for data in self.coefficients for _, t in data.tables))
         algebraic = np.array([e.is_algebraic for e in equations] + [False] * len(tanks))
         _check_levels([e for e in equations if e.is_algebraic])
 
@@ -126,7 +127,7 @@ class MeshSystem:
 
         storage = NodalStorage(nodal, self.terms.is_store, self.operands, self.constraints)
         parts = Parts(space, self.terms, self.operands, self.constraints, self.matrices)
-        self.newton = Newton(parts, storage if nodal else None)
+        self.newton = Newton(parts, self.sides.tests[..., :-1], storage if nodal else None)
         stack.callback(self.newton.close)
         try:
             self.initial = consistent(self, just_after(0.0), self.initial)

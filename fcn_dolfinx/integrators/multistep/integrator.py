@@ -35,15 +35,14 @@ class Multistep:
     ):
         """`upcoming(n)` lists the next n steps. `newton_tol` is for the whole run."""
         self._system, self._upcoming, self._newton_tol = system, upcoming, newton_tol
-        kernels = system.terms.kernels[system.terms.is_store.argmax()]
-        self._schemes = [scheme(kernel.powers) for kernel in kernels]
+        self._schemes = [scheme(kernel.powers) for kernel in system.terms.storage]
         self._alphas = sorted(one.leading_order for one in self._schemes)
         width = system.terms.before.shape[3]
         self._histories = [History(one, width, compressed, steps) for one in self._schemes]
         self._fields = after_the_jump(system)
         self._trend = Trend([], self._fields[:, :0])
-        self.at_start = first_snapshot(system, self._fields)
         start = SteadyResidual.of(system, just_after(0.0), self._fields)
+        self.at_start = first_snapshot(system, start)
         self._ledger = Ledger(system, self._schemes, self._fields, start, self.at_start.amounts)
         self._corrects = bool(
             self._schemes[0].start_correction(0) or self._schemes[0].start_correction(1)

@@ -47,7 +47,7 @@ class Ledger:
         self.jumped = total(system.comm, (terms.is_store * stored).sum(0) @ sides.tests[..., :-1])
         """What came in by each side at t = 0 itself."""
         self._has_jumped = bool(self.jumped.any())
-        kernels = zip(terms.kernels[terms.is_store.argmax()], sides.is_per_time.flat, strict=True)
+        kernels = zip(terms.storage, sides.is_per_time.flat, strict=True)
         self._immobile = Kernels([k if is_per_time else Kernel() for k, is_per_time in kernels], 0)
         self.uptake = np.zeros_like(amounts)
         self._past = self._immobile.start(self.uptake)

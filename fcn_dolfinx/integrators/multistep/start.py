@@ -22,7 +22,7 @@ def after_the_jump(system: System) -> np.ndarray:
 def starts_smoothly(system: System, size: float) -> bool:
     """Whether `fcn-corrected` serves on such steps, with a correction too small to overshoot."""
     terms, state, t = system.terms, system.initial, just_after(0.0)
-    kernels = terms.kernels[terms.is_store.argmax()]
+    kernels = terms.storage
     if terms.starts_rough or system.jumps(0.0) or any(len(k.powers) > 1 for k in kernels):
         return False
     factors = np.array([[[k.order / 4 / k(1 / size)]] for k in kernels])

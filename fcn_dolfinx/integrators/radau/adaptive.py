@@ -1,12 +1,12 @@
 """A Radau step with its local error, and the global error of the run so far.
 
-The highest term of a step's polynomial is what the method with a stage less would miss, and is the
+The last terms of a step's polynomial are what the method with a stage less would miss, and are the
 local error. A *companion* solution runs by that lower method, on the same steps and from its own
 past. Half its distance from the reported solution estimates the global error.
 """
 
 import math
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -27,7 +27,7 @@ _NEWTON_SHARE, _COMPANIONS_SHARE = 0.02, 0.05
 # a much longer step. So many steps may then go unreported, while each moves the fields by at most
 # so many times the allowed error.
 _HIDDEN_STEPS, _HIDDEN_CHANGE, _MUCH_SHORTER = 4, 30.0, 4.0
-_SOONEST = 1e-270
+_SOONEST = 1e-270  # An age below which floats leave no room for a shorter step.
 _INSTANT = 1e-6  # Of the time. So soon after an event, rounding blurs the rates.
 
 
@@ -215,18 +215,11 @@ class AdaptiveRadau(Radau):
         accuracy = self._newton_accuracy(min(self._local_tol, 1e-3), _COMPANIONS_SHARE)
         companion = Stages(self._coarser, self._kernels, self._companion, step, tableau, accuracy)
         companion.take_scales_of(main)
-        guess = _between(main.tableau, tableau, not step.since_start) @ main.changes
+        guess = main.tableau.of_changes(tableau.c, not step.since_start) @ main.changes
         companion.solve(
             guess + bool(step.since_start) * step.size * tableau.c[:, None] * self._gap_rate
         )
         return companion
-
-
-@lru_cache(maxsize=512)
-def _between(tableau: Tableau, other: Tableau, may_jump: bool) -> np.ndarray:
-    """From the changes at the stages of one to those of the other."""
-    basis = tableau.basis(other.c)
-    return basis[:, 1:] + may_jump * basis[:, :1] * tableau.polynomials.to_start
 
 
 def _bends(

@@ -10,7 +10,7 @@ from ...memory.convolution import Kernels
 from ...step import Failure, Step, Unsolved, just_after
 from ...system.contract import System
 from ...system.instant import consistent
-from ..contract import TINY, Attempt, Output, Snapshots, first_snapshot
+from ..contract import TINY, Attempt, Output, Snapshots, SteadyResidual, first_snapshot
 from .scales import PEAK_FLOOR
 from .stages import Accuracy, Solution, Stages
 
@@ -36,7 +36,9 @@ class Radau:
             for k, kernels in enumerate(terms.kernels)
             if not terms.is_plain[k]
         }
-        self.at_start = first_snapshot(system, system.initial)
+        self.at_start = first_snapshot(
+            system, SteadyResidual.of(system, just_after(0.0), system.initial)
+        )
         pasts = {k: kernels.start(terms.rate_before[k]) for k, kernels in self._kernels.items()}
         self._solution = Solution(system.initial, terms.before, pasts, self.at_start.amounts)
         norms = system.norms(system.initial)[..., :1] * ~terms.algebraic
@@ -127,21 +129,21 @@ class Radau:
         back = stages.changes[:, chosen] - stages.changes[:, -1:]
         self._last = ((1 - tableau.c[chosen]) * step.size).tolist(), back
         before, size = solution.amounts - stages.amounts[:, -1:], step.size
-        changes, amounts, curves = stages.changes, stages.amounts, stages.curves * tableau.ages
-        may_jump = not (step.since_start or is_smooth)
-        is_known = step.since_start and known is not None
+        changes, amounts, may_jump = (
+            stages.changes,
+            stages.amounts,
+            not (step.since_start or is_smooth),
+        )
+        curves = tableau.with_start(stages.curves * tableau.ages)
+        if step.since_start and known is not None:
+            curves[:, :1] = tableau.start_age * known
 
         def at(times: np.ndarray) -> Snapshots:
-            basis = tableau.basis(times := times / size)
-            of_stages = basis[:, 1:] + basis[:, :1] * tableau.polynomials.to_start
-            weights = of_stages if may_jump else basis[:, 1:]
-            weighted = of_stages @ curves
-            if is_known:
-                weighted = basis[:, 1:] @ curves + basis[:, :1] * tableau.start_age * known
+            weights = tableau.of_changes(times := times / size, may_jump)
             return Snapshots(
                 start + weights @ changes,
                 before + weights @ amounts,
-                tableau.unweighted(times, weighted),
+                tableau.unweighted(times, tableau.basis(times) @ curves),
             )
 
         end = Snapshots(solution.fields, solution.amounts, stages.curves[:, -1:])

@@ -17,6 +17,7 @@ from ...step import Step
 from ...system.contract import MOST_STIFFNESS, LinearisationPoints, Solved, System
 from .scales import BESIDE_OTHERS, CHANGE_SHARE, PEAK_FLOOR, ROUNDING
 
+_NOT_YET = np.zeros(0)
 _STALLED = 0.3  # Of the allowed error. Corrections that no longer shrink may stand up to this.
 
 
@@ -94,10 +95,10 @@ class Stages:
         linear = system.operands.linear(self.start, self.is_ill_conditioned)
         offsets = np.where(terms.is_plain, -linear, offsets[..., : self._nodes])
         self._base = self._loads[..., : self._nodes] - offsets
-        self._limit, self._needs_scales, self.scales = 0.0, True, np.zeros(0)
+        self._limit, self._needs_scales, self.scales = 0.0, True, _NOT_YET
         self._nonlinear: np.ndarray | float = 0.0
-        self._states = self._operands = self._residual = self._on_sides = self._rest = np.zeros(0)
-        self.changes = self.amounts = self.curves = self._to_inflow = np.zeros(0)
+        self._states = self._operands = self._residual = self._on_sides = self._rest = _NOT_YET
+        self.changes = self.amounts = self.curves = self._to_inflow = _NOT_YET
         self.solved: Solved
 
     def solve(self, guess: np.ndarray, full_newton: bool = False) -> None:

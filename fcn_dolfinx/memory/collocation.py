@@ -97,7 +97,7 @@ class Tableau:
 
     @cached_property
     def real_eigenvectors(self) -> tuple[np.ndarray, np.ndarray]:
-        """T⁻¹ and T, where T⁻¹AT has real 2 × 2 blocks on its diagonal, and any 1 × 1 after them."""
+        """T⁻¹ and T, where T⁻¹AT has real 2 × 2 blocks on its diagonal, then any 1 × 1."""
         basis = [part for v in self.eigenvectors[1].T for part in (v.real, v.imag) if part.any()]
         return np.linalg.inv(basis).T, np.transpose(basis)
 

@@ -1,7 +1,7 @@
 """What a UFL expression depends on, its parts as a sum of products, and its value."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import reduce
 from operator import or_
 from typing import Any
@@ -21,7 +21,6 @@ SPACE, TIME, STATE, MEMORY = 1, 2, 4, 8
 UNKNOWN = STATE | MEMORY
 
 _FREE = (classes.ConstantValue, classes.MultiIndex, classes.Label)
-_ARITHMETIC = (classes.Sum, classes.Product, classes.Division)
 _LINEAR_IN_ONE = (
     *(classes.Product, classes.Dot, classes.Inner, classes.Grad, classes.Restricted),
     *(classes.Indexed, classes.IndexSum, classes.ComponentTensor),
@@ -85,10 +84,6 @@ class Algebra:
         function, symbols = self._formulas[uniform]
         return float(function(*map(self.values_of, symbols))[0])
 
-    def product(self, factors: Iterable[Expr]) -> float:
-        """The present value of a product of such numbers."""
-        return math.prod(map(self.evaluate, factors))
-
     def of_time(self, products: Sequence[Sequence[Expr]]) -> OfTime:
         """A function from times to these products of factors in t, in a row for each time.
 
@@ -128,11 +123,11 @@ class Algebra:
             and self.is_linear(operands[0])
         )
 
-    def factorise(self, expression: Expr) -> Monomial:
+    def _factorised(self, expression: Expr) -> Monomial:
         """A scalar as a number times factors that are not products."""
         scale, factors, pending = 1.0, [], [expression]
         while pending:
-            node = self._restricted_within(pending.pop())
+            node = pending.pop()
             operands = node.ufl_operands
             if not self.depends(node):
                 scale *= self.evaluate(node)
@@ -152,32 +147,36 @@ class Algebra:
 
     def monomials(self, expression: Expr) -> list[Monomial]:
         """A scalar as a sum of products. A product of sums is not multiplied out."""
-        monomials: list[Monomial] = []
-        pending = [Monomial(1.0, (expression,))]
+        monomials, pending = [], [(1.0, expression)]
         while pending:
-            scale, (node,) = pending.pop()
-            if isinstance(node, classes.Sum) and self.depends(node):
-                pending += [Monomial(scale, (part,)) for part in node.ufl_operands]
-                continue
-            inner, factors = self.factorise(node)
-            lone_sum = len(factors) == 1 and isinstance(factors[0], classes.Sum)
-            (pending if lone_sum else monomials).append(Monomial(scale * inner, factors))
+            outer, node = pending.pop()
+            scale, factors = self._factorised(node)
+            if len(factors) == 1 and isinstance(factors[0], classes.Sum):
+                pending += [(outer * scale, term) for term in factors[0].ufl_operands]
+            else:
+                monomials.append(Monomial(outer * scale, factors))
         return monomials
 
-    def multiply_out(self, monomial: Monomial, position: int) -> list[Monomial]:
-        """`monomial` with the sum at `position` among its factors opened."""
-        others = monomial.factors[:position] + monomial.factors[position + 1 :]
-        parts = self.monomials(monomial.factors[position])
-        return [Monomial(monomial.scale * part.scale, others + part.factors) for part in parts]
+    def multiplied_out(
+        self, monomials: Iterable[Monomial], is_chosen: Callable[[Expr], Any], most: int = 1
+    ) -> Iterator[Monomial]:
+        """The same sum, with a monomial's chosen factors multiplied out wherever they are all
+        sums, and no more than `most`. Monomials that are 0 are left out.
+        """
+        pending = list(monomials)
+        while pending:
+            scale, factors = monomial = pending.pop()
+            chosen = [k for k, factor in enumerate(factors) if is_chosen(factor)]
+            if 0 < len(chosen) <= most and all(isinstance(factors[k], classes.Sum) for k in chosen):
+                others = factors[: chosen[0]] + factors[chosen[0] + 1 :]
+                pending += self.times(Monomial(scale, others), factors[chosen[0]])
+            elif scale != 0:
+                yield monomial
 
-    def _restricted_within(self, node: Expr) -> Expr:
-        """(a b)('+') as a('+') b('+'), and so for sums. A number is the same on both sides."""
-        if not isinstance(node, classes.Restricted):
-            return node
-        (inner,) = node.ufl_operands
-        if isinstance(inner, _ARITHMETIC):
-            return type(inner)(*(part(node.side()) for part in inner.ufl_operands))
-        return inner if self.is_uniform(inner) else node
+    def times(self, monomial: Monomial, expression: Expr) -> list[Monomial]:
+        """`monomial` times each monomial of `expression`."""
+        scale, factors = monomial
+        return [Monomial(scale * s, factors + f) for s, f in self.monomials(expression)]
 
 
 def is_scalar(expression: Expr) -> bool:

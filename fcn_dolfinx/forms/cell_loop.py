@@ -12,8 +12,8 @@ import basix
 import numpy as np
 import ufl
 from dolfinx import fem, la
-from ufl.classes import Argument, Expr, Grad, Product, Sum
-from ufl.corealg.traversal import unique_pre_traversal
+from ufl.algorithms.analysis import has_type
+from ufl.classes import Argument, Expr, Grad
 
 from ..model.symbolic import simplify
 from .algebra import SPACE, Algebra, is_scalar
@@ -73,7 +73,7 @@ class _Rule:
     ):
         algebra, elements = space.algebra, state.function_space
         points, weights = _quadrature(space.mesh.basix_cell(), rule)
-        has_slopes = any(_holds(Grad, f) for monomial in monomials for f in monomial.factors)
+        has_slopes = any(has_type(f, Grad) for monomial in monomials for f in monomial.factors)
         if has_slopes and space.domain.cell_count * len(points) > _CHUNK:
             raise NoFormula  # On a larger mesh, DOLFINx is faster at gradients.
         unknowns = _jet(state, space.domain.gdim * has_slopes)
@@ -137,8 +137,8 @@ def _starts(species: int, count: int, nodes: int) -> np.ndarray:
     return nodes * np.arange(species * count).reshape(species, count, 1, 1, 1)
 
 
-def _holds(kind: type, expression: Expr) -> bool:
-    return any(isinstance(node, kind) for node in unique_pre_traversal(expression))
+def _is_test(factor: Expr) -> bool:
+    return has_type(factor, Argument)
 
 
 def _jet(function: Expr, axes: int) -> dict[Expr, Place]:
@@ -156,18 +156,16 @@ def _by_test(
 ) -> dict[Expr, list[Monomial]]:
     """What multiplies each of the `tests`."""
     rows: dict[Expr, list[Monomial]] = {}
-    pending = list(monomials)
-    while pending:
-        scale, factors = pending.pop()
-        test = next(factor for factor in factors if _holds(Argument, factor))
-        # The factors with the smallest arrays come first.
-        others = sorted((f for f in factors if f is not test), key=algebra.depends)
-        if test in tests or (test := simplify(test)) in tests:
-            rows.setdefault(test, []).append(Monomial(scale, tuple(others)))
-        elif isinstance(test, Sum | Product):
-            pending += algebra.multiply_out(Monomial(scale, (test, *others)), 0)
-        else:
-            raise NoFormula
+    for scale, factors in monomials:
+        test = next(filter(_is_test, factors))
+        others = Monomial(scale, tuple(f for f in factors if f is not test))
+        written_out = algebra.times(others, test if test in tests else simplify(test))
+        for part in algebra.multiplied_out(written_out, _is_test):
+            if (test := next(filter(_is_test, part.factors))) not in tests:
+                raise NoFormula
+            # The factors with the smallest arrays come first.
+            rest = sorted((f for f in part.factors if f is not test), key=algebra.depends)
+            rows.setdefault(test, []).append(Monomial(part.scale, tuple(rest)))
     return rows
 
 

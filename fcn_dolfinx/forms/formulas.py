@@ -1,7 +1,7 @@
 """Scalar UFL expressions as NumPy functions. Like C, and unlike UFL's own, they never raise."""
 
 from collections.abc import Callable, Iterable
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,19 +14,8 @@ _CODE: dict[type, str] = {
     classes.Division: "{} / {}",
     classes.Power: "{} ** {}",
     classes.Abs: "abs({})",
-    classes.Sqrt: "np.sqrt({})",
-    classes.Exp: "np.exp({})",
     classes.Ln: "np.log({})",
-    classes.Cos: "np.cos({})",
-    classes.Sin: "np.sin({})",
-    classes.Tan: "np.tan({})",
-    classes.Cosh: "np.cosh({})",
-    classes.Sinh: "np.sinh({})",
-    classes.Tanh: "np.tanh({})",
-    classes.Acos: "np.arccos({})",
-    classes.Asin: "np.arcsin({})",
-    classes.Atan: "np.arctan({})",
-    classes.Atan2: "np.arctan2({}, {})",
+    classes.Atan2: "np.atan2({}, {})",
     classes.Erf: "special().erf({})",
     classes.BesselJ: "special().jv({}, {})",
     classes.BesselY: "special().yv({}, {})",
@@ -35,18 +24,11 @@ _CODE: dict[type, str] = {
     classes.MinValue: "np.fmin({}, {})",
     classes.MaxValue: "np.fmax({}, {})",
     classes.Conditional: "np.where({}, {}, {})",
-    classes.LT: "{} < {}",
-    classes.LE: "{} <= {}",
-    classes.GT: "{} > {}",
-    classes.GE: "{} >= {}",
-    classes.EQ: "{} == {}",
-    classes.NE: "{} != {}",
     classes.AndCondition: "{} & {}",
     classes.OrCondition: "{} | {}",
     classes.NotCondition: "~{}",
-    classes.PositiveRestricted: "{}",
-    classes.NegativeRestricted: "{}",
 }
+_compile = lru_cache(maxsize=1024)(partial(compile, filename="<string>", mode="exec"))
 
 
 class Monomial(NamedTuple):
@@ -70,16 +52,13 @@ def formula(
     """
     names: dict[Expr, str] = {}
     inputs: list[Expr] = []
-    numbers: list[float] = []
+    namespace: dict[str, Any] = {"np": np, "special": _special}
     lines: list[str] = []
 
     def number(value: float) -> str:
-        numbers.append(value)
-        return f"c{len(numbers) - 1}"
-
-    def line(code: str) -> str:
-        lines.append(f"v{len(lines)} = {code}")
-        return f"v{len(lines) - 1}"
+        """Numbers stay out of the source, so that new ones need no compiling."""
+        namespace[name := f"c{len(namespace)}"] = np.float64(value)
+        return name
 
     def name(node: Expr) -> str:
         if node in names:
@@ -89,13 +68,10 @@ def formula(
             inputs.append(node)
         elif isinstance(node, classes.RealValue | classes.Zero | classes.Constant):
             names[node] = number(float(node))
-        elif is_small_power(node):  # pow() is slow.
-            base, exponent = node.ufl_operands
-            names[node] = line(" * ".join([name(base)] * int(exponent)))
-        elif type(node) in _CODE:
-            names[node] = line(_CODE[type(node)].format(*map(name, node.ufl_operands)))
         else:
-            raise NoFormula(type(node).__name__)
+            code = _template(node).format(*map(name, node.ufl_operands))
+            names[node] = f"v{len(lines)}"
+            lines.append(f"{names[node]} = {code}")
         return names[node]
 
     def product(scale: float, factors: tuple[Expr, ...]) -> str:
@@ -104,7 +80,21 @@ def formula(
 
     results = [" + ".join(product(*one) for one in monomials) or "0.0" for monomials in sums]
     body = "; ".join([*lines, f"return [{', '.join(results)}]"])
-    return _compiled(body, len(numbers), len(inputs))(*np.array(numbers)), inputs
+    exec(_compile(f"def values({', '.join(map(name, inputs))}): {body}"), namespace)
+    return namespace["values"], inputs
+
+
+def _template(node: Expr) -> str:
+    """Python for the node, with a pair of braces for each operand."""
+    if is_small_power(node):  # pow() is slow.
+        return " * ".join(["{0}"] * int(node.ufl_operands[1]))
+    if type(node) in _CODE:
+        return _CODE[type(node)]
+    if isinstance(node, classes.MathFunction):  # NumPy knows sqrt, exp, acos and so on by name.
+        return f"np.{node._name}({{}})"
+    if isinstance(node, classes.BinaryCondition):
+        return f"{{}} {node._name} {{}}"
+    raise NoFormula(type(node).__name__)
 
 
 def is_small_power(node: Expr) -> bool:
@@ -113,17 +103,6 @@ def is_small_power(node: Expr) -> bool:
         return False
     exponent = node.ufl_operands[1]
     return isinstance(exponent, classes.IntValue) and 0 < int(exponent) <= 8
-
-
-@lru_cache(maxsize=1024)
-def _compiled(body: str, numbers: int, inputs: int) -> Callable[..., Any]:
-    """The function of the numbers c0, c1, … that gives the function of the inputs x0, x1, …."""
-    source = f"""def with_numbers({", ".join(f"c{k}" for k in range(numbers))}):
-        def values({", ".join(f"x{k}" for k in range(inputs))}): {body}
-        return values"""
-    namespace: dict[str, Any] = {"np": np, "special": _special}
-    exec(source, namespace)
-    return namespace["with_numbers"]
 
 
 def _special() -> Any:

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import ufl
 from ufl.algorithms import extract_coefficients
-from ufl.classes import Expr, Sum
+from ufl.classes import Expr
 from ufl.sorting import sorted_expr
 
 from ..errors import ProblemError
@@ -164,8 +164,6 @@ class Parts:
     """Any other function of x and t: assembled at each step."""
     nonlinear: list[Piece] = field(default_factory=list)
     """The rest: assembled at each iteration."""
-    loads: list[Piece] = field(default_factory=list)
-    """`separable` and `moving` together."""
 
 
 def split(pieces: Sequence[Piece], algebra: Algebra) -> Parts:
@@ -178,7 +176,6 @@ def split(pieces: Sequence[Piece], algebra: Algebra) -> Parts:
                 is_linear = steady and len(unknown) == 1 and algebra.is_linear(unknown[0])
                 add(parts.linear if is_linear else parts.nonlinear, integral, monomial)
                 continue
-            add(parts.loads, integral, monomial)
             products = _separated(monomial, algebra)
             if products and len({*parts.separable, *(a for a, _ in products)}) <= _MOST_PRODUCTS:
                 for in_time, in_space in products:
@@ -210,9 +207,9 @@ def by_memory(
             )
         (memory,) = extract_coefficients(unknown[0])
         operand = simplify(ufl.replace(unknown[0], {memory: memory.operand}))
-        for in_time, (scale, factors) in products:
-            for inner in algebra.monomials(operand):
-                yield memory, in_time, Monomial(scale * inner.scale, factors + inner.factors)
+        for in_time, in_space in products:
+            for inner in algebra.times(in_space, operand):
+                yield memory, in_time, inner
 
 
 def add(pieces: list[Piece], integral: ufl.Integral, monomial: Monomial) -> None:
@@ -221,32 +218,22 @@ def add(pieces: list[Piece], integral: ufl.Integral, monomial: Monomial) -> None
     pieces[-1][1].append(monomial)
 
 
-def _opened(monomials: list[Monomial], algebra: Algebra) -> list[Monomial]:
+def _opened(monomials: list[Monomial], algebra: Algebra) -> Iterator[Monomial]:
     """Open each sum that holds all of a monomial's unknowns, as in (f + g) v."""
-    done, pending = [], list(monomials)
-    while pending:
-        monomial = pending.pop()
-        unknown = [k for k, f in enumerate(monomial.factors) if algebra.depends(f) & UNKNOWN]
-        if len(unknown) == 1 and isinstance(monomial.factors[unknown[0]], Sum):
-            pending += algebra.multiply_out(monomial, unknown[0])
-        elif monomial.scale != 0:
-            done.append(monomial)
-    return done
+    return algebra.multiplied_out(monomials, lambda factor: algebra.depends(factor) & UNKNOWN)
 
 
 def _separated(monomial: Monomial, algebra: Algebra) -> list[tuple[InTime, Monomial]] | None:
     """`monomial` as a sum of (factors in t) × (a monomial in x), or None if it is not one."""
-    products, pending = [], [monomial]
-    while pending:
-        monomial = pending.pop()
-        timed = [f for f in monomial.factors if algebra.depends(f) & TIME]
-        mixed = [f for f in timed if not algebra.is_uniform(f)]
-        if len(mixed) > _MOST_SUMS or not all(isinstance(f, Sum) for f in mixed):
+
+    def is_mixed(factor: Expr) -> bool:
+        return bool(algebra.depends(factor) & TIME) and not algebra.is_uniform(factor)
+
+    products = []
+    for scale, factors in algebra.multiplied_out([monomial], is_mixed, _MOST_SUMS):
+        if any(map(is_mixed, factors)):
             return None
-        if mixed:
-            position = next(k for k, f in enumerate(monomial.factors) if f is mixed[0])
-            pending += algebra.multiply_out(monomial, position)
-            continue
-        in_space = tuple(f for f in monomial.factors if not algebra.depends(f) & TIME)
-        products.append((tuple(sorted_expr(timed)), Monomial(monomial.scale, in_space)))
+        in_time = sorted_expr(f for f in factors if algebra.depends(f) & TIME)
+        in_space = tuple(f for f in factors if not algebra.depends(f) & TIME)
+        products.append((tuple(in_time), Monomial(scale, in_space)))
     return products

@@ -22,7 +22,7 @@ from ufl.corealg.map_dag import map_expr_dag
 
 from ..memory.kernels import Kernel
 from ..model.conditions import Inlet, Tank
-from ..model.symbolic import simplify
+from ..model.symbolic import rebuilt, simplify
 from .algebra import SPACE
 from .boundaries import Boundary
 from .equations import Equation, Sheet
@@ -166,7 +166,7 @@ def _across_borders(equation: Equation, v: Expr, space: Space) -> Iterator[Term]
 
         def restricted(node: Expr, *operands: Expr) -> Expr:
             if operands:
-                return node._ufl_expr_reconstruct_(*operands)
+                return rebuilt(node, *operands)
             return node(side) if space.algebra.depends(node) & SPACE else node
 
         return map_expr_dag(restricted, simplify(ufl.as_ufl(value)))

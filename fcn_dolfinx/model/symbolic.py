@@ -1,5 +1,6 @@
 """Call a user's function on UFL symbols, and catch the mistakes that this invites."""
 
+import operator
 from collections.abc import Callable, Mapping
 from numbers import Number
 from typing import Any
@@ -132,11 +133,17 @@ def _tidied(node: Expr, *operands: Expr) -> Expr:
     is_root = isinstance(node, Power) and not isinstance(operands[1], IntValue)
     if is_root or isinstance(node, Sqrt):
         operands = (map_expr_dag(_off_zero, operands[0]), *operands[1:])
-    return node._ufl_expr_reconstruct_(*operands) if operands else node
+    return rebuilt(node, *operands)
 
 
 def _off_zero(node: Expr, *operands: Expr) -> Expr:
     """Under a root, max(u, 0) must stay above 0: there its derivative would be 0 × ∞."""
     if isinstance(node, MaxValue):
         operands = tuple(ufl.as_ufl(_ABOVE_ZERO) if isinstance(e, Zero) else e for e in operands)
-    return node._ufl_expr_reconstruct_(*operands) if operands else node
+    return rebuilt(node, *operands)
+
+
+def rebuilt(node: Expr, *operands: Expr) -> Expr:
+    """`node` with these operands in place of its own."""
+    is_same = all(map(operator.is_, operands, node.ufl_operands))
+    return node if is_same else node._ufl_expr_reconstruct_(*operands)

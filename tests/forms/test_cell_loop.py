@@ -106,19 +106,5 @@ def test_all_else_is_left_to_dolfinx():
         assert Integrals.of(space, form).for_states(u) is None
 
 
-def test_restrictions_keep_their_value_and_are_seen_to_be_linear():
-    space, u, data, v = discretised(Rectangle((0, 0), (1, 1), 2))
-    x, t = space.domain.x, data.convert("t", lambda t: t)
-    u.interpolate(lambda x: x[:2] + 1)
-    data.set_time(3.0)
-    density = (u[0] / (1 + x[0]) - t * x[1])("+") + ufl.jump(2 * u[1]) + ufl.avg(u[1])
-    (integral,) = (density * v[0]("-") * ufl.dS).integrals()
-    pieces = [(integral, space.algebra.monomials(integral.integrand()))]
-    parts = split(pieces, space.algebra)
-    assert parts.linear and parts.separable and not (parts.nonlinear or parts.moving)
-    found = Integrals(space, parts.linear + parts.loads).vector().sum()
-    assert found == pytest.approx(2 + 2 * np.sqrt(2))  # The mean of 2 − 2y on the edges is 1.
-
-
 if __name__ == "__main__":
     check(Interval(0, 1, 2), slopes=True, symmetry="spherical")

@@ -94,7 +94,7 @@ def test_the_parts_add_up_and_keep_their_promises(seed):
 )
 def test_a_term_is_assembled_no_more_often_than_it_must(density, kind):
     parts = vars(parts_of(density * v))
-    assert [name for name, pieces in parts.items() if pieces and name != "loads"] == [kind]
+    assert [name for name, pieces in parts.items() if pieces] == [kind]
 
 
 @pytest.mark.parametrize("seed", range(30))

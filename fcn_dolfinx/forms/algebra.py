@@ -15,7 +15,7 @@ from ufl.corealg.traversal import unique_post_traversal
 
 from ..model.operators import Remembered
 from ..model.symbolic import simplify
-from .formulas import Monomial, NoFormula, formula, is_small_power
+from .formulas import Monomial, formula, is_small_power
 
 SPACE, TIME, STATE, MEMORY = 1, 2, 4, 8
 UNKNOWN = STATE | MEMORY
@@ -102,13 +102,9 @@ class Algebra:
     def _formula(
         self, products: Sequence[Sequence[Expr]]
     ) -> tuple[Callable[..., list[Any]], list[Expr]]:
-        is_symbol = self.values.__contains__
-        try:
-            found = formula([[Monomial(1, tuple(one))] for one in products], is_symbol)
-        except NoFormula:  # Products of vectors must be written out, which takes longer.
-            simple = [[Monomial(1, tuple(map(simplify, one)))] for one in products]
-            found = formula(simple, is_symbol)
-        return np.errstate(all="ignore")(found[0]), found[1]
+        sums = [[Monomial(1, tuple(map(simplify, factors)))] for factors in products]
+        function, symbols = formula(sums, self.values.__contains__)
+        return np.errstate(all="ignore")(function), symbols
 
     def is_linear(self, expression: Expr) -> bool:
         """Whether doubling the state and its memories doubles the expression."""

@@ -2,6 +2,7 @@
 
 f and g are functions of x, t, u and ∇u. Every Newton iteration needs this vector. DOLFINx's
 assembler takes one state at a time, and on cheap cells spends most of its time in moving data.
+Gradients are taken here only on a line: in more dimensions, DOLFINx is as fast.
 """
 
 from collections.abc import Iterable, Sequence
@@ -36,6 +37,8 @@ class CellLoop:
         pieces: Iterable[tuple[ufl.Integral, list[Monomial]]],
         state: fem.Function,
     ):
+        if space.domain.dim < space.domain.gdim:  # A curved surface has no det ∂x/∂ξ.
+            raise NoFormula
         rules: dict[str, tuple[dict[str, Any], list[Monomial]]] = {}
         for integral, monomials in pieces:
             if (integral.integral_type(), integral.subdomain_id()) != ("cell", "everywhere"):
@@ -74,36 +77,33 @@ class _Rule:
         algebra, elements = space.algebra, state.function_space
         points, weights = _quadrature(space.mesh.basix_cell(), rule)
         has_slopes = any(has_type(f, Grad) for monomial in monomials for f in monomial.factors)
-        if has_slopes and space.domain.cell_count * len(points) > _CHUNK:
-            raise NoFormula  # On a larger mesh, DOLFINx is faster at gradients.
-        unknowns = _jet(state, space.domain.gdim * has_slopes)
-        tests = _jet(ufl.TestFunction(elements), space.domain.gdim * has_slopes)
+        if has_slopes and space.domain.gdim > 1:
+            raise NoFormula
+        unknowns, tests = _jet(state, has_slopes), _jet(ufl.TestFunction(elements), has_slopes)
 
         def is_steady(node: Expr) -> bool:
             return is_scalar(node) and algebra.depends(node) == SPACE
 
         rows = _by_test(monomials, tests, algebra)
         self._integrands, inputs = formula(
-            rows.values(),
-            lambda e: e in unknowns or e in algebra.values or is_steady(e),
+            rows.values(), lambda e: e in unknowns or e in algebra.values or is_steady(e)
         )
         self._algebra, self._inputs, self._rows = algebra, len(inputs), [tests[v] for v in rows]
         self._unknowns = [(k, unknowns[e]) for k, e in enumerate(inputs) if e in unknowns]
         self._symbols = [(k, e) for k, e in enumerate(inputs) if e in algebra.values]
+        self._new_array = np.zeros if len(rows) < len(tests) else np.empty
 
         basis = elements.element.basix_element.tabulate(int(has_slopes), points)[..., 0]
         basis[abs(basis) < 1e-14] = 0  # Or rounding makes u negative beside a zero.
-        self._has_gaps = len(rows) < len(tests)
         self._basis, self._tests = basis, (weights[:, None] * basis).mT.copy()
         steady = {k: Pointwise(space, e, points) for k, e in enumerate(inputs) if is_steady(e)}
         cells, size = space.domain.own_cells, max(_CHUNK // len(points), 1)
-        self._chunks = []
+        self._has_slopes, self._chunks = has_slopes, []
         for chunk in (cells[first : first + size] for first in range(0, len(cells), size)):
             nodes = elements.dofmap.list[chunk].T.astype(np.intp, order="C")
-            jacobians = _jacobians(space, points, chunk)
-            inverses = np.linalg.inv(jacobians).transpose(2, 3, 0, 1).copy() if has_slopes else None
+            determinants = _determinants(space, points, chunk)
             tables = [(k, data.values(chunk).T.copy()) for k, data in steady.items()]
-            self._chunks.append((nodes, abs(np.linalg.det(jacobians)), inverses, tables))
+            self._chunks.append((nodes, determinants, abs(determinants), tables))
 
     def add(self, found: np.ndarray, given: np.ndarray, times: Any) -> None:
         """Both stacks include the ghosts."""
@@ -111,23 +111,23 @@ class _Rule:
         inputs: list[Any] = [None] * self._inputs
         for k, symbol in self._symbols:
             inputs[k] = self._algebra.values_of(symbol, times)[..., None, None]
-        for nodes, determinants, inverses, tables in self._chunks:
+        for nodes, determinants, volumes, tables in self._chunks:
             places = starts + nodes
             # By species, state, derivative, point and cell.
-            jets = self._basis @ given.take(places, mode="clip")  # It spares a check of bounds.
-            if inverses is not None:
-                jets[:, :, 1:] = np.einsum("jkpc,snkpc->snjpc", inverses, jets[:, :, 1:])
+            jets = self._basis @ given.take(places, mode="wrap")  # That mode checks no bounds.
+            if self._has_slopes:  # On a line, the determinant is dx/dξ.
+                jets[:, :, 1] /= determinants
             for k, place in self._unknowns:
                 inputs[k] = jets[place]
             for k, values in tables:
                 inputs[k] = values
-            weighted = np.zeros(jets.shape) if self._has_gaps else np.empty(jets.shape)
+            weighted = self._new_array(jets.shape)
             for place, values in zip(self._rows, self._integrands(*inputs), strict=True):
-                np.multiply(values, determinants, out=weighted[place])
-            if inverses is not None:
-                weighted[:, :, 1:] = np.einsum("jkpc,snjpc->snkpc", inverses, weighted[:, :, 1:])
+                np.multiply(values, volumes, out=weighted[place])
+            if self._has_slopes:
+                weighted[:, :, 1] /= determinants
             tested = self._tests @ weighted
-            tested = tested if inverses is None else np.add.reduce(tested, 2)
+            tested = tested[:, :, 0] + tested[:, :, 1] if self._has_slopes else tested
             np.add.at(found.ravel(), places.ravel(), tested.ravel())
 
 
@@ -141,13 +141,13 @@ def _is_test(factor: Expr) -> bool:
     return has_type(factor, Argument)
 
 
-def _jet(function: Expr, axes: int) -> dict[Expr, Place]:
-    """Each species' value and its derivatives along so many axes."""
+def _jet(function: Expr, with_slopes: bool) -> dict[Expr, Place]:
+    """Each species' value, and its derivative along x if that is wanted."""
     places = {}
     for row, index in enumerate(np.ndindex(function.ufl_shape)):
-        slopes = [Grad(function)[*index, axis] for axis in range(axes)]
-        for k, part in enumerate([function[index] if index else function, *slopes]):
-            places[part] = row, slice(None), k
+        places[function[index] if index else function] = row, slice(None), 0
+        if with_slopes:
+            places[Grad(function)[*index, 0]] = row, slice(None), 1
     return places
 
 
@@ -177,10 +177,10 @@ def _quadrature(cell: basix.CellType, rule: dict[str, Any]) -> tuple[np.ndarray,
     return basix.make_quadrature(cell, rule["quadrature_degree"])
 
 
-def _jacobians(space: Space, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    """∂xⱼ/∂ξₖ as [point, cell, k, j]; for one point only, if the cells are affine."""
+def _determinants(space: Space, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """det ∂x/∂ξ by point and cell; for one point only, if the cells are affine."""
     mesh, domain = space.mesh, space.mesh.ufl_domain()
     points = points[:1] if domain.is_piecewise_linear_simplex_domain() else points
     slopes = domain.ufl_coordinate_element().basix_element.tabulate(1, points)[1:, :, :, 0]
     x = mesh.geometry.x[mesh.geometry.dofmaps[0][cells], : mesh.geometry.dim]
-    return slopes.transpose(1, 0, 2)[:, None] @ (x - x[:, :1])
+    return np.linalg.det(slopes.transpose(1, 0, 2)[:, None] @ (x - x[:, :1]))

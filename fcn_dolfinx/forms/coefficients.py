@@ -1,6 +1,5 @@
 """The user's data as UFL, kept up to date as the time changes."""
 
-import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cached_property
@@ -10,18 +9,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.algorithms import extract_coefficients
-from ufl.classes import (
-    Conditional,
-    ConstantValue,
-    Division,
-    Exp,
-    Expr,
-    ListTensor,
-    Product,
-    Sum,
-    Variable,
-)
-from ufl.corealg.traversal import traverse_unique_terminals
+from ufl.classes import ConstantValue, Expr, Variable
 
 from ..errors import ProblemError
 from ..memory.kernels import Kernel, kernel_of
@@ -32,11 +20,10 @@ from ..model.operators import Remembered
 from ..model.problem import LastState
 from ..model.table import Table
 from ..parallel import together
-from . import events
-from .algebra import MEMORY, SPACE, STATE, TIME, OfTime, is_scalar
+from .algebra import MEMORY, SPACE, STATE, TIME, OfTime
 from .derivatives import check_derivatives, refuse_rates
+from .events import BreakPoints
 from .fields import NumpyField, last_state, on_this_mesh
-from .integrals import comparisons
 from .space import Space
 
 
@@ -87,48 +74,16 @@ class Coefficients:
     @property
     def may_hide_pulses(self) -> bool:
         """Whether the landmarks may miss some: with a `Field`, or where t does not separate."""
-        return bool(self._fields) or not self._formulas_in_t()[1]
+        return self._break_points.may_hide_pulses
 
     @cached_property
-    def _break_points(self) -> events.BreakPoints:
-        domain, of_time = self.space.domain, self._algebra.of_time
-        formulas = [of_time([[part]]) for part in self._formulas_in_t()[0]]
-        tests = filter(self._is_in_t_alone, comparisons(self.stated.values()))
-        gaps = [of_time([[left - right]]) for left, right in (t.ufl_operands for t in tests)]
+    def _break_points(self) -> BreakPoints:
+        found = BreakPoints(self.t_end)
         with np.errstate(all="ignore"):
-            found = [events.of_field(*field, domain, self.t_end) for field in self._fields]
-            found += [events.of_formulas(formulas, gaps, self.t_end)] if formulas else []
-        jumps = {t for one in found for t in one.jumps}
-        landmarks = {t for one in found for t in one.landmarks}
-        return domain.comm.bcast(events.BreakPoints(jumps, landmarks))
-
-    def _is_in_t_alone(self, node: Expr) -> bool:
-        return {e for e in traverse_unique_terminals(node) if self._algebra.depends(e)} == {self._t}
-
-    def _formulas_in_t(self) -> tuple[set[Expr], bool]:
-        """The largest parts in t alone, and whether they enter only as terms and factors."""
-        found, separate, pending, seen = set(), True, list(self.stated.values()), set()
-        while pending:
-            node = pending.pop()
-            if node in seen or self._t not in traverse_unique_terminals(node):
-                continue
-            seen.add(node)
-            if is_scalar(node) and self._is_in_t_alone(node):
-                found.add(node)
-                continue
-            parts = node.ufl_operands
-            if isinstance(node, Division) and self._is_in_t_alone(parts[1]):
-                parts = parts[0], 1 / parts[1]
-            elif isinstance(node, Division):
-                separate &= self._t not in traverse_unique_terminals(parts[1])
-            elif not isinstance(node, Sum | Product | Conditional | ListTensor):
-                separate &= self._is_in_t_alone(node)
-            if isinstance(node, Exp):  # exp(a(t) + b(x)) has the factor exp(a(t)).
-                terms = (math.prod(f, start=c) for c, f in self._algebra.monomials(parts[0]))
-                in_t = [term for term in map(ufl.as_ufl, terms) if self._is_in_t_alone(term)]
-                parts += (ufl.exp(sum(in_t)),)
-            pending += map(ufl.as_ufl, parts)
-        return found, separate
+            found.search_formulas(list(self.stated.values()), self._t, self._algebra)
+            for field, x in self._fields:
+                found.search_field(field, x, self.space.domain)
+        return self.space.comm.bcast(found)
 
     def set_time(self, t: float) -> None:
         if t == self._now:
@@ -148,15 +103,16 @@ class Coefficients:
         shapes: tuple[tuple[int, ...], ...] = ((),),
         *,
         complete: bool = False,
+        region: str | int | None = None,
         nodes: np.ndarray | None = None,
         extra_degree: int = 0,
         state: Mapping[str, Expr] | None = None,
     ) -> Expr:
         """`data` as an expression of one of `shapes`.
 
-        With `complete`, regions must cover the mesh. A `Field` is interpolated at `nodes` (or
-        all), in a space of `extra_degree` more than the solution's. A callable may ask for the
-        names of `state`, by default the species.
+        With `complete`, data by region must cover `region`, or else the mesh. A `Field` is
+        interpolated at `nodes` (or all), in a space of `extra_degree` more than the solution's. A
+        callable may ask for the names of `state`, by default the species.
         """
 
         def one(label: str, data: Data) -> Expr:
@@ -174,7 +130,8 @@ class Coefficients:
         vars(self).pop("_break_points", None)
         if isinstance(data, Mapping):
             parts = {key: one(f"{label}[{key!r}]", part) for key, part in data.items()}
-            self.stated[label] = self._by_region(label, parts, complete, shapes[0])
+            needed = complete & self.space.domain.region(region)
+            self.stated[label] = self._by_region(label, parts, needed, shapes[0])
         else:
             self.stated[label] = one(label, data)
         return self.stated[label]
@@ -297,8 +254,9 @@ class Coefficients:
         return result
 
     def _by_region(
-        self, label: str, parts: dict[Any, Expr], complete: bool, empty_shape: tuple[int, ...]
+        self, label: str, parts: dict[Any, Expr], needed: np.ndarray, empty_shape: tuple[int, ...]
     ) -> Expr:
+        """`needed` marks the cells that must lie in one of the regions."""
         space, domain = self.space, self.space.domain
         shape = max((part.ufl_shape for part in parts.values()), default=empty_shape)
         by_cell = fem.functionspace(space.mesh, ("DG", 0))
@@ -314,7 +272,7 @@ class Coefficients:
                 result += ufl.conditional(indicator > 0.5, part, ufl.zero(*shape))
             else:
                 result += indicator * part
-        if complete and (left := space.comm.allreduce(int((owner[domain.own_cells] < 0).sum()))):
+        if left := space.comm.allreduce(int((needed & (owner < 0))[domain.own_cells].sum())):
             raise ProblemError(
                 f"{label} is given for {list(parts)} only, which leaves out {left} cells. Give it"
                 f" for every region. {domain.region_names()}"

@@ -19,7 +19,7 @@ from ..model.problem import Begun, Problem, Species, Unstated, equations_of
 from ..model.symbolic import simplify
 from .algebra import MEMORY, SPACE, STATE, TIME
 from .boundaries import Boundaries, Boundary, OpenSides
-from .coefficients import Coefficients, region_numbers
+from .coefficients import Coefficients
 from .interfaces import Interfaces, Walls, along, check_sign, interfaces_of, walls_of
 from .points import PointWeights, basis_at_named
 from .space import Space
@@ -115,10 +115,6 @@ class Equation:
         return [(None, _EVERYWHERE)]
 
     @property
-    def has_memory_in_flux(self) -> bool:
-        return self.transport_memories[0][0] is not None
-
-    @property
     def is_per_time(self) -> bool:
         """Whether its sources and fluxes are amounts per time, and not per timeᵅ."""
         kernels = [kernel for kernel, _ in self.storage_memories]
@@ -170,15 +166,11 @@ def _equation(
 
     def material(label: str, given: Any, elsewhere: Any, *how: Any) -> Expr:
         """It must cover the species' region. Outside, u is held at 0 and any material will do."""
-        value = convert(prefix + label, given, *how, complete=species.region is None)
+        value = convert(prefix + label, given, *how, complete=True, region=species.region)
+        value = kept_positive(value, space)
         if species.region is None or isinstance(value, Zero):
-            return kept_positive(value, space)
-        if isinstance(given, Mapping):
-            is_left = domain.region(species.region) & (region_numbers(label, given, domain) < 0)
-            if space.comm.allreduce(int(is_left.sum())):
-                raise ProblemError(f"{prefix}{label} must be given in all of {species.region!r}.")
-        outside = elsewhere or ufl.zero(*value.ufl_shape)
-        return simplify(ufl.conditional(here > 0.5, kept_positive(value, space), outside))
+            return value
+        return simplify(ufl.conditional(here > 0.5, value, elsewhere or ufl.zero(*value.ufl_shape)))
 
     walls = walls_of(prefix, species.fractures or {}, data)
     flow = None
@@ -297,7 +289,8 @@ def _with_fractures(equation: Equation, found: Mapping[Any, Walls], data: Coeffi
 def _without_maximum_principle(equation: Equation, space: Space) -> str | None:
     if equation.remembers:
         return "a memory inside a term"
-    if equation.has_memory_in_flux and space.algebra.depends(equation.reaction) & STATE:
+    has_memory_in_flux = equation.transport_memories[0][0] is not None
+    if has_memory_in_flux and space.algebra.depends(equation.reaction) & STATE:
         return 'both a reaction and memory_in="flux"'
     if has_gradients(space, equation.flux) and isinstance(slope(equation.flux, equation.u), Zero):
         return "a flux of gradients alone (its own diffusion belongs in `diffusivity`)"

@@ -7,16 +7,21 @@ even neighbouring samples are rough, bisection looks for a jump, and pins it to 
 """
 
 import itertools
-from collections.abc import Callable, Iterable
+import math
+from collections.abc import Callable
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
+import ufl
+from ufl.classes import Conditional, Division, Exp, Expr, ListTensor, Product, Sum
+from ufl.corealg.traversal import traverse_unique_terminals
 
 from ..errors import ProblemError, warn
 from ..mesh.domain import Domain
-from .algebra import OfTime
+from .algebra import TIME, Algebra, OfTime, is_scalar
 from .fields import NumpyField
+from .integrals import comparisons
 
 _INTERVALS = 2**17
 _SPARSE = 128  # The stride of the samples, where each takes a call of the user's function.
@@ -28,56 +33,88 @@ _FLANK = 1e-12  # A jump is level for this part of its time on either side; nois
 _NODES = 200  # NumPy takes little longer for these than for one.
 
 
-class BreakPoints(NamedTuple):
-    jumps: set[float]
-    landmarks: set[float]
+class BreakPoints:
+    """Those that the searches have found up to `t_end`."""
 
+    def __init__(self, t_end: float):
+        self._t_end, self.may_hide_pulses = t_end, False
+        self.jumps: set[float] = set()
+        self.landmarks: set[float] = set()
 
-def of_formulas(formulas: Iterable[OfTime], gaps: Iterable[OfTime], t_end: float) -> BreakPoints:
-    """A formula jumps only where the gap between the sides of a comparison changes sign."""
-    times = t_end * _grid()
-    jumps = {t for gap in gaps for t in _sign_changes(gap, times)}
-    landmarks: set[float] = set()
-    for formula in formulas:
-        values = _sampled(formula, times)
-        landmarks |= _landmarks(times, values, _strides(values, _least(times, values)), jumps)
-    return BreakPoints(jumps, landmarks)
+    def search_formulas(self, pending: list[Expr], t: Expr, algebra: Algebra) -> None:
+        """Their largest parts in t alone are sampled. That shows every pulse, as long as these
+        parts enter only as terms and factors.
+        """
 
+        def is_in_t_alone(node: Expr) -> bool:
+            return set(filter(algebra.depends, traverse_unique_terminals(node))) == {t}
 
-def of_field(field: NumpyField, x: np.ndarray, domain: Domain, t_end: float) -> BreakPoints:
-    """Those that show at some of the ranks' points `x`, the same ones on any partition."""
-    x = _some(np.hstack(domain.comm.allgather(_some(x, domain))), domain)
-    if not x.size:
-        return BreakPoints(set(), set())
-    middle = np.average(x, axis=1, weights=1 + _lots(x, domain))[:, None]
+        def holds_t(node: Expr) -> bool:
+            return bool(algebra.depends(node) & TIME) and t in traverse_unique_terminals(node)
 
-    def at(x: np.ndarray, t: float) -> np.ndarray:
-        try:
-            return field.values(x, t).ravel()
-        except ProblemError:  # The run reports it, if it gets that far.
-            return np.full(x.shape[1] * int(np.prod(field.shape)), np.nan)
+        # A formula jumps only where the gap between the sides of a comparison changes sign.
+        for test in filter(is_in_t_alone, comparisons(filter(holds_t, pending))):
+            gap = algebra.of_time([[test.ufl_operands[0] - test.ufl_operands[1]]])
+            self.jumps |= _sign_changes(gap, self._t_end * _grid())
+        seen = set()
+        while pending:
+            if (node := pending.pop()) in seen or not holds_t(node):
+                continue
+            seen.add(node)
+            if is_scalar(node) and is_in_t_alone(node):
+                times = self._t_end * _grid()
+                values = _sampled(algebra.of_time([[node]]), times)
+                strides = _strides(values, _least(times, values))
+                self.landmarks |= _landmarks(times, values, strides, self.jumps)
+                continue
+            parts = node.ufl_operands
+            if isinstance(node, Division) and is_in_t_alone(parts[1]):
+                parts = parts[0], 1 / parts[1]
+            elif isinstance(node, Division):
+                self.may_hide_pulses |= holds_t(parts[1])
+            elif not isinstance(node, Sum | Product | Conditional | ListTensor):
+                self.may_hide_pulses |= not is_in_t_alone(node)
+            if isinstance(node, Exp):  # exp(a(t) + b(x)) has the factor exp(a(t)).
+                terms = (math.prod(f, start=ufl.as_ufl(c)) for c, f in algebra.monomials(parts[0]))
+                parts += (ufl.as_ufl(ufl.exp(sum(filter(is_in_t_alone, terms)))),)
+            pending += parts
 
-    def is_jump(t: float, least: float) -> bool:
-        """A moving front is none: it passes slightly shifted points at other times."""
-        shifted, places = x + 1e-6 * (middle - x), (-3, -2, -1, 1, 2, 3)
-        around = [at(shifted, min(t * (1 + k * _FLANK), t_end)) for k in places]
-        changes = _size(np.diff(around, axis=0))
-        return bool(changes[2] > max(least, _SUDDEN * (changes.sum() - changes[2])))
+    def search_field(self, field: NumpyField, x: np.ndarray, domain: Domain) -> None:
+        """It is sampled at some of the ranks' points `x`, the same ones on any partition."""
+        self.may_hide_pulses, t_end = True, self._t_end
+        x = _some(np.hstack(domain.comm.allgather(_some(x, domain))), domain)
+        if not x.size:
+            return
+        middle = np.average(x, axis=1, weights=1 + _lots(x, domain))[:, None]
 
-    def record(times: np.ndarray) -> np.ndarray:
-        return np.array([at(x, t) for t in times])
+        def at(x: np.ndarray, t: float) -> np.ndarray:
+            try:
+                return field.values(x, t).ravel()
+            except ProblemError:  # The run reports it, if it gets that far.
+                return np.full(x.shape[1] * math.prod(field.shape), np.nan)
 
-    dense = _at_once(field, record, t_end * _grid())
-    for stride in (_SPARSE, _SPARSE // 8) if dense is None else (1,):
-        times = t_end * _grid()[::stride]
-        values = record(times) if dense is None else dense
-        strides = _strides(values, least := _least(times, values))
-        jumps = _jumps(lambda t: at(x, t), is_jump, times, values, least, strides == 1)
-        if _SUDDEN * len(jumps) < len(times):
-            break
-    else:
-        warn(f"{field.label} jumps too often to find every time. List them in `events`.")
-    return BreakPoints(jumps, _landmarks(times, values, strides, jumps))
+        def is_jump(t: float, least: float) -> bool:
+            """A moving front is none: it passes slightly shifted points at other times."""
+            shifted, places = x + 1e-6 * (middle - x), (-3, -2, -1, 1, 2, 3)
+            around = [at(shifted, min(t * (1 + k * _FLANK), t_end)) for k in places]
+            changes = _size(np.diff(around, axis=0))
+            return bool(changes[2] > max(least, _SUDDEN * (changes.sum() - changes[2])))
+
+        def record(times: np.ndarray) -> np.ndarray:
+            return np.array([at(x, t) for t in times])
+
+        dense = _at_once(field, record, t_end * _grid())
+        for stride in (_SPARSE, _SPARSE // 8) if dense is None else (1,):
+            times = t_end * _grid()[::stride]
+            values = record(times) if dense is None else dense
+            strides = _strides(values, least := _least(times, values))
+            jumps = _jumps(lambda t: at(x, t), is_jump, times, values, least, strides == 1)
+            if _SUDDEN * len(jumps) < len(times):
+                break
+        else:
+            warn(f"{field.label} jumps too often to find every time. List them in `events`.")
+        self.jumps |= jumps
+        self.landmarks |= _landmarks(times, values, strides, jumps)
 
 
 @cache

@@ -73,7 +73,7 @@ class Lifted:
             self._constant.value[k] = monomial.scale
             if in_time:
                 self._moving.append((k, monomial.scale, in_time))
-            return math.prod(_built(factors), start=self._constant[k])
+            return reduce(classes.Product, _built(factors), self._constant[k])
 
         return _Pattern("*".join(map(_key, factors)), build)
 

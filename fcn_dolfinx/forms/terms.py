@@ -25,7 +25,7 @@ from .space import Space
 from .weak_form import Term, boundary_flux, frozen_transport, tank_form, unaccounted, weak_form
 
 UNACCOUNTED = 2
-"""With a velocity, so many columns follow those of the sides: see `weak_form.unaccounted`."""
+"""The columns of `weak_form.unaccounted`, which follow the sides' if there is a velocity."""
 # Multiplying out more sums than this risks cancellation, and each product is one more form.
 _MOST_SUMS = 2
 _MOST_PRODUCTS = 12

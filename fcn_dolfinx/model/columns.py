@@ -28,10 +28,6 @@ class Column(NamedTuple):
     """Among the probes, the integrals, or the species' sides."""
 
 
-# These came after the first release. They give way to a name of the user's that is the same.
-_NEWER = ("amount", "entered", "rate", "tank", "discharge")
-
-
 def columns_of(problem: "Problem") -> list[str]:
     """The header of series.csv."""
     return [*recorded_columns(problem), *problem.curves]
@@ -40,15 +36,13 @@ def columns_of(problem: "Problem") -> list[str]:
 def recorded_columns(problem: "Problem") -> dict[str, Column]:
     """All but the `curves`."""
     columns = list(_every_column(problem))
-    counts = Counter([*(name for name, _ in columns), *problem.curves])
-    kept = [(name, c) for name, c in columns if c.kind not in _NEWER or counts[name] == 1]
-    for name, count in Counter([*(name for name, _ in kept), *problem.curves]).items():
+    for name, count in Counter([*(name for name, _ in columns), *problem.curves]).items():
         if count > 1:
             raise ProblemError(
                 f"Two columns of the series would be named {name!r}. Rename a probe, an integral,"
                 " a curve or a species."
             )
-    return dict(kept)
+    return dict(columns)
 
 
 def with_curves(problem: "Problem", recorded: Columns) -> Columns:

@@ -232,8 +232,7 @@ class Problem(_Keywords):
         _check_equation(self)
         _check_species(self)
         _check_without_mesh(self)
-        _check_units(self)
-        _check_curves(self)
+        _check_columns(self)
         if _is_dolfinx(self.mesh):  # Only then can expressions hold a DOLFINx Function.
             from .misuse import warn_of_vanished  # UFL is slow to import.
 
@@ -351,7 +350,7 @@ def _checked_names(label: str, named: Any) -> dict[str, Any]:
 
 def _check_equation(equation: Species | Problem) -> None:
     if equation.alpha is not None:
-        orders_of(equation.alpha)
+        orders_of(equation.alpha)  # This checks it.
     if checks.is_number(equation.diffusivity) and equation.diffusivity < 0:
         raise ProblemError(f"diffusivity cannot be negative, as {equation.diffusivity} is.")
     if checks.is_number(equation.capacity) and equation.capacity != 0:
@@ -437,15 +436,13 @@ def _check_without_mesh(problem: Problem) -> None:
                 )
 
 
-def _check_units(problem: Problem) -> None:
+def _check_columns(problem: Problem) -> None:
+    """Their names, the units that label them, and the curves that ask for them."""
+    columns = columns_of(problem)  # This refuses a name that comes twice.
     for name, unit in _checked_names("units", problem.units).items():
-        checks.one_of("A name in units", name, ["x", *equations_of(problem), *columns_of(problem)])
+        checks.one_of("A name in units", name, ["x", *(problem.species or ["u"]), *columns])
         if not isinstance(unit, str) or not unit.isprintable():
             raise ProblemError(f"units[{name!r}] must be one line of text, not {unit!r}.")
-
-
-def _check_curves(problem: Problem) -> None:
-    columns = columns_of(problem)  # This also refuses a name that comes twice.
     for name, function in problem.curves.items():
         earlier = [as_identifier(column) for column in columns[: columns.index(name)]]
         asked_for(f"curves[{name!r}]", function, earlier)

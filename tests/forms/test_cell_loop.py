@@ -1,5 +1,6 @@
 """NumPy's assembly of integrals over the cells agrees with DOLFINx's, on any number of ranks."""
 
+import basix.ufl
 import numpy as np
 import pytest
 import ufl
@@ -7,7 +8,7 @@ from dolfinx import fem, mesh
 from launching import finish, start_python
 from mpi4py import MPI
 
-from fcn_dolfinx import Box, Field, Interval, Problem, Rectangle, Table
+from fcn_dolfinx import Box, Field, Interval, Problem, Rectangle, Table, solve
 from fcn_dolfinx.forms import cell_loop
 from fcn_dolfinx.forms.algebra import SPACE, STATE
 from fcn_dolfinx.forms.coefficients import Coefficients
@@ -84,11 +85,11 @@ def test_numpy_agrees_with_dolfinx(shape, degree, keywords, monkeypatch):
     check(shape(), degree, **keywords)
 
 
-@pytest.mark.parametrize(
-    ("shape", "degree"), [(warped_quadrilaterals, 2), (lambda: Box((0, 0, 0), (1, 2, 3), 2), 1)]
-)
-def test_it_takes_gradients_too(shape, degree):
-    check(shape(), degree, slopes=True)
+@pytest.mark.parametrize("degree", [1, 3])
+def test_on_a_line_it_takes_gradients_too(degree):
+    line = mesh.create_unit_interval(MPI.COMM_WORLD, 6)
+    line.geometry.x[:, 0] = 1 - line.geometry.x[:, 0]  # Its cells run from right to left.
+    check(line, degree, slopes=True)
 
 
 def test_on_three_ranks_of_which_one_has_no_cells():
@@ -99,11 +100,20 @@ def test_all_else_is_left_to_dolfinx():
     space, u, data, v = discretised(Rectangle((0, 0), (1, 1), 2))
     moving = data.convert("moving", Field(lambda x, t: x[0] * t))
     for form in (
-        u[0] * u[1].dx(0).dx(1) * v[0] * space.dx,
+        u[0] * u[1].dx(0) * v[0] * space.dx,
         u[0] ** 2 * v[0] * ufl.ds,
         moving * u[0] * v[0] * space.dx,
     ):
         assert Integrals.of(space, form).for_states(u) is None
+
+
+def test_a_reaction_on_a_curved_surface():
+    corners = np.vstack([np.zeros(3), np.eye(3)])
+    faces = np.array([[0, 1, 2], [0, 1, 3], [0, 2, 3], [1, 2, 3]])
+    element = basix.ufl.element("Lagrange", "triangle", 1, shape=(3,))
+    hull = mesh.create_mesh(MPI.COMM_WORLD, faces, ufl.Mesh(element), corners)
+    problem = Problem(mesh=hull, alpha=1, t_end=1, initial=1, reaction=lambda u: -(u**2))
+    assert solve(problem, mesh_tol=None).series["u_max"][-1] == pytest.approx(0.5, rel=3e-4)
 
 
 if __name__ == "__main__":

@@ -28,7 +28,6 @@ from fcn_dolfinx import (
     Table,
     Tempered,
     fit,
-    load,
     manufactured,
 )
 
@@ -417,22 +416,6 @@ def test_a_memorys_parameters_can_be_fitted():
 
     found = fit(problem, data, ["order", "rate"], tol=1e-3, sigma=1e-4, mesh_tol=None)
     assert found.parameters == pytest.approx({"order": 0.4, "rate": 0.3}, rel=1e-2)
-
-
-def test_the_users_names_win_over_the_new_columns(tmp_path):
-    problem = Problem(
-        mesh=POINT,
-        alpha=1,
-        t_end=1,
-        initial=2,
-        capacity=3,
-        probes={"amount": 0.5},
-        integrals={"u_rate_xmin": 7},
-        boundary={"xmin": Flux(0)},
-    )
-    solve(problem, out=tmp_path)
-    series = load(tmp_path).series
-    assert (series["u_amount"][-1], series["u_rate_xmin"][-1]) == pytest.approx((2, 7))
 
 
 @pytest.mark.parametrize(

@@ -130,6 +130,7 @@ MISTAKES = [
     ({"mesh": SQUARE, "symmetry": "spherical"}, "at most 1 dimension"),
     ({"probes": {"well": 1.001}}, r"probe 'well' at 1.001 is outside the mesh.*\[0, 1\]"),
     ({"probes": {"max": 0.5}}, "would be named 'u_max'"),
+    ({"probes": {"amount": 0.5}}, "would be named 'u_amount'"),
     ({"boundary": {"left": Dirichlet(0)}}, "no side 'left'.*'xmin', 'xmax'"),
     ({"boundary": {"xmin": 0.0}}, r"Dirichlet\(value\)"),
     ({"boundary": Robin(-1, 0)}, "transfer cannot be negative"),

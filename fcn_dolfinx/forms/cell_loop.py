@@ -29,7 +29,7 @@ _CHUNK = 12_000  # Quadrature points taken at once: with five stages, the arrays
 
 
 class CellLoop:
-    """Raises `NoFormula`, on all ranks, unless each integral is of that kind, over all cells."""
+    """All ranks raise `NoFormula` unless each integral has that form and covers all cells."""
 
     def __init__(
         self,

@@ -103,16 +103,15 @@ class Coefficients:
         shapes: tuple[tuple[int, ...], ...] = ((),),
         *,
         complete: bool = False,
-        region: str | int | None = None,
         nodes: np.ndarray | None = None,
         extra_degree: int = 0,
         state: Mapping[str, Expr] | None = None,
     ) -> Expr:
         """`data` as an expression of one of `shapes`.
 
-        With `complete`, data by region must cover `region`, or else the mesh. A `Field` is
-        interpolated at `nodes` (or all), in a space of `extra_degree` more than the solution's. A
-        callable may ask for the names of `state`, by default the species.
+        With `complete`, regions must cover the mesh. A `Field` is interpolated at `nodes` (or
+        all), in a space of `extra_degree` more than the solution's. A callable may ask for the
+        names of `state`, by default the species.
         """
 
         def one(label: str, data: Data) -> Expr:
@@ -130,8 +129,7 @@ class Coefficients:
         vars(self).pop("_break_points", None)
         if isinstance(data, Mapping):
             parts = {key: one(f"{label}[{key!r}]", part) for key, part in data.items()}
-            needed = complete & self.space.domain.region(region)
-            self.stated[label] = self._by_region(label, parts, needed, shapes[0])
+            self.stated[label] = self._by_region(label, parts, complete, shapes[0])
         else:
             self.stated[label] = one(label, data)
         return self.stated[label]
@@ -254,9 +252,8 @@ class Coefficients:
         return result
 
     def _by_region(
-        self, label: str, parts: dict[Any, Expr], needed: np.ndarray, empty_shape: tuple[int, ...]
+        self, label: str, parts: dict[Any, Expr], complete: bool, empty_shape: tuple[int, ...]
     ) -> Expr:
-        """`needed` marks the cells that must lie in one of the regions."""
         space, domain = self.space, self.space.domain
         shape = max((part.ufl_shape for part in parts.values()), default=empty_shape)
         by_cell = fem.functionspace(space.mesh, ("DG", 0))
@@ -272,7 +269,7 @@ class Coefficients:
                 result += ufl.conditional(indicator > 0.5, part, ufl.zero(*shape))
             else:
                 result += indicator * part
-        if left := space.comm.allreduce(int((needed & (owner < 0))[domain.own_cells].sum())):
+        if complete and (left := space.comm.allreduce(int((owner[domain.own_cells] < 0).sum()))):
             raise ProblemError(
                 f"{label} is given for {list(parts)} only, which leaves out {left} cells. Give it"
                 f" for every region. {domain.region_names()}"

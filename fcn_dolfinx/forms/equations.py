@@ -19,7 +19,7 @@ from ..model.problem import Begun, Problem, Species, Unstated, equations_of
 from ..model.symbolic import simplify
 from .algebra import MEMORY, SPACE, STATE, TIME
 from .boundaries import Boundaries, Boundary, OpenSides
-from .coefficients import Coefficients
+from .coefficients import Coefficients, region_numbers
 from .interfaces import Interfaces, Walls, along, check_sign, interfaces_of, walls_of
 from .points import PointWeights, basis_at_named
 from .space import Space
@@ -166,11 +166,15 @@ def _equation(
 
     def material(label: str, given: Any, elsewhere: Any, *how: Any) -> Expr:
         """It must cover the species' region. Outside, u is held at 0 and any material will do."""
-        value = convert(prefix + label, given, *how, complete=True, region=species.region)
-        value = kept_positive(value, space)
+        value = convert(prefix + label, given, *how, complete=species.region is None)
         if species.region is None or isinstance(value, Zero):
-            return value
-        return simplify(ufl.conditional(here > 0.5, value, elsewhere or ufl.zero(*value.ufl_shape)))
+            return kept_positive(value, space)
+        if isinstance(given, Mapping):
+            is_left = domain.region(species.region) & (region_numbers(label, given, domain) < 0)
+            if space.comm.allreduce(int(is_left.sum())):
+                raise ProblemError(f"{prefix}{label} must be given in all of {species.region!r}.")
+        outside = elsewhere or ufl.zero(*value.ufl_shape)
+        return simplify(ufl.conditional(here > 0.5, kept_positive(value, space), outside))
 
     walls = walls_of(prefix, species.fractures or {}, data)
     flow = None

@@ -29,7 +29,7 @@ class _Pattern(NamedTuple):
     """The structure of an expression, without its numbers."""
 
     key: str
-    """Equal for equal structures, which are put in its order."""
+    """Equal for equal structures. Terms and factors are sorted by their keys."""
     build: Callable[[], Expr]
     """Makes the UFL, and gives each number the next entry of c."""
 
@@ -41,6 +41,7 @@ class Lifted:
         self._algebra, self._size = algebra, 0
         self._factors: dict[Expr, _Pattern] = {}
         patterns = [self._sum(s) if isinstance(s, list) else self._pattern(s) for s in sources]
+        # Its size is part of a kernel's signature. The least size keeps cached kernels valid.
         self._constant = fem.Constant(mesh, np.zeros(max(self._size, 32)))
         self._free = iter(range(self._size))
         self._moving: list[tuple[int, float, list[Expr]]] = []

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
+from ufl.classes import Expr
 
-from ..forms.algebra import SPACE, TIME
+from ..forms.algebra import SPACE, TIME, OfTime
 from ..forms.boundaries import Boundary
 from ..forms.coefficients import Coefficients, region_numbers
 from ..forms.equations import Equation
@@ -37,11 +38,7 @@ class Constraints:
         self._space, self.comm = space, space.comm
         self.columns = flux_columns(equations)
         self.data = Coefficients(space, t_end)
-        self._varying: list[tuple[int, np.ndarray]] = []
-        self.are_separable = True
-        """Whether the values that vary in time are the same all along their sides."""
-        self.prescribed: list[tuple[int, np.ndarray, AtNodes]] = []
-        """A species, some of its nodes, and their values. Later ones overrule earlier ones."""
+        self._given: list[tuple[int, np.ndarray, Expr]] = []  # A species, own nodes, their value.
         meeting, found = np.zeros(space.shape), []
         sides = [(r, c, one) for r, e in enumerate(equations) for c, one in enumerate(e.boundaries)]
         for row, column, boundary in sides:
@@ -64,8 +61,7 @@ class Constraints:
         self.in_stack = (self.where[0], slice(None), self.where[1])
         self.matrix_rows = (self.where[1] * space.species + self.where[0]).astype(np.int32)
         self.vary = self.data.varies_in_time
-        self._fields, self._latest = np.zeros(space.shape), np.zeros(0)
-        self._is_known = False
+        self._sort_values(np.cumsum(is_fixed).reshape(space.shape) - 1)
 
     def connect(self, matrices: Matrices) -> None:
         """Make the matrices of the ties. P copies each leader's value to its followers."""
@@ -83,18 +79,26 @@ class Constraints:
 
     def values(self, t: float) -> np.ndarray:
         """The values at `where`."""
-        if self.vary or not self._is_known:
-            self.data.set_time(t)
-            for row, nodes, nodal in self.prescribed:
-                self._fields[row, nodes] = nodal.values()
-            self._latest, self._is_known = self._fields[self.where], True
-        return self._latest
+        return self.values_at([t])[0]
+
+    def values_at(self, times: Sequence[float]) -> np.ndarray:
+        """The same in a row for each time, or in one row for all."""
+        if not self.vary:
+            return self._steady
+        values = self._steady.repeat(len(times), axis=0)
+        for places, of_time in self._uniform:
+            values[:, places] = of_time(times)
+        for places, nodal in self._moving:
+            for row, t in zip(values, times, strict=True):
+                self.data.set_time(t)
+                row[places] = nodal.values()
+        return values
 
     def shapes(self) -> list[np.ndarray]:
-        """For each value that varies in time, a state that is 1 where it holds."""
-        shapes = np.zeros((len(self._varying), self._space.species, 1, self._space.size))
-        for shape, (row, nodes) in zip(shapes, self._varying, strict=True):
-            shape[row, 0, nodes] = 1
+        """For each value that varies in time alone, a state that is 1 where it holds."""
+        shapes = np.zeros((len(self._uniform), self._space.species, 1, self._space.size))
+        for shape, (places, _) in zip(shapes, self._uniform, strict=True):
+            shape[self.where[0][places], 0, self.where[1][places]] = 1
         return list(shapes)
 
     def tests(self) -> np.ndarray:
@@ -121,18 +125,15 @@ class Constraints:
         """Whether the prescribed values do."""
         if not self.vary:
             return False
-        differ = ~np.isclose(self.values(just_after(t)), self.values(t * _BEFORE), *_NO_JUMP)
+        after, before = self.values_at([just_after(t), t * _BEFORE])
+        differ = ~np.isclose(after, before, *_NO_JUMP)
         return bool(self._space.comm.allreduce(differ.sum()))
 
     def impose(self, changes: np.ndarray, start: np.ndarray, times: Sequence[float]) -> np.ndarray:
         """These changes from `start`, altered so that the states at `times` obey."""
         if not (self.sides or self.leaders is not None or self.where[0].size):
             return changes
-        rows, nodes = self.where
-        values = (
-            np.array([self.values(t) for t in times]).T if self.vary else self.values(0)[:, None]
-        )
-        changes[self.in_stack] = values - start[rows, :, nodes]
+        changes[self.in_stack] = self.values_at(times).T - start[self.in_stack]
         if self.leaders is None:
             return changes
         return self.tied(changes) + self._matrices.times(self._follow, start)
@@ -171,11 +172,28 @@ class Constraints:
         for name, part, at in parts:
             value = self.data.convert(name, part, SPACE | TIME, nodes=at)
             own = at[at < space.size]
-            self.prescribed.append((row, own, AtNodes(space, value, own)))
-            self._varying = [(r, np.setdiff1d(n, own) if r == row else n) for r, n in self._varying]
-            if space.algebra.depends(value) & TIME:
-                self._varying.append((row, own))
-                self.are_separable &= space.algebra.is_uniform(value)
+            # A later value overrules an earlier one.
+            self._given = [
+                (r, np.setdiff1d(n, own) if r == row else n, v) for r, n, v in self._given
+            ]
+            self._given.append((row, own, value))
+
+    def _sort_values(self, numbers: np.ndarray) -> None:
+        """By what they depend on. `numbers` has each node's place in `where`."""
+        space, algebra = self._space, self._space.algebra
+        self._steady = np.zeros((1, len(self.matrix_rows)))
+        self._uniform: list[tuple[np.ndarray, OfTime]] = []
+        self._moving: list[tuple[np.ndarray, AtNodes]] = []
+        for row, nodes, value in self._given:
+            places = numbers[row, nodes]
+            if not algebra.depends(value) & TIME:
+                self._steady[0, places] = AtNodes(space, value, nodes).values()
+            elif algebra.is_uniform(value):
+                self._uniform.append((places, algebra.of_time([[value]])))
+            else:
+                self._moving.append((places, AtNodes(space, value, nodes)))
+        self.are_separable = not self._moving
+        """Whether the values that vary in time are the same all along their sides."""
 
     def _tie(self, row: int, column: int, boundary: Boundary, is_fixed: np.ndarray) -> None:
         """A tank's nodes follow the first of them. Without a transfer, so do the body's."""

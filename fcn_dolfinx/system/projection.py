@@ -80,7 +80,7 @@ class Projection:
 
     def constrain(self, changes: np.ndarray, start: np.ndarray, times: Times) -> np.ndarray:
         """The numbers of the vectors that span the Dirichlet values are given, and spare ones 0."""
-        values = np.array([self._mesh.constraints.values(t) for t in times]) - self._first[0]
+        values = self._mesh.constraints.values_at(times) - self._first[0]
         given, unused = slice(self._free.start), slice(self._free.stop, None)
         changes[..., given] = total(self._mesh.comm, values @ self._side_values)
         changes[..., given] += self._first[1] - start[..., given]

@@ -49,7 +49,7 @@ def extended_below_zero(
         is_clipped.flat[: len(equations)] = [e.u in clipped for e in equations]
         equations = [replace(e, reaction=ufl.replace(e.reaction, clipped)) for e in equations]
     states = start.repeat(12, axis=1)
-    states[:, 1:][held.in_stack] = np.transpose([held.values(t) for t in np.linspace(0, t_end, 11)])
+    states[:, 1:][held.in_stack] = held.values_at(np.linspace(0, t_end, 11).tolist()).T
     below, above = largest(space.comm, np.array([-states, states]).max((2, 3), initial=-np.inf))
     for row in sorbing:
         equation, least, most = equations[row], -below[row], above[row]

@@ -140,9 +140,9 @@ def _rows(source: Any, **options: Any) -> tuple[np.ndarray, np.ndarray, str]:
 
     layout = Layout(**options)
     record = Record(sheet_of(source, "the Table", layout.sheet), layout)
-    values = record.values(name := record.choose(layout.column))
+    values = record.values(column := record.choose(layout.column))
     if np.isnan(values).all():
-        raise ProblemError(f"{record.label}: the column {name!r} is empty. Fill it in.")
+        raise ProblemError(f"{record.label}: the column {column} is empty. Fill it in.")
     times, values = record.times[~np.isnan(values)], values[~np.isnan(values)]
     if (np.diff(record.order) < 0).any() and len(repeated := times[1:][np.diff(times) == 0]):
         raise ProblemError(

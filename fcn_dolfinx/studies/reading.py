@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import takewhile
+from itertools import cycle, takewhile
 from typing import Any
 
 import numpy as np
@@ -12,17 +12,9 @@ import numpy as np
 from ..errors import ProblemError, warn
 from ..model import checks
 from ..model.columns import columns_of
-from ..model.datafiles.names import (
-    TIME_LIKE,
-    converted,
-    is_place,
-    named,
-    size_of,
-    stated_in,
-    without_unit,
-)
+from ..model.datafiles.names import TIME_LIKE, converted, is_place, size_of, stated_in, without_unit
 from ..model.datafiles.records import Layout, Record
-from ..model.datafiles.sheets import Sheet, sheet_of
+from ..model.datafiles.sheets import Column, Sheet, named, sheet_of
 from ..model.problem import Problem, equations_of
 from .measurements import Measurement, noise_floor
 
@@ -57,13 +49,9 @@ class Reading:
         except (TypeError, ValueError):
             first = last = math.nan
         if not first < last:
-            raise ProblemError(
-                f"`window=` must be two times, the earlier first, not {self.window!r}."
-            )
-        self.window, self.at = (
-            (first, last),
-            checks.numbers("`at=`", () if self.at is None else self.at),
-        )
+            raise ProblemError(f"`window=` needs two times, the earlier first: not {self.window}.")
+        self.window = first, last
+        self.at = checks.numbers("`at=`", () if self.at is None else self.at)
         self.columns, self.position = _as_list(self.columns), _as_list(self.position, ",")
         clock = self.layout.time, self.layout.time_unit, self.layout.start, self.layout.time_scale
         if self.at and any(option is not None for option in clock):
@@ -110,13 +98,11 @@ def read_experiment(
         by_name.setdefault((part.name, part.points.shape[1]), []).append(part)
     if not (measurements := [_joined(same, reading) for same in by_name.values()]):
         raise ProblemError("No profile lies inside `window=`.")
-    how = " (chosen from the data)" if reading.floor is None else ""
-    return measurements, [one.note for one in sets] + [
-        f"The floor of {one.name} is {one.floor:g}{how}: {one.is_noise.sum()} values count as"
-        " noise."
-        for one in measurements
-        if one.floor
-    ]
+    notes, how = [one.note for one in sets], "" if reading.floor else " (chosen from the data)"
+    for one in (one for one in measurements if one.floor):
+        noise = f"{one.is_noise.sum()} values count as noise"
+        notes.append(f"The floor of {one.name} is {one.floor:g}{how}: {noise}.")
+    return measurements, notes
 
 
 def check_uncertainties(measurements: list[Measurement]) -> None:
@@ -158,41 +144,39 @@ class _DataSet:
         self._series, self._is_radial = columns_of(problem)[1:], problem.symmetry
         if reading.series is not None:
             checks.one_of("`series=`", reading.series, [*self._series, *self._species])
-        is_timed = at or reading.layout.time or any(sheet.kinds.values())
-        is_timed = is_timed or any(not stated_in(c, "t") for c in named(TIME_LIKE, sheet.columns))
-        times = {} if is_timed else self._in_headers("t")
+        is_timed = any(not stated_in(c.name, "t") for c in named(TIME_LIKE, sheet.columns))
+        is_timed = is_timed or any(column.kind for column in sheet.columns)
+        times = {} if at or reading.layout.time or is_timed else self._in_headers("t")
         unit = self._units.get("t")
         self.record = record = Record(sheet, reading.layout, unit, timed=not (at or times))
         self._check_time()
         places = {} if at or times or reading.position else self._in_headers("x")
         axes = [] if places else self._axes(is_profile=bool(at or times))
         rest = [c for c in record.columns if c not in (*axes, *map(record.find, _UNCERTAINTIES))]
-        columns = [record.choose(column) for column in reading.columns] or [*times, *places]
+        columns = [record.choose(name) for name in reading.columns] or [*times, *places]
         if len(at) > 1 and not columns and len(columns := rest) != len(at):
-            raise ProblemError(
-                f"`at=` has {len(at)} times, for {rest}. Name as many with `column=`."
-            )
+            raise ProblemError(f"`at=` has {len(at)} times, for {rest}. Name each with `column=`.")
         matched = self._matched(columns, rest, is_field=bool(axes or places))
-        times = times or {column: at[k % len(at)] for k, column in enumerate(matched) if at}
-        lengths = [self._length(record.values(axis), sheet.unit(axis), axis) for axis in axes]
+        times = times or dict(zip(matched, cycle(at)))
+        lengths = [self._length(record.values(axis), axis.unit, axis) for axis in axes]
         points = np.reshape(lengths, (len(axes), len(record.times))).T
         self.parts, used = [], {*axes, *matched}
+        # Among a raw file's many columns, a bare "error" could belong to any.
+        is_alone = len(matched) == 1 and (not columns or len(rest) < 2)
         for column, name in matched.items():
-            # Among a raw file's many columns, a bare "error" could belong to any.
-            is_alone = len(matched) == 1 and (not columns or len(rest) < 2)
-            stems = [f"{without_unit(column)}_", f"{name}_"] + [""] * is_alone
+            stems = [f"{without_unit(column.name)}_", f"{name}_"] + [""] * is_alone
             found = (record.find(stem + word) for stem in stems for word in _UNCERTAINTIES)
             errors = next((c for c in found if c and c not in matched), None)
             used.add(errors or column)
             where = np.full((len(points), 1), places[column]) if places else points
             self.parts.append(self._part(name, column, errors, times.get(column, 0), where))
-        unused = [column for column in record.columns if column not in used]
-        self._check_pooling(points, unused, [] if times or places else columns)
-        if unused and not reading.columns:
-            warn(f"The fit leaves out these columns of {sheet.label}: {', '.join(unused)}.")
+        if unused := [column for column in record.columns if column not in used]:
+            self._check_pooling(points, unused)
+            if not reading.columns:
+                warn(f"The fit leaves out these columns of {sheet.label}: {unused}.")
         self.note = self._summary({"t": times, "x": places}, axes)
 
-    def _summary(self, stated: dict[str, dict[str, float]], axes: list[str]) -> str:
+    def _summary(self, stated: dict[str, dict[Column, float]], axes: list[Column]) -> str:
         what = checks.listed([*dict.fromkeys(part.name for part in self.parts)], most=5)
         note = f"Fitting {sum(len(part.times) for part in self.parts)} values of {what}"
         note += f" from {self.record.label}"
@@ -201,49 +185,43 @@ class _DataSet:
             note += f", at {axis} = {checks.listed([f'{v:g}' for v in stated[axis].values()], 5)}"
         return note + (f", and positions in {checks.listed([*map(repr, axes)])}." if axes else ".")
 
-    def _length(self, values: Any, unit: str, column: str) -> Any:
-        label = f"{self._sheet.label}: {column!r}"
-        return converted(values, unit, self._units.get("x"), "x", label)
+    def _length(self, values: Any, unit: str, column: Column) -> Any:
+        return converted(values, unit, self._units.get("x"), "x", f"{self._sheet.label}: {column}")
 
-    def _in_headers(self, axis: str) -> dict[str, float]:
+    def _in_headers(self, axis: str) -> dict[Column, float]:
         """The times ("t") or places ("x") that head the columns of a wide table of a species."""
         sheet, reading, found = self._sheet, self._reading, {}
         if not self._species or reading.series not in (None, *self._species):
             return {}
-        columns = [sheet.choose(column, sheet.columns) for column in reading.columns]
-        stated = {c: said for c in columns or sheet.columns if (said := stated_in(c, axis))}
-        only_count = [*stated] == [str(k + 1) for k in range(len(stated))]  # As replicates do.
-        if only_count or len(stated) < (len(columns) or 2):
+        columns = [sheet.choose(name, sheet.columns) for name in reading.columns]
+        stated = {c: said for c in columns or sheet.columns if (said := stated_in(c.name, axis))}
+        are_replicates = all(c.name == str(k) for k, c in enumerate(stated, 1))  # 1, 2, 3.
+        if are_replicates or len(stated) < (len(columns) or 2):
             return {}
         for column, (value, unit) in stated.items():
-            label = f"{sheet.label}: {column!r}"
             if axis == "t":
+                label = f"{sheet.label}: {column}"
                 found[column] = reading.layout.model_times(value, unit, self._units.get("t"), label)
             else:
                 found[column] = self._length(value, unit, column)
         is_converted = self._units.get(axis) or (axis == "t" and reading.layout.time_unit)
         if len({size_of(unit) for _, unit in stated.values()}) > 1 and not is_converted:
-            raise ProblemError(
-                f"{sheet.label}: {[*stated]} differ in unit. Give the model `units`."
-            )
+            raise ProblemError(f"{sheet.label}: {[*stated]} differ in unit. Set `units=`.")
         return found
 
     def _check_time(self) -> None:
         """Where nothing is named as the time, the reader takes the first column, even a depth."""
         record, reading, name = self.record, self._reading, self.record.time_name
         if reading.at and (found := record.find("t") or record.find("time")):
-            raise ProblemError(
-                f"{record.label} has times of its own, in {found!r}. Leave out `at=`."
-            )
+            raise ProblemError(f"{record.label} has times of its own, in {found}. Leave out `at=`.")
         is_asked = any(str(part).casefold() in name.casefold() for part in reading.position)
         if name and not reading.layout.time and (is_asked or is_place(name)):
-            said = f"{record.label}: {name!r} looks like a position, and no column is the time."
-            cure = "If it is the time, name it with `time=`."
-            if (name, record.columns) != ("x", ["y"]):  # Any two columns may be headed so.
-                raise ProblemError(f"{said} {_AS_PROFILES} {cure}")
-            warn(f"{said} {cure}")
+            raise ProblemError(
+                f"{record.label}: {name!r} looks like a position, and no column is the time."
+                f" {_AS_PROFILES} If it is the time, name it with `time=`."
+            )
 
-    def _axes(self, is_profile: bool) -> list[str]:
+    def _axes(self, is_profile: bool) -> list[Column]:
         """The columns of the coordinates, if the table holds values of a species."""
         record, reading = self.record, self._reading
         species, series = self._species, reading.series
@@ -259,9 +237,9 @@ class _DataSet:
             return [record.choose(name) for name in reading.position]
         taken = {None, *map(record.choose, reading.columns), *map(record.find, species)}
         names = "rz" if self._is_radial and record.find("r") else "xyz"
-        axes = [str(c) for c in takewhile(lambda c: c not in taken, map(record.find, names))]
+        axes = [c for c in takewhile(lambda c: c not in taken, map(record.find, names)) if c]
         if not axes and is_profile and not reading.at:  # Beside columns that are headed by times.
-            axes = [column for column in record.columns if is_place(column)][:1]
+            axes = [column for column in record.columns if is_place(column.name)][:1]
         has_series = not is_profile and any(map(record.find, self._series))
         if not (axes or has_series or series in self._series):
             raise ProblemError(
@@ -271,7 +249,9 @@ class _DataSet:
             )
         return axes
 
-    def _matched(self, columns: list[str], rest: list[str], is_field: bool) -> dict[str, str]:
+    def _matched(
+        self, columns: list[Column], rest: list[Column], is_field: bool
+    ) -> dict[Column, str]:
         """What each fitted column measures. If none is chosen, the `rest` may hold values."""
         record, known = self.record, self._species if is_field else self._series
         series = self._reading.series or (known[0] if is_field and len(known) == 1 else None)
@@ -279,50 +259,47 @@ class _DataSet:
         if len(set(columns)) < len(columns):
             raise ProblemError(f"`column=` names a column of {record.label} twice: {columns}.")
         for column in (column for column in columns if not series and column not in found):
-            hint = checks.suggest(column, known)
-            raise ProblemError(f"Say with `series=NAME` what {column!r} measures. {hint}")
+            hint = checks.suggest(column.name, known)
+            raise ProblemError(f"Say with `series=NAME` what {column} measures. {hint}")
         if columns:
             return {column: series or found[column] for column in columns}
         if series and not found and len(rest) < 2:
             return {rest[0] if rest else record.choose(None): series}
         if not found:
             raise ProblemError(
-                f"No column of {record.label} ({', '.join(record.columns)}) is named as in the"
+                f"No column of {record.label} {record.columns} is named as in the"
                 f" model ({', '.join(known)}). Add `series=NAME`, and `column=` for several."
             )
         return found
 
-    def _check_pooling(self, points: np.ndarray, unused: list[str], columns: list[str]) -> None:
+    def _check_pooling(self, points: np.ndarray, unused: list[Column]) -> None:
         """Values of one time and place count as replicates, so nothing else may tell them apart."""
         record, cure = self.record, f"{_AS_PROFILES} If they are replicates, put 'rep' in the name."
-        stated = [stated_in(c, "x") or stated_in(c, "t") for c in columns if not c.isdigit()]
-        if self._reading.series and len(stated) > 1 and all(stated):
-            warn(f"{record.label}: {columns} look like places or times. {cure}")
         keys = np.column_stack([record.times, points])
-        distinct = len(np.unique(keys, axis=0)) if unused else len(keys)
-        for name in unused if distinct < len(keys) else []:
-            if re.search("rep|vessel|run|batch|trial|sample", name, re.IGNORECASE):
+        distinct = len(np.unique(keys, axis=0))
+        for column in unused if distinct < len(keys) else []:
+            if re.search("rep|vessel|run|batch|trial|sample", column.name, re.IGNORECASE):
                 continue
             # A position parts most of the repeated rows, and its own values recur.
-            labels = np.unique(self._sheet.text(name)[record.order], return_inverse=True)[1]
+            labels = np.unique(column.text[record.order], return_inverse=True)[1]
             parted = len(np.unique(np.column_stack([keys, labels]), axis=0)) - distinct
-            if parted >= len(keys) / 4 and (is_place(name) or labels.max() < len(keys) / 2):
-                said = f"{record.label} has several rows for one time, which differ in {name!r}."
-                if is_place(name):
-                    raise ProblemError(f"{said} {cure}")
+            said = f"{record.label} has several rows for one time, which differ in {column}."
+            if parted >= len(keys) / 4 and is_place(column.name):
+                raise ProblemError(f"{said} {cure}")
+            if parted >= len(keys) / 4 and labels.max() < len(keys) / 2:
                 warn(f"{said} They count as replicates. {cure}")
 
     def _part(
-        self, name: str, column: str, errors: str | None, at: float, points: np.ndarray
+        self, name: str, column: Column, errors: Column | None, at: float, points: np.ndarray
     ) -> Measurement:
         record, (first, last), sigma = self.record, self._reading.window, self._reading.sigma
         (values, below), times = record.readings(column), record.times + at
         if np.isnan(values).all():
-            raise ProblemError(f"{record.label} has no values of {column}. Leave it out.")
+            raise ProblemError(f"{record.label} has no values of {column.name}. Leave it out.")
         kept = ~np.isnan(values) & (first <= times) & (times <= last)
         if not kept.any() and record.time_name:  # Of several profiles, the window may drop some.
             raise ProblemError(
-                f"{record.label} has no values of {column} inside `window=`. Its times go from"
+                f"{record.label} has no values of {column.name} inside `window=`. Its times go from"
                 f" {times.min():g} to {times.max():g}."
             )
         times, points, lines, spread = times[kept], points[kept], record.lines[kept], None
@@ -331,16 +308,16 @@ class _DataSet:
             "the position is missing. Fill it in": np.isnan(points).any(axis=1),
         }
         if errors and sigma is not None:
-            raise ProblemError(f"Give `sigma=` or the column {errors!r}, not both.")
+            raise ProblemError(f"Give `sigma=` or the column {errors}, not both.")
         if errors:
             spread = record.values(errors)[kept]
             # A limit seldom has one.
             spread[below[kept] & np.isnan(spread)] = np.fmin.reduce(spread, initial=np.nan)
-            faults[f"{errors} must be positive. Correct or remove the row"] = ~(spread > 0)
+            faults[f"{errors.name} must be positive. Correct or remove the row"] = ~(spread > 0)
         elif sigma is not None:
             spread = np.full(len(times), checks.positive("`sigma=`", sigma))
         for fault in (fault for fault, rows in faults.items() if rows.any()):
-            raise ProblemError(f"{self._sheet.place(lines[faults[fault]].min())}: {fault}.")
+            raise ProblemError(f"{column.place(lines[faults[fault]].min())}: {fault}.")
         rows = times, points, values[kept], below[kept], lines, 0 * lines
         shapes = {record.label: self._sheet.shape}
-        return Measurement(name, *rows, [(record.label, column)], spread, shapes=shapes)
+        return Measurement(name, *rows, [(record.label, column.name)], spread, shapes=shapes)

@@ -198,6 +198,7 @@ def dated(header, *stamps):
         dated("Date (mm/dd/yy),Time", "01/02/24,8:00", "01/02/24,9:00", "01/03/24,9:30"),
         dated("Date,Time,", "2024-01-02,11:30,AM", "2024-01-02,12:30,PM", "2024-01-03,1:00,PM"),
         dated("Year,Month,Day,Hour,Minute", "2024,1,31,8,0", "2024,1,31,9,0", "2024,2,1,9,30"),
+        "Date Time level\n1/31/24 11:00 PM 1.5\n2/1/24 12:00 AM 2.5\n2/2/24 12:30 AM 3.5",
         dated("Date,Time", "45352,08:00", "45352,09:00", "45353,09:30"),
         dated("Date", "45352.5", "45352.5416666667", "45353.5625"),
         dated("timestamp", "1709280000", "1709283600", "1709371800"),
@@ -254,6 +255,7 @@ def test_the_start_and_unit_of_dates(tmp_path, content, keywords, times):
         (dated("Date,Time", "2024-03-01,8.30", "2024-03-02,9.45"), {}, "or the time of day"),
         (dated("Date,Time (hhmm)", "2024-03-01,0830", "2024-03-02,0945"), {}, "or the time of day"),
         (dated("t", "2024-03-01 8:00 ACDT", "2024-04-09 9:00 ACST"), {}, "no known time zone"),
+        (dated("Date,Hour", "2024-03-01,900", "2024-03-02,830"), {"time": "Date"}, "no hour of"),
         (dated("Time", "12:30", "1:00"), {}, "line 3: .*out of order, or on the next day"),
         (dated("Time", "0:30", "45:00"), {}, "line 3: .*hours or minutes"),
         (dated("Time", "0:30", "0:75"), {}, "line 3: .*not a clock time"),
@@ -387,7 +389,7 @@ def test_a_profile_has_no_time_and_may_have_limits(tmp_path):
     (path := tmp_path / "profile.csv").write_text("depth (mm),u\n9,<0.01\n1,0.5\n")
     record = Record(sheet_of(path, ""), Layout(), timed=False)
     assert record.values(record.find("depth")).tolist() == [9, 1]
-    assert np.array_equal(record.readings("u"), [[0.01, 0.5], [True, False]])
+    assert np.array_equal(record.readings(record.find("u")), [[0.01, 0.5], [True, False]])
 
 
 def workbook(path, merged=(), **sheets):

@@ -250,8 +250,10 @@ def test_a_long_file_is_read_exactly(saved):
         Table.read(saved("\n".join([*text, "1e6,lost"])))
 
 
-def test_arrays_of_numbers_do_not_import_pandas():
-    code = "from fcn_dolfinx import Table; Table({'t': [0, 1], 'u': [1, 2]}); import sys"
+@pytest.mark.parametrize("table", ["Table({'t': [0, 1], 'u': [1, 2]})", "Table.read(%r)"])
+def test_plain_numbers_do_not_import_pandas(saved, table):
+    table = table.replace("%r", repr(str(saved("Run 3\nt,u\n0,1.5\n1,2\n"))))
+    code = f"from fcn_dolfinx import Table; {table}; import sys"
     subprocess.run(
         [sys.executable, "-c", f"{code}; assert 'pandas' not in sys.modules"], check=True
     )

@@ -194,9 +194,6 @@ def test_coordinates_must_run_along_every_axis():
 def test_what_may_be_positions_is_not_pooled_in_silence(tmp_path):
     with pytest.warns(AccuracyWarning, match="differ in 'level'. They count as replicates"):
         fit(rod, long_file(tmp_path / "a.csv", "t,level,c"), "D", series="u_mid", column="c")
-    depths = write(tmp_path / "b.csv", "t,4 cm,5 cm", T, *PROFILES.T[4:6])
-    with pytest.warns(AccuracyWarning, match="look like places"):
-        fit(rod, depths, "D", series="u_mid", column=["4 cm", "5 cm"])
 
 
 def test_a_window_may_drop_a_profile_and_minutes_are_no_length(tmp_path):

@@ -1,5 +1,5 @@
 """Measurements, as loggers, spreadsheets and people write them.
 
 `cells` splits a file, `sheets` finds the table in it, and `records` finds its time and readings.
-What could be read in two ways is refused. Only data that needs pandas imports it.
+What could be read in two ways is refused. A plain table of numbers does not import pandas.
 """

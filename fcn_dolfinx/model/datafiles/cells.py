@@ -1,4 +1,4 @@
-"""From a text file or a spreadsheet to columns of cells, each a float or else text."""
+"""From a text file or a spreadsheet to lines, and from a line to its cells."""
 
 import csv
 import io
@@ -10,6 +10,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from datetime import date, time, timedelta
 from functools import reduce
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -22,16 +23,33 @@ from .numerals import MISSING, marks_of
 
 MOST_BYTES = 200_000_000
 SAMPLE = 200
-"""So many rows are enough to tell a file's delimiter, and what a column holds."""
+"""The number of rows that tell a file's delimiter, and what a column holds."""
 
-_ENCODINGS = "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"
-_COMMENT = r"[ \t]*(?:%(?!\s*[,;\t])|//|#(?!N/A|[A-Z/0]+[!?]))"  # But #N/A and #DIV/0! are cells.
-
-type Rows = dict[int, list[str]]
-"""The cells of each line that has any, by its number."""
+_ENCODINGS = "ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"
+# #N/A and #DIV/0! are cells. A pattern finds line breaks faster than it does ^.
+_COMMENT = re.compile(r"\n[ \t]*(?:%(?!\s*[,;\t])|//|#(?!N/A|[A-Z/0]+[!?]))(.*)")
 
 
-def opened(path: Path, sheet: str | None) -> "Text":
+class Text:
+    """The `content` begins with a line break, so that its lines count from 1. Comments are blank.
+
+    `rows` has the cells of the first lines that have any, by the line's number.
+    """
+
+    def __init__(self, text: str, delimiters: str):
+        self._whole = "\n" + text.replace("−", "-").rstrip("\x1a\n")
+        self.content = _COMMENT.sub("\n", self._whole)
+        top = list(islice(filter(str.strip, _lines(self.content)), 5 * SAMPLE))
+        sample = top[:: len(top) // SAMPLE + 1]
+        self.delimiter = max(delimiters, key=lambda delimiter: _fitness(delimiter, sample))
+        self.rows = dict(islice(_rows(_lines(self.content), self.delimiter), 2 * SAMPLE))
+
+    def comments_above(self, line: int) -> list[list[str]]:
+        comments = _COMMENT.findall("\n".join(islice(_lines(self._whole), line)))
+        return [cells for _, cells in _rows(map(str.strip, comments), self.delimiter)]
+
+
+def opened(path: Path, sheet: str | None) -> Text:
     try:
         with path.open("rb") as file:
             raw = file.read(MOST_BYTES + 1)
@@ -44,14 +62,19 @@ def opened(path: Path, sheet: str | None) -> "Text":
         return _workbook(path, raw, sheet)
     if "\0" in (text := decoded(raw)):
         raise ProblemError(f"{path} is not a text file, nor a spreadsheet. Save it as CSV.")
-    return Text(path, text.replace("\ufeff", "").rstrip("\x1a"), "\t;,| ")
+    return Text(text.replace("\ufeff", ""), "\t;,| ")
 
 
 def decoded(raw: bytes) -> str:
     import chardet
 
-    found = chardet.detect(raw, include_encodings=_ENCODINGS)
-    return io.TextIOWrapper(io.BytesIO(raw), found["encoding"] or "utf-8", "replace").read()
+    found = chardet.detect(raw, include_encodings=_ENCODINGS)["encoding"]
+    encoding = "utf-8" if found in (None, "ascii") else found  # It judges by the beginning alone.
+    return io.TextIOWrapper(io.BytesIO(raw), encoding, "replace").read()
+
+
+def _lines(text: str) -> Iterator[str]:
+    return (line[0] for line in re.finditer("(?m)^.*", text))
 
 
 def filled(cells: Iterable[str]) -> list[str]:
@@ -73,94 +96,34 @@ def written(value: Any) -> str:
     if isinstance(value, float):  # The point in 1.234 could set thousands apart.
         return re.sub(r"\.\d{3}$", r"\g<0>0", str(value)).removesuffix(".0")
     if isinstance(value, timedelta):
-        hours, rest = divmod(abs(value), timedelta(hours=1))
-        clock = str(timedelta(seconds=rest.total_seconds()))[1:]
-        return f"{'-' if value < timedelta(0) else '+'}{hours}{clock}"
+        hours, seconds = divmod(abs(value).total_seconds(), 3600)
+        sign = "-" if value.days < 0 else "+"
+        return f"{sign}{hours:.0f}:{seconds // 60:02.0f}:{seconds % 60:09.6f}"
     if ods := re.fullmatch(r"(-?)PT(\d+)H(\d\d)M([\d.]+)S", str(value)):  # A duration.
         return f"{ods[1] or '+'}{ods[2]}:{ods[3]}:{ods[4]}"
     return " ".join(str(value).splitlines()).strip()
 
 
-class Text:
-    """`rows` and `comments` are those at the top, in which the table's start is sought."""
-
-    def __init__(self, path: Path, text: str, delimiters: str):
-        text = "\n" + text.replace("−", "-")  # A pattern finds line breaks faster than it does ^.
-        self.path, self._text = path, re.sub(rf"\n{_COMMENT}.*", "\n", text)
-        top = self._text.count("\n", 0, len(self._text) - len(self._text.lstrip())) + 5 * SAMPLE
-        lines, whole = (each.split("\n", top)[1:top] for each in (self._text, text))
-        sample = list(filter(str.strip, lines))
-        sample = sample[:: len(sample) // SAMPLE + 1]
-        self.delimiter = max(delimiters, key=lambda delimiter: _fitness(delimiter, sample))
-        self.rows = _rows(lines, self.delimiter)
-        notes = ["" if lines[k] else line.lstrip("#%/ \t") for k, line in enumerate(whole)]
-        self.comments = _rows(notes, self.delimiter)
-
-    def columns(self, first: int, width: int, mark: str) -> tuple[np.ndarray, list[np.ndarray]]:
-        """From this line on: each row's line, and the columns. An empty cell is NaN or ""."""
-        import pandas as pd
-
-        body, spaced = self._text.split("\n", first)[-1].rstrip(), self.delimiter == " "
-        if spaced:
-            body = body.replace(" AM", "AM").replace(" PM", "PM")
-        try:
-            # In chunks, so that a word among the numbers turns only a few of them into text.
-            reader = pd.read_csv(
-                io.BytesIO(("\n" * (first - 1) + body).encode()),  # Its messages count the lines.
-                sep=r"\s+" if spaced else self.delimiter,
-                names=range(width),
-                decimal=mark,
-                na_values=["NaN", "NAN", "nan", "NA", "#N/A"] + [""] * (not spaced),
-                keep_default_na=False,
-                skiprows=first - 1,
-                skip_blank_lines=False,
-                skipinitialspace=True,
-                float_precision="round_trip",
-                chunksize=2**15,
-                low_memory=False,
-            )
-            chunks = [[_cells(chunk[k]) for k in chunk] for chunk in reader]
-        except pd.errors.ParserError as error:
-            cause = str(error).split(": ")[-1].strip()
-            cure = "Close every quote, and name every column in the header."
-            raise ProblemError(f"{self.path}: {cause}. {cure}") from None
-        columns = [np.concatenate(parts) for parts in zip(*chunks, strict=True)]
-        breaks = np.zeros(len(columns[0]), dtype=int)
-        for k, column in enumerate(columns if len(breaks) <= body.count("\n") else []):
-            # Quoted cells hold line breaks. But a ditto mark must not swallow rows of data.
-            for row, cell in enumerate(map(str, column)):
-                more = cell.split("\n")[1:]
-                if more and any(is_data(c) and c[k:] for c in _rows(more, self.delimiter).values()):
-                    raise ProblemError(
-                        f"{self.path}, line {first + row + breaks[:row].sum()}: a quote opens here,"
-                        " and takes in the rows below. Remove it, or the cell's line breaks."
-                    )
-                breaks[row] += len(more)
-        return first + np.cumsum(breaks + 1) - breaks - 1, columns
-
-
-def _cells(column: Any) -> np.ndarray:
-    return column.to_numpy(float if column.dtype.kind in "iuf" else object)
-
-
-def _rows(lines: list[str], delimiter: str) -> Rows:
+def _rows(lines: Iterable[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:
+    """For each row that has cells: the index of its first line, and the cells."""
     if delimiter == " ":  # A unit stays with its name, and PM with its clock time.
-        lines = [re.sub(r"[ \t]+", " ", line).strip() for line in lines]
-        lines = [re.sub(r" (?=[(\[])|(?<=:\d\d) (?=[AP]M\b)", "", line) for line in lines]
-    reader, rows, end = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), {}, 0
+        lines = (re.sub(r"[ \t]+", " ", line).strip() for line in lines)
+        lines = (re.sub(r" (?=[(\[])|(?<=:\d\d) (?=[AP]M\b)", "", line) for line in lines)
+    reader, first = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), 0
     with suppress(csv.Error):  # A cell too long for any table ends the search.
         for cells in reader:
-            rows[end + 1], end = list(map(str.strip, cells)), reader.line_num
-    return {line: cells for line, cells in rows.items() if any(cells)}
+            if any(cells := [cell.strip() for cell in cells]):
+                yield first, cells
+            first = reader.line_num
 
 
 def _fitness(delimiter: str, lines: list[str]) -> tuple[int, int, int]:
-    """How many lines it splits into values alone, into data of one width, and at all."""
-    if delimiter == " ":  # In "8:30,5" the comma ends the clock time, and tabs mark empty cells.
-        lines = [line for line in lines if not re.search(r":\d\d,|\t\t", line)]
-    rows = list(filter(is_data, _rows(lines, delimiter).values()))
-    widths = Counter(map(len, rows)) if delimiter != " " or "\t" not in "".join(lines) else {}
+    """How many lines the delimiter splits into values alone, into data of one width, and at all."""
+    rows = [cells for _, cells in _rows(lines, delimiter) if is_data(cells)]
     numeric = sum(all(map(is_value, filled(cells))) for cells in rows)
+    if delimiter == " " and "\t" in "".join(lines):  # Tabs mark empty cells, so they win a tie.
+        return numeric, 0, 0
+    widths = Counter(map(len, rows))
     return numeric, max(widths.values(), default=0), sum(delimiter in line for line in lines)
 
 
@@ -179,7 +142,7 @@ def _workbook(path: Path, raw: bytes, name: str | None) -> Text:
     texts = {}
     for name in names:
         with _plain_errors(f"{name!r} in {path}", "Mend it, or name another with `sheet=`."):
-            texts[name] = Text(path, _with_tabs(book.get_sheet_by_name(name)), "\t")
+            texts[name] = Text(_with_tabs(book.get_sheet_by_name(name)), "\t")
     tables = [name for name in names if sum(map(is_data, texts[name].rows.values())) > 1]
     if len(tables) > 1:
         raise ProblemError(f"{path} has several tables: give `sheet=`. {suggest('', tables)}")

@@ -25,6 +25,7 @@ DATE = re.compile(r"(.*[ _.])?(date|datum|fecha|date_?time|time_?stamp)([\W_].*)
 PLACE = re.compile(
     r"([xyzr]|pos)([\W_].*)?|.*(depth|distance|position|radius|height|tiefe|profondeur).*"
 )
+AXIS = re.compile(f"{TIME_LIKE.pattern}|{DATE.pattern}|{PLACE.pattern}")
 LABEL = re.compile(
     r"#|(no|nr|num|number|nummer|index|idx|id|row|record|scan|sample|obs|unnamed: 0)\.?"
     r"|.*[ _](no|nr|id|#)\.?|(row|record|scan|sample)[ _]number"
@@ -41,8 +42,8 @@ def plain(name: str) -> str:
     return without_unit(name).removeprefix("'").casefold()
 
 
-def named(pattern: re.Pattern[str], names: Iterable[str]) -> list[str]:
-    return [name for name in names if pattern.fullmatch(plain(name))]
+def any_named(pattern: re.Pattern[str], names: Iterable[str]) -> bool:
+    return any(pattern.fullmatch(plain(name)) for name in names)
 
 
 def size_of(unit: str, axes: str = "tx") -> float | None:
@@ -63,8 +64,8 @@ def unit_in(name: str) -> str:
 
 
 def is_place(name: str) -> bool:
-    is_length = size_of(unit_in(name) or name, "x") and not named(TIME_LIKE, [name])
-    return bool(named(PLACE, [name]) or is_length)
+    is_length = size_of(unit_in(name) or name, "x") and not any_named(TIME_LIKE, [name])
+    return any_named(PLACE, [name]) or bool(is_length)
 
 
 def stated_in(name: str, axis: str) -> tuple[float, str] | None:
@@ -79,7 +80,7 @@ def stated_in(name: str, axis: str) -> tuple[float, str] | None:
     if word and not gap and not unit and len(word) == 1:  # T1 and x2 only number the columns.
         return None
     is_unit = len(word) > 1 and size_of(word, axis)
-    is_axis = not word or is_unit or named(TIME if axis == "t" else PLACE, [word])
+    is_axis = not word or is_unit or any_named(TIME if axis == "t" else PLACE, [word])
     if (size_of(unit, axis) if unit else is_axis) and "rep" not in word.casefold():
         return float(value.replace(",", ".")), unit or (word if is_unit else "")
     return None

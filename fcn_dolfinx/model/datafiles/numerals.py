@@ -8,6 +8,7 @@ import numpy as np
 
 MISSING = {"", "nan", "na", "n/a", "#n/a", "#nv", "n.a.", "null", "none", "nat", "<na>"}
 MISSING |= {"-", "--", "---", "–", "—"}
+NOT_A_NUMBER = "is not a plain number. Correct it, or name it with `missing=`."
 _GAPS = "'’ \u00a0\u2009\u202f"  # What people put between thousands.
 _NUMBER = {
     mark: re.compile(
@@ -24,7 +25,7 @@ _MARKER = re.compile(
     r"|-?(1|9\.9\d*|3\.40?\d*|1\.70\d*)e\+3\d"
 )
 
-type Check = Callable[[Any, str], None]
+type Refuse = Callable[[Any, str], None]
 """Raises an error about the first cell that is marked as wrong, given what is wrong with it."""
 
 
@@ -41,24 +42,24 @@ def value_of(cell: str, mark: str = "") -> float:
 
 
 def read_numbers(
-    cells: np.ndarray, largest: float, mark: str, is_evident: bool, check: Check
+    cells: np.ndarray, largest: float, mark: str, is_evident: bool, refuse: Refuse
 ) -> list[float]:
     """The numbers in a column's cells of text, beside others of which this is the `largest`.
 
     The column decides whether 1,200 is 1200 or 1.2. Failing that, the file's decimal `mark` does.
     """
     marks = np.array(list(map(marks_of, cells)), dtype=str)
-    check(marks == "", "is not a plain number. Correct it, or name it with `missing=`.")
+    refuse(marks == "", NOT_A_NUMBER)
     if shown := [one for one in dict.fromkeys(marks) if len(one) == 1]:
         mark, is_evident = shown[0], True
-    check(np.strings.find(marks, mark) < 0, "has another decimal mark than above. Use one.")
+    refuse(np.strings.find(marks, mark) < 0, "has another decimal mark than above. Use one.")
     values = [value_of(cell, mark) for cell in cells]
     grouped = (marks == ".,") & (np.strings.find(cells, ".,".strip(mark)) >= 0)
     # What writes 950 without decimals does not write 1.2 as 1,200.
     is_evident = is_evident or any(cell.endswith("0") for cell in cells[grouped])
     if not (is_evident and abs(np.array(values)[~grouped]).max(initial=largest) >= 100):
         cure = "Save the file without the latter; if it is the former, add a 0 to this cell."
-        check(grouped, f"could hold a decimal mark or a thousands separator. {cure}")
+        refuse(grouped, f"could hold a decimal mark or a thousands separator. {cure}")
     return values
 
 

@@ -3,8 +3,7 @@
 A checkpoint is a numbered folder of .npz files, whose checksums reveal damage: `shared.npz`, and
 one per rank with its own nodes' values. A node is known by its place in a cell and that cell's
 number in the input, as in io4dolfinx; that library stores one function at a time, where a history
-is a hundred. The folder gets its name only once it is whole. Each earlier format has a module that
-turns it into the next.
+is a hundred. The folder gets its name only once it is whole. `earlier.py` reads formats 1 to 3.
 
 The state of format 4 is this tree. An array named `nodes` has the rank's own nodes as its last
 axis, and one named `sides` beside it continues that axis with the columns of the boundary fluxes.
@@ -48,7 +47,7 @@ from ...parallel import Comm, on_root, together
 from ...system.system import MeshSystem
 from ..files import PARTIAL, check_format, sync
 from ..folder import own_files, remove
-from . import format1, format2, format3
+from . import earlier
 from .fingerprint import Fingerprint
 
 FORMAT = 4
@@ -146,23 +145,22 @@ class Checkpoint:
         self.path = path
         self._stored, self._arrays = stored, _ = _read_shared(path, comm)
         self.format = stored["format"]
-        described = {1: format1.described, 2: format2.described}.get(self.format)
-        run = described(stored) if described else stored["run"]
-        run.pop("known_fields", None)
-        self.run = SavedRun(**run | {"frames": list(map(tuple, run["frames"]))})
+        run = earlier.described(stored) if self.format < 3 else stored["run"]
+        known = {name: run[name] for name in run.keys() & SavedRun.__dataclass_fields__}
+        self.run = SavedRun(**known | {"frames": list(map(tuple, run["frames"]))})
 
     def state(self, system: MeshSystem, columns: list[Column]) -> tuple[dict[str, Any], np.ndarray]:
         """The run's state and rows, as the present format has them."""
-        arrays, rows = _read_nodal(self.path, self._stored, system.space), self._arrays["series"]
+        stored, rows = self._stored, self._arrays["series"]
+        nodal = _read_nodal(self.path, stored, system.space)
         if self.format == FORMAT:
-            return _joined(self._stored["state"], self._arrays | arrays), rows
+            return _joined(stored["state"], self._arrays | nodal), rows
         if self.format == 1:
-            old = format1.upgraded(self._stored, arrays)
-        else:
-            old = self._stored["state"] | arrays
-        if self.format <= 2:
-            old, rows = format2.upgraded(old, system), format2.upgraded_rows(rows, columns, system)
-        return format3.upgraded(old, system), rows
+            return earlier.from_format_1(stored | nodal, system), rows
+        if self.format == 2:
+            rows = earlier.corrected_rows(rows, columns, system)
+            return earlier.from_format_2(stored["state"] | nodal, system), rows
+        return earlier.from_format_3(stored["state"] | nodal, system), rows
 
 
 def _split(tree: Any, arrays: dict[str, np.ndarray], path: str = "state") -> Any:

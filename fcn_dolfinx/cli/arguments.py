@@ -93,25 +93,18 @@ class _Parser(argparse.ArgumentParser):
             usage, meaning = re.split("  +", line)
             flag, _, takes = usage.removesuffix(" ...").partition(" ")
             add, repeats = partial(self.add_argument, help=meaning), usage.endswith("...")
-            kind = partial(_read, takes)
+            add_value = partial(add, flag, metavar=takes, type=partial(_read, takes))
             if flag.isupper():
                 add(flag.lower(), metavar=flag, nargs="+" if repeats else None)
             elif not takes:
                 add(flag, action="store_true")
             elif repeats:
                 action = "extend" if takes in ("A,B", "T1,T2") else "append"
-                add(
-                    flag,
-                    metavar=takes,
-                    type=kind,
-                    action=action,
-                    default=[],
-                    help=f"{meaning}; repeatable",
-                )
+                add_value(action=action, default=[], help=f"{meaning}; repeatable")
             elif "|" in takes:
                 add(flag, choices=takes.split("|"), action=single, required=flag == "--in")
             else:
-                add(flag, metavar=takes, type=kind, action=single)
+                add_value(action=single)
 
 
 class _Once(argparse.Action):

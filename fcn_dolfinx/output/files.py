@@ -7,13 +7,15 @@ import json
 import math
 import os
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..errors import ProblemError
+from ..model.columns import Columns
 
 FORMAT = 1
 """Of a result folder and its files. Checkpoints have their own, in `formats/`."""
@@ -23,13 +25,20 @@ PARTIAL = ".partial"
 _FORMULA_STARTS = ("=", "+", "-", "@", "'")
 
 
-def write_atomically(path: Path, content: str | bytes) -> None:
-    partial = path.with_name(path.name + PARTIAL)
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A draft to write to, which becomes `path` only once it is whole."""
+    draft = path.with_name(path.name + PARTIAL)
     try:
-        partial.write_bytes(content.encode() if isinstance(content, str) else content)
-        partial.replace(path)
+        yield draft
+        draft.replace(path)
     finally:
-        partial.unlink(missing_ok=True)
+        draft.unlink(missing_ok=True)
+
+
+def write_atomically(path: Path, text: str) -> None:
+    with replacing(path) as draft:
+        draft.write_text(text, "utf-8")
 
 
 def sync(path: Path) -> None:
@@ -93,41 +102,54 @@ def csv_text(header: Sequence[str], rows: Iterable[Sequence[object]] = ()) -> st
     return text.getvalue()
 
 
+def write_columns(path: Path, columns: Columns) -> None:
+    with replacing(path) as draft:
+        draft.write_text(csv_text(list(columns)), "utf-8")
+        _append_rows(draft, columns.values())
+
+
+def _append_rows(path: Path, columns: Iterable[np.ndarray]) -> None:
+    cells = (map(as_text, column) if column.dtype == object else column for column in columns)
+    with path.open("a", encoding="utf-8") as file:
+        csv.writer(file, lineterminator="\n").writerows(zip(*cells, strict=True))
+
+
+def read_columns(path: Path, words: Collection[str] = ()) -> Columns:
+    """The columns named in `words` hold text, and the others numbers."""
+    # What follows the last line end is a row that is still being written.
+    lines = path.read_text("utf-8-sig").rpartition("\n")[0]
+    columns = {}
+    for name, *cells in zip(*filter(None, csv.reader(io.StringIO(lines))), strict=True):
+        values = [cell.removeprefix("'") for cell in cells] if name in words else cells
+        columns[name.removeprefix("'")] = np.array(values, object if name in words else float)
+    if "t" not in columns:
+        raise ValueError("it has no column t")
+    return columns
+
+
 class SeriesFile:
     def __init__(self, path: Path):
         self._path, self._written = path, np.empty((0, 0))
 
-    def update(self, columns: dict[str, np.ndarray]) -> None:
+    def update(self, columns: Columns) -> None:
         """Append the new rows. If earlier ones have changed, as a curve's may, write them all."""
         table, count = np.column_stack(list(columns.values())), len(self._written)
-        if not np.array_equal(table[:count], self._written, equal_nan=True):
-            write_atomically(self._path, csv_text(list(columns)) + _lines(table))
-        else:
+        if np.array_equal(table[:count], self._written, equal_nan=True):
             size = self._path.stat().st_size
             try:
-                with self._path.open("a") as file:
-                    file.write(_lines(table[count:]))
+                _append_rows(self._path, table[count:].T)
             except OSError:
                 os.truncate(self._path, size)
                 raise
+        else:
+            write_columns(self._path, columns)
         self._written = table
 
 
-def _lines(table: np.ndarray) -> str:
-    return "".join(",".join(map(repr, row)) + "\n" for row in table.tolist())
-
-
-def read_series(path: Path) -> dict[str, np.ndarray]:
+def read_series(path: Path) -> Columns:
     try:
-        # What follows the last line end is a row that is still being written.
-        header, *lines = path.read_text(encoding="utf-8-sig").split("\n")[:-1]
-        names = [name.removeprefix("'") for name in next(csv.reader([header]))]
-        rows = [[float(cell) for cell in row] for row in csv.reader(lines) if row]
-        table = np.array(rows).reshape(len(rows), len(names))
-        if names[0] != "t":
-            raise ValueError("the first column is not t")
-    except (OSError, ValueError, IndexError, csv.Error) as error:
+        return read_columns(path)
+    except (OSError, ValueError, csv.Error) as error:
         raise ProblemError(
             f"{path} is missing or damaged ({error}). `resume=True` rewrites it."
         ) from None
-    return dict(zip(names, table.T, strict=True))

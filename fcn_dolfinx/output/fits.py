@@ -14,14 +14,13 @@ import numpy as np
 from ..errors import ProblemError, warn
 from ..model import checks
 from ..model.columns import Columns
-from .files import FORMAT, check_format, csv_text, write_atomically, write_json
+from .files import FORMAT, check_format, read_columns, write_columns, write_json
 from .folder import FIT_STATE, files_of, remove
 
 MOST_PROFILES = 30
 """More curves than this cannot be told apart in one panel."""
-_TABLES = ("fit-curves.csv", "fit-residuals.csv", "prediction.csv")
+_CURVES, _RESIDUALS, _PREDICTION = "fit-curves.csv", "fit-residuals.csv", "prediction.csv"
 _WORDS = ("file", "series", "column")  # The columns of text in fit-residuals.csv.
-_CHUNK = 10_000  # Rows that are held as text at once.
 BEYOND_CHANCE = 2
 """Standard deviations, of a statistic of independent noise."""
 
@@ -253,15 +252,15 @@ def _comparable(fits: Any) -> dict[str, Fit]:
 def write_fit(folder: Path, found: Fit, provenance: dict[str, Any]) -> None:
     """Replace all that an earlier run of the command found."""
     remove(folder, [path for path in files_of(folder, "fit") if path.name != FIT_STATE])
-    write_columns(folder / _TABLES[0], found.curves)
-    write_columns(folder / _TABLES[1], found.residuals)
+    write_columns(folder / _CURVES, found.curves)
+    write_columns(folder / _RESIDUALS, found.residuals)
     write_answers(folder, found, provenance)
 
 
 def write_answers(folder: Path, found: Fit, provenance: dict[str, Any]) -> None:
     """What a prediction adds to."""
     if found.prediction:
-        write_columns(folder / _TABLES[2], found.prediction)
+        write_columns(folder / _PREDICTION, found.prediction)
     write_json(folder / "fit.json", {"format": FORMAT, **asdict(found), "origin": provenance})
 
 
@@ -269,8 +268,8 @@ def load_fit(folder: Path) -> Fit:
     try:
         stored = json.loads((folder / "fit.json").read_bytes())
         check_format(stored["format"], folder)
-        paths = [folder / name for name in _TABLES]
-        tables = [read_columns(p) if p.exists() or p != paths[-1] else {} for p in paths]
+        tables = [read_columns(folder / _CURVES), read_columns(folder / _RESIDUALS, _WORDS)]
+        tables.append(read_columns(path) if (path := folder / _PREDICTION).exists() else {})
         # The first release wrote none of these.
         first: dict[str, Any] = {"mesh_shifts": {}, "floors": {}, "solves": 0}
         known = {f.name: stored[f.name] for f in fields(Fit) if f.name in stored}
@@ -292,30 +291,4 @@ def stacked(tables: Sequence[Columns]) -> Columns:
             [np.broadcast_to(one.get(name, np.nan), len(one["t"])) for one in tables]
         )
         for name in names
-    }
-
-
-def write_columns(path: Path, columns: Columns) -> None:
-    parts = [csv_text(list(columns)).encode()]
-    for first in range(0, len(columns["t"]), _CHUNK):
-        cells = [_cells(column[first : first + _CHUNK]) for column in columns.values()]
-        parts.append(("\n".join(map(",".join, zip(*cells, strict=True))) + "\n").encode())
-    write_atomically(path, b"".join(parts))
-
-
-def _cells(column: np.ndarray) -> list[str]:
-    """Each distinct value is written once: most columns have few, and an image has many rows."""
-    distinct, index = np.unique(column, return_inverse=True)
-    write: Any = (lambda text: csv_text([text])[:-1]) if column.dtype == object else repr
-    return np.array([*map(write, distinct.tolist())], dtype=object)[index].tolist()
-
-
-def read_columns(path: Path) -> Columns:
-    with path.open(encoding="utf-8", newline="") as file:
-        names, *rows = csv.reader(file)
-    return {
-        name.removeprefix("'"): np.array([cell.removeprefix("'") for cell in cells], dtype=object)
-        if name in _WORDS and path.name == _TABLES[1]
-        else np.array(cells, dtype=float)
-        for name, cells in zip(names, zip(*rows, strict=True), strict=True)
     }

@@ -100,30 +100,21 @@ def holds_work(folder: Path) -> bool:
     return bool(summary_in(folder).get("steps")) or len(own_files(folder, "fields/frame-*")) > 1
 
 
-def numbered_folders(stem: Path) -> dict[Path, int]:
-    """Those of stem, stem-2, … that exist, with their numbers."""
-    pattern = re.compile(rf"{re.escape(stem.name)}(?:-(\d+))?")
-    matches = ((path, pattern.fullmatch(path.name)) for path in stem.parent.glob("*"))
-    return {path: int(match[1] or 1) for path, match in matches if match}
-
-
 def latest(stem: Path, command: str = "solve") -> Path:
     """The one of stem, stem-2, … whose `command` started last, or `stem` if none holds one."""
     found = []
-    for path, number in numbered_folders(stem).items():
-        if owner_of(path) == command:
+    for path in stem.parent.glob("*"):
+        match = re.fullmatch(rf"{re.escape(stem.name)}(?:-(\d+))?", path.name)
+        if match and owner_of(path) == command:
             started = (path / MARKER).stat().st_mtime if (path / MARKER).exists() else 0
-            found.append((started, number, path))
+            found.append((started, int(match[1] or 1), path))
     return max(found)[2] if found else stem
 
 
 def summary_in(folder: Path) -> dict[str, Any]:
     """What summary.json holds, if this solver wrote it."""
-    with suppress(OSError, ValueError, AttributeError):
-        summary = json.loads((folder / "summary.json").read_bytes())
-        if summary.get("program") == "fcn_dolfinx":
-            return summary
-    return {}
+    summary = _record(folder / "summary.json")
+    return summary if summary.get("program") == "fcn_dolfinx" else {}
 
 
 def sweep_in(folder: Path) -> dict[str, Any]:

@@ -111,10 +111,13 @@ class StoredRun:
 
     def sample(self, points: Any, species: str | None = None) -> np.ndarray:
         """Each frame at `points`, of shape (n, d): linear between nodes, NaN outside the mesh."""
-        nodes, weights = self._basis(checks.points(points, self._dim))
-        return np.array(
-            [(self.frame(k, species)[nodes] * weights).sum(1) for k in range(len(self.times))]
-        )
+        points = checks.points(points, self._dim)
+        # Rounding may put a point on a face just outside its cell.
+        found = in_simplices(self.points, self.cells, points, 1e-9, NEAR_CURVES)
+        nodes, values = self.cells[found.simplices], np.full((len(self.times), len(points)), np.nan)
+        for k, row in enumerate(values):
+            row[found.points] = np.vecdot(self.frame(k, species)[nodes], found.weights)
+        return values
 
     def exact_frame(self, number: int, species: str) -> np.ndarray | None:
         return self._nodal(number, f"exact/{species}") if species in self.summary["exact"] else None
@@ -159,15 +162,6 @@ class StoredRun:
                     if nodes[0, known] >= 0:
                         nodes[:, other] = both - nodes[:, known]
         return cell, nodes
-
-    def _basis(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The nodes of each point's cell, and their weights, which are NaN outside the mesh."""
-        # Rounding may put a point on a face just outside its cell.
-        found = in_simplices(self.points, self.cells, points, 1e-9, NEAR_CURVES)
-        nodes = np.zeros((len(points), self.cells.shape[1]), dtype=int)
-        weights = np.full(nodes.shape, np.nan)
-        nodes[found.points], weights[found.points] = self.cells[found.simplices], found.weights
-        return nodes, weights
 
     def _nodal(self, number: int, dataset: str) -> np.ndarray:
         first = self._mesh_file()

@@ -34,7 +34,7 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
@@ -146,8 +146,8 @@ class Checkpoint:
         self._stored, self._arrays = stored, _ = _read_shared(path, comm)
         self.format = stored["format"]
         run = earlier.described(stored) if self.format < 3 else stored["run"]
-        known = {name: run[name] for name in run.keys() & SavedRun.__dataclass_fields__}
-        self.run = SavedRun(**known | {"frames": list(map(tuple, run["frames"]))})
+        run["frames"] = list(map(tuple, run["frames"]))
+        self.run = SavedRun(**{f.name: run[f.name] for f in fields(SavedRun) if f.name in run})
 
     def state(self, system: MeshSystem, columns: list[Column]) -> tuple[dict[str, Any], np.ndarray]:
         """The run's state and rows, as the present format has them."""

@@ -80,7 +80,8 @@ def _state_of_format_2(old: Keys, system: MeshSystem, position: Keys) -> Keys:
     if "accounts.totals" in old:  # A run that began in format 1 has none.
         uptake = memories.from_rows(np.reshape(old["accounts.totals"][1], (-1, 1, 1)), stores=1)
     if "main.fields" in old:
-        return position | _radau(system, *map(memories.solution, ("main", "shadow")), uptake)
+        main, companion = memories.solution("main"), memories.solution("shadow")
+        return position | _radau(system, main, companion, uptake)
     ledger = _under(old, "ledger.") | {name: old[name] for name in ("flux", "inflow", "rate")}
     ledger["entered"], ledger["size"] = ledger["last_step"]
     ledger |= {"held": ledger["through_fixed"], "jumped": _jumped(system), "uptake": uptake}

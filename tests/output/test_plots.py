@@ -36,7 +36,7 @@ from fcn_dolfinx import (
 from fcn_dolfinx.output.fits import Fit
 from fcn_dolfinx.output.plots.command import save_pictures
 from fcn_dolfinx.output.plots.fields import animate, draw_fields
-from fcn_dolfinx.output.plots.figures import tidy_ticks, time_labels
+from fcn_dolfinx.output.plots.figures import time_labels
 from fcn_dolfinx.output.plots.series import draw_series, log_start
 
 
@@ -272,7 +272,7 @@ def test_panels_are_neither_empty_nor_repeated_and_their_ticks_stay_apart(tmp_pa
     mesh, boundary = Rectangle((-1.25e-4, 0), (1.25e-4, 9e-4), (6, 12)), Dirichlet(1)
     problem = Problem(mesh=mesh, alpha=1, t_end=1, diffusivity=1e-7, boundary=boundary)
     solve(problem, steps=12, scheme="l1", out=tmp_path)  # It is full after four of them.
-    tidy_ticks((figure := draw_fields(load(tmp_path), "u")).axes)
+    figure = plot(tmp_path, "fields-u")
     figure.draw_without_rendering()
     panels = [axes for axes in figure.axes if axes.get_title()]
     images = [axes.images[0].get_array() for axes in panels]

@@ -13,7 +13,7 @@ from ...model import checks
 from ..fits import Fit
 from ..results import StoredRun, load
 from .fields import animate, draw_fields, draw_map, is_profile, overlay_profiles
-from .figures import Figure, drawing, save, tidy_ticks
+from .figures import Figure, drawing, save
 from .series import draw_series, draw_steps, log_start
 from .studies import draw_fits, draw_prediction
 
@@ -61,7 +61,6 @@ def plot(
     name = checks.one_of("picture", picture or next(iter(pictures), "series"), pictures)
     if (figure := pictures[name](ax)) is None:
         raise ProblemError("Fields are overlaid only in 1D, at times that all runs have.")
-    tidy_ticks([ax] if ax else figure.axes)
     return figure
 
 

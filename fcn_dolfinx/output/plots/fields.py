@@ -1,7 +1,6 @@
 """Pictures of the fields: profiles on an axis, colours on lines or surfaces, a slice in 3D."""
 
 import functools
-import io
 import itertools
 from pathlib import Path
 from typing import Any
@@ -12,16 +11,17 @@ from matplotlib.backends.backend_agg import RendererAgg
 from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
 from matplotlib.transforms import Bbox, BboxTransform
-from mpl_toolkits.mplot3d.art3d import Line3DCollection
+from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
 from PIL import Image
 
-from ..files import write_atomically
+from ..files import replacing
 from ..results import StoredRun
 from . import figures
 from .figures import Figure, few, label_in, labelled, legend, literal, panels, time_labels, unit_in
 
 _PANELS = 6
 _MOST_FRAMES = 100  # That are read to choose among them, or to make a film.
+_SOLID: Any = {"linewidth": 4, "capstyle": "round", "antialiased": False, "rasterized": True}
 # By how many corners of a simplex lie below a plane: the edges that the plane cuts, with the
 # corners numbered from the lowest. A tetrahedron leaves one or two triangles, a triangle a line.
 _CUT_EDGES = {
@@ -86,26 +86,24 @@ def _profile_axes(axes: Any, run: StoredRun, ylabel: str) -> None:
         axes.vlines(borders, 0, 1, "gray", "dashed", lw=0.8, transform=axes.get_xaxis_transform())
 
 
-def _profile(axes: Any, run: StoredRun, name: str, number: int, **style: Any) -> list[Any]:
+def _profile(axes: Any, run: StoredRun, values: np.ndarray, **style: Any) -> Any:
     order, x = _along(run)
-    lines = axes.plot(x, run.frame(number, name)[order], **style)
-    if (exact := run.exact_frame(number, name)) is not None:
-        marks = {"mfc": "none", "ms": 4, "mew": 0.7, "markevery": max(len(x) // 25, 1)}
-        lines += axes.plot(x, exact[order], "ko", label="exact", **marks)
-    return lines
+    return axes.plot(x, values[order], **style)[0]
 
 
 def draw_fields(run: StoredRun, name: str, ax: Any = None) -> Figure:
     if not is_profile(run):
         return _draw_frames(run, name, ax)
-    figure, (axes,) = panels(1, ax, (6.5, 4))
-    chosen, keys = _chosen(run, name, _PANELS, run.times), []
+    figure, (axes,) = panels(1, ax)
+    chosen = _chosen(run, name, _PANELS, run.times)
     shades = colormaps["viridis"](np.linspace(0, 0.9, len(chosen)))
     for (number, title), shade in zip(chosen.items(), shades, strict=True):
-        line, *exact = _profile(axes, run, name, number, color=shade, label=title)
-        keys.append(line)
+        _profile(axes, run, run.frame(number, name), color=shade, label=title)
+        if (exact := run.exact_frame(number, name)) is not None:
+            label = "exact" if number == max(chosen) else ""
+            _profile(axes, run, exact, color="k", linestyle=":", label=label)
     _profile_axes(axes, run, label_in(run, name))
-    (ax or figure).legend(handles=keys + exact, loc="best" if ax else "outside right upper")
+    (ax or figure).legend(loc="best" if ax else "outside right upper")
     return figure
 
 
@@ -120,20 +118,18 @@ def overlay_profiles(runs: dict[str, StoredRun], name: str, ax: Any = None) -> F
     chosen = _chosen(first, name, 1 if ax else _PANELS, shared[shared > 0])
     figure, all_axes = panels(len(chosen), ax)
     for axes, (number, title) in zip(all_axes, chosen.items(), strict=True):
-        t = first.times[number]
-        keys = [
-            _profile(axes, run, name, run.times.searchsorted(t), c=colour, label=literal(label))[0]
-            for (label, run), colour in zip(runs.items(), figures.colours(len(runs)), strict=True)
-        ]
-        axes.set_title(title, fontsize=10)
+        for (label, run), colour in zip(runs.items(), figures.colours(len(runs)), strict=True):
+            values = run.frame(run.times.searchsorted(first.times[number]), name)
+            _profile(axes, run, values, color=colour, label=literal(label))
+        axes.set_title(title)
         _profile_axes(axes, first, label_in(first, name))
-    legend(ax or figure, keys)
+    legend(ax or figure, axes.get_legend_handles_labels()[0])
     return figure
 
 
 def draw_map(run: StoredRun, name: str, start: float, ax: Any = None) -> Figure:
     """Time is logarithmic from `start` on, unless that is 0."""
-    figure, (axes,) = panels(1, ax, (6.5, 4))
+    figure, (axes,) = panels(1, ax)
     start *= run.times[-2] >= start
     (order, x), t = _along(run), run.times[run.times >= start]
     values = run[name][-len(t) :, order]
@@ -146,14 +142,28 @@ def draw_map(run: StoredRun, name: str, start: float, ax: Any = None) -> Figure:
 
 
 def _cut(cells: np.ndarray, heights: np.ndarray) -> Any:
-    """A function from nodal values to those at the corners of the simplices at height 0."""
+    """A function from nodal values or points to those at the corners of the section at height 0."""
     corners = cells.shape[1]
     cells = np.take_along_axis(cells, heights[cells].argsort(axis=1), axis=1)
     below = np.count_nonzero(heights[cells] <= 0, axis=1)
     edges = [cells[below == n][:, _CUT_EDGES[corners, n]].reshape(-1, 2) for n in range(1, corners)]
     a, b = np.vstack(edges).T.reshape(2, -1, corners - 1)
     share = heights[a] / (heights[a] - heights[b])
-    return lambda values: values[a] + share * (values[b] - values[a])
+    return lambda values: values[a] + np.einsum("ij,ij...->ij...", share, values[b] - values[a])
+
+
+def _middle_plane(run: StoredRun, frames: list[np.ndarray]) -> tuple[int, float]:
+    """The axis across which to cut, and where: the plane on which the frames vary most."""
+    points = run.points
+    # Through the middle of the body or, if that misses it, of one cell.
+    for centre in ((points.min(0) + points.max(0)) / 2, points[run.cells[0]].mean(axis=0)):
+        centre[abs(centre) < 1e-4 * np.ptp(points, axis=0)] = 0
+        cuts = [_cut(run.cells, heights) for heights in (points - centre).T]
+        if any(cut(points).size for cut in cuts):
+            break
+    ranges = [sum(np.ptp(_limits([cut(u)])) for u in frames) for cut in cuts]
+    normal = int(np.argmax(ranges * np.array([1, 1.1, 1.2])))  # A near tie goes to z.
+    return normal, centre[normal]
 
 
 class _View:
@@ -163,25 +173,15 @@ class _View:
         shown, points, note = _spanned(run), run.points, ""
         self.at_corners = lambda values: values[run.cells]
         faces = np.array(run.summary.get("fractures") or np.zeros((0, 3, points.shape[1])))
-        self.fractures = faces[..., shown]
         if run.cells.shape[1] == 4:
-            # Through the middle of the body or, if that misses it, of one cell.
-            middle = (points.min(axis=0) + points.max(axis=0)) / 2
-            for centre in (middle, points[run.cells[0]].mean(axis=0)):
-                centre[abs(centre) < 1e-4 * np.ptp(points, axis=0)] = 0
-                cuts = [_cut(run.cells, heights) for heights in (points - centre).T]
-                if any(cut(points[:, 0]).size for cut in cuts):
-                    break
-            ranges = [sum(np.ptp(_limits([cut(u)])) for u in frames) for cut in cuts]
-            normal = int(np.argmax(ranges * np.array([1, 1.1, 1.2])))  # A near tie goes to z.
-            shown, self.at_corners = np.delete(shown, normal), cuts[normal]
-            where = f"{centre[normal]:.3g} {unit_in(run, 'x') or ''}".strip()
+            normal, height = _middle_plane(run, frames)
+            shown = np.delete(shown, normal)
+            self.at_corners = _cut(run.cells, points[:, normal] - height)
+            where = f"{height:.3g} {unit_in(run, 'x') or ''}".strip()
             note = literal(f"\n(slice at {'xyz'[normal]} = {where})")
-            nodes, index = faces.reshape(-1, 3), np.arange(faces.size // 3).reshape(faces.shape[:2])
-            triangles = index[:, list(itertools.combinations(range(faces.shape[1]), 3))]
-            cut = _cut(triangles.reshape(-1, 3), nodes[:, normal] - centre[normal])
-            self.fractures = np.dstack([cut(nodes[:, axis]) for axis in shown])
-        self.corners = np.dstack([self.at_corners(points[:, axis]) for axis in shown])
+            nodes = faces[:, list(itertools.combinations(range(faces.shape[1]), 3))].reshape(-1, 3)
+            faces = _cut(np.arange(len(nodes)).reshape(-1, 3), nodes[:, normal] - height)(nodes)
+        self.corners, self.fractures = self.at_corners(points)[..., shown], faces[..., shown]
         self.labels = {f"{a}label": _axis_label(run, k) for a, k in zip("xyz", shown, strict=False)}
         self.labels["xlabel"] += note
         self.is_image = self.corners.shape[1:] == (3, 2)
@@ -206,50 +206,43 @@ class _View:
         pixels = np.asarray(canvas.buffer_rgba())
         return np.ma.masked_where(pixels[..., 3] < 128, scale.inverse(pixels[..., 0] / 255))
 
-    def paint(self, axes: Any, values: np.ndarray, norm: Normalize) -> Any:
+    def paint(self, axes: Any, values: np.ndarray, norm: Normalize, title: str) -> Any:
         if self.is_image:
             artist = axes.imshow(self.array(values), extent=self.box.get_points().T.ravel())
             axes.add_collection(LineCollection([*self.fractures], color="r", lw=0.5), autolim=False)
-        elif self.corners.shape[1] == 3:
-            triangles = np.arange(values.size).reshape(-1, 3)
-            artist = axes.plot_trisurf(*self.corners.reshape(-1, 3).T, triangles=triangles)
-            artist.set(antialiased=False, rasterized=True)
-        else:
-            kind = Line3DCollection if self.projection else LineCollection
-            artist = kind([*self.corners], linewidth=4, capstyle="round")
-            (axes.add_collection3d if self.projection else axes.add_collection)(artist)
-        if not self.is_image:
-            artist.set_array(self.array(values))
+        elif self.projection:
+            kind = Poly3DCollection if self.corners.shape[1] == 3 else Line3DCollection
+            artist = kind(self.corners, array=self.array(values), **_SOLID)
+            axes.add_collection3d(artist)
             axes.locator_params(nbins=3)
+        else:
+            artist = LineCollection([*self.corners], array=self.array(values), **_SOLID)
+            axes.add_collection(artist)
         artist.set(cmap="viridis", norm=norm)
-        axes.set(aspect=self.aspect, **self.labels)
+        axes.set(title=title, aspect=self.aspect, **self.labels)
         return artist
 
 
 def _draw_frames(run: StoredRun, name: str, ax: Any) -> Figure:
-    """A panel for each chosen time, and two more for an exact solution and the error."""
+    """A panel for each chosen time, and one for the last error if the solution is known."""
     exact = None if ax else run.exact_frame(-1, name)
-    chosen = _chosen(run, name, 1 if ax else _PANELS - 2 * (exact is not None), run.times)
-    titles, frames = list(chosen.values()), [run.frame(k, name) for k in chosen]
+    chosen = _chosen(run, name, 1 if ax else _PANELS - (exact is not None), run.times)
+    frames = [run.frame(k, name) for k in chosen]
     view = _View(run, frames)
+    figure, all_axes = panels(len(frames) + (exact is not None), ax, view.size, view.projection)
+    bar = {"label": label_in(run, name), "shrink": 0.8, "pad": 0.15 if view.projection else 0.05}
     shown = [view.at_corners(u) for u in frames]
     # One colour scale, unless a panel would use under a tenth of it.
-    ranges = [np.ptp(_limits([values])) for values in shown]
-    apart = exact is not None or min(ranges) < 0.1 * np.ptp(_limits(shown))
-    norms = [_norm([values] if apart else shown) for values in shown]
+    apart = min(np.ptp(_limits([values])) for values in shown) < 0.1 * np.ptp(_limits(shown))
+    for axes, title, values in zip(all_axes, chosen.values(), shown, strict=False):
+        artist = view.paint(axes, values, _norm([values] if apart else shown), title)
+        if apart or values is shown[-1]:
+            figure.colorbar(artist, ax=axes if apart or exact is not None else all_axes, **bar)
     if exact is not None:
-        titles += [f"exact, {titles[-1]}", "computed − exact"]
-        shown += [view.at_corners(exact), view.at_corners(frames[-1] - exact)]
-        norms[-1:] = *[_norm(shown[-3:-1])] * 2, _norm([shown[-1], -shown[-1]])
-    figure, all_axes = panels(len(shown), ax, view.size, projection=view.projection)
-    for axes, title, values, norm in zip(all_axes, titles, shown, norms, strict=True):
-        artist = view.paint(axes, values, norm)
-        axes.set_title(title, fontsize=10)
-        if apart or axes is all_axes[-1]:
-            beside, pad = axes if apart else all_axes, 0.15 if view.projection else 0.05
-            figure.colorbar(artist, ax=beside, label=label_in(run, name), shrink=0.8, pad=pad)
-    if exact is not None:
+        error = view.at_corners(frames[-1] - exact)
+        artist = view.paint(all_axes[-1], error, _norm([error, -error]), "computed − exact")
         artist.set_cmap("RdBu_r")
+        figure.colorbar(artist, **bar)
     return figure
 
 
@@ -257,19 +250,20 @@ def animate(run: StoredRun, name: str, path: Path) -> Path:
     """One figure, in which each frame redraws only the title and what is inside the axes."""
     numbers = few(range(len(run.times)), _MOST_FRAMES)
     frames = [run.frame(k, name) for k in numbers]
-    view = None if is_profile(run) else _View(run, frames, pixels=400)
-    width, height = view.size if view else (3.8, 2.6)
-    size = 1.3 * width + 1, 1.3 * height
-    figure, (axes,) = panels(1, None, size, projection=view and view.projection)
-    if view:
-        artist = view.paint(axes, view.at_corners(frames[0]), _norm(map(view.at_corners, frames)))
-        figure.colorbar(artist, label=label_in(run, name))
-    else:
-        order, (line, *exact) = _along(run)[0], _profile(axes, run, name, 0)
-        _profile_axes(axes, run, label_in(run, name))
-        axes.set_ylim(*np.asarray(_norm(frames).inverse([-0.05, 1.05])))
     titles = time_labels(run.times[numbers], unit_in(run, "t"))
-    axes.set_title(titles[0])
+    if is_profile(run):
+        figure, (axes,) = panels(1, None, (6, 3.4))
+        line, order = _profile(axes, run, frames[0]), _along(run)[0]
+        _profile_axes(axes, run, label_in(run, name))
+        axes.set(title=titles[0], ylim=_norm(frames).inverse([-0.05, 1.05]))
+        show, contents = line.set_ydata, (values[order] for values in frames)
+    else:
+        view = _View(run, frames, pixels=400)
+        figure, (axes,) = panels(1, None, (5.8, 1.3 * view.size[1]), view.projection)
+        frames = [view.at_corners(values) for values in frames]
+        artist = view.paint(axes, frames[0], _norm(frames), titles[0])
+        figure.colorbar(artist, label=label_in(run, name))
+        show, contents = artist.set_array, (view.array(values) for values in frames)
     figure.set_dpi(90)
     figures.lay_out(figure)
     changing = [*axes.images, *axes.collections, *axes.lines, axes.title]
@@ -277,15 +271,10 @@ def animate(run: StoredRun, name: str, path: Path) -> Path:
         one.set_animated(True)
     figure.canvas.draw()
     background, images = figure.canvas.copy_from_bbox(figure.bbox), []
-    for number, values, title in zip(numbers, frames, titles, strict=True):
+    for content, title in zip(contents, titles, strict=True):
+        show(content)
         axes.title.set_text(title)
-        if view:
-            artist.set_array(view.array(view.at_corners(values)))
-        else:
-            line.set_ydata(values[order])
-            for marks in exact:
-                marks.set_ydata(np.asarray(run.exact_frame(number, name))[order])
-        if view and view.projection:
+        if axes.name == "3d":
             artist.do_3d_projection()
         figure.canvas.restore_region(background)
         for one in changing:
@@ -294,7 +283,6 @@ def animate(run: StoredRun, name: str, path: Path) -> Path:
     # With its colour bar, one frame has all the colours.
     palette = images[-1].quantize(method=Image.Quantize.MAXCOVERAGE)
     first, *rest = (image.quantize(palette=palette, dither=Image.Dither.NONE) for image in images)
-    film = io.BytesIO()
-    first.save(film, "gif", append_images=rest, duration=120, loop=0, optimize=False)
-    write_atomically(path, film.getvalue())
+    with replacing(path) as draft:
+        first.save(draft, "gif", append_images=rest, duration=120, loop=0, optimize=False)
     return path

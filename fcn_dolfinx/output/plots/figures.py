@@ -1,4 +1,4 @@
-"""What all pictures share. They use no display and no global state of Matplotlib."""
+"""What all pictures share. They need no display, and leave Matplotlib's settings as they were."""
 
 import io
 from collections.abc import Iterator, Sequence
@@ -8,18 +8,19 @@ from typing import Any
 
 import matplotlib.figure
 import numpy as np
-from matplotlib import colormaps
+from matplotlib import colormaps, rc_context
 from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.ticker import LogLocator, NullFormatter, ScalarFormatter
 
 from ...errors import ProblemError
-from ..files import write_atomically
+from ..files import replacing
 from ..fits import unit_of
 
 type Run = Any  # Whatever has a `series` and a `summary`: a `Result`, or what `load` gives.
 MOST_PANELS = 12
 _MOST_COLOURS = 10  # More curves get a gradient, and the legend names only some.
 DASHES = ("-", "--", ":", "-.")
+# Beyond the limits, ticks share a power of ten, so that their labels do not touch.
+_STYLE: Any = {"axes.formatter.limits": (-3, 4), "axes.titlesize": 10, "legend.fontsize": 9}
 
 
 class Figure(matplotlib.figure.Figure):
@@ -37,7 +38,8 @@ class Figure(matplotlib.figure.Figure):
 @contextmanager
 def drawing() -> Iterator[None]:
     try:
-        yield
+        with rc_context(_STYLE):
+            yield
     except MemoryError:
         raise OSError(
             "Out of memory while drawing. The results are complete without the pictures: draw"
@@ -45,18 +47,25 @@ def drawing() -> Iterator[None]:
         ) from None
 
 
-def panels(count: int, ax: Any, size: Any = None, **kind: Any) -> tuple[Any, list[Any]]:
-    """The user's axes `ax`, or else a new figure with up to three panels in a row."""
-    if ax and count > 1:
-        raise ProblemError(f"This picture has {count} panels. Choose columns=, or leave out ax=.")
-    if ax and kind.get("projection") not in (None, ax.name):
-        raise ProblemError('This mesh is not flat, so ax= needs axes with projection="3d".')
-    if ax:
-        return ax.get_figure(root=True), [ax]
+def grid(count: int, size: tuple[float, float]) -> tuple[Figure, list[Any]]:
+    """A new figure, and its places of this size, up to three in a row."""
     columns = 2 if count == 4 else min(count, 3)
-    rows, (width, height) = -(-count // columns), size or ((4.2, 3) if count > 1 else (6, 3.8))
-    figure = Figure(width * columns, height * rows)
-    return figure, [figure.add_subplot(rows, columns, k + 1, **kind) for k in range(count)]
+    rows = -(-count // columns)
+    figure = Figure(size[0] * columns, size[1] * rows)
+    places = figure.add_gridspec(rows, columns)
+    return figure, [places[k] for k in range(count)]
+
+
+def panels(count: int, ax: Any, size: Any = None, projection: Any = None) -> tuple[Any, list[Any]]:
+    """The user's axes `ax`, or else those of a new figure."""
+    if not ax:
+        figure, places = grid(count, size or ((4.2, 3) if count > 1 else (6.5, 4)))
+        return figure, [figure.add_subplot(place, projection=projection) for place in places]
+    if count > 1:
+        raise ProblemError(f"This picture has {count} panels. Choose columns=, or leave out ax=.")
+    if projection not in (None, ax.name):
+        raise ProblemError('This mesh is not flat, so ax= needs axes with projection="3d".')
+    return ax.get_figure(root=True), [ax]
 
 
 def colours(count: int) -> list[Any]:
@@ -74,26 +83,11 @@ def legend(owner: Any, keys: Sequence[Any] = (), **style: Any) -> None:
     keys = keys or owner.get_legend_handles_labels()[0]
     if isinstance(owner, Figure):
         style = {"loc": "outside upper center", "ncols": int(owner.get_figwidth() / 3)} | style
-    owner.legend(handles=keys if len(keys) <= _MOST_COLOURS else few(keys, 5), fontsize=9, **style)
-
-
-def tidy_ticks(all_axes: Sequence[Any]) -> None:
-    """Keep the labels of ticks short, so that they do not touch."""
-    for axes in all_axes:
-        for axis in filter(None, (axes.xaxis, axes.yaxis, getattr(axes, "zaxis", None))):
-            if isinstance(formatter := axis.get_major_formatter(), ScalarFormatter):
-                formatter.set_powerlimits((-3, 4))
-                # Mathematics is slow to typeset, and only a power of ten needs it.
-                formatter.set_useMathText(not 1e-2 < abs(axis.get_view_interval()).max() < 1e4)
-        is_log = isinstance(axes.xaxis.get_major_locator(), LogLocator)  # And has no set ticks.
-        if is_log and axes.get_xlim()[1] < 100 * axes.get_xlim()[0]:
-            axes.xaxis.set(major_locator=LogLocator(subs=(1, 3)), minor_formatter=NullFormatter())
-            axes.xaxis.set_major_formatter("{x:g}")
+    owner.legend(handles=keys if len(keys) <= _MOST_COLOURS else few(keys, 5), **style)
 
 
 def lay_out(figure: Any) -> None:
     """Once and for all: to place the panels takes longer than to draw them."""
-    tidy_ticks(figure.axes)
     for _ in range(1 + any(axes.images for axes in figure.axes)):  # Fixed shapes need two passes.
         figure.get_layout_engine().execute(figure)
     figure.set_layout_engine(None)
@@ -101,8 +95,8 @@ def lay_out(figure: Any) -> None:
 
 def save(figure: Figure, path: Path) -> Path:
     lay_out(figure)
-    figure.savefig(image := io.BytesIO(), format=path.suffix[1:], dpi=160)
-    write_atomically(path, image.getvalue())
+    with replacing(path) as draft:
+        figure.savefig(draft, format=path.suffix[1:], dpi=160)
     return path
 
 

@@ -138,15 +138,12 @@ def _has_tail(t: np.ndarray, values: np.ndarray) -> bool:
 
 def use_logarithms(axes: Any, curves: list[Any]) -> bool:
     """Unless they would hide values that are plainly negative."""
-    each = [np.nan_to_num(k.get_ydata(), posinf=0, neginf=0) for k in curves if len(k.get_ydata())]
-    values = np.hstack([0, *each])
+    values = np.hstack([0, *(curve.get_ydata() for curve in curves)])
+    values = values[np.isfinite(values)]
     if (peak := values.max()) <= 0 or values.min() < -_FLAT * peak:
         return False
-    # Reach down to where the curves go after their peaks, not to the zero that they rise from.
-    falls = np.hstack([one[one.argmax() :] for one in each])
-    least = min(falls[falls > 0].min(), max(values[values > 0].min(), _FLAT * peak))
     axes.set_yscale("log", nonpositive="mask")
-    axes.set_ylim(max(least, _DEEPEST * peak) / 2, 2 * peak)
+    axes.set_ylim(max(values[values > 0].min(), _DEEPEST * peak) / 2, 2 * peak)
     return True
 
 
@@ -164,10 +161,8 @@ def draw_steps(run: Run, log: bool, ax: Any = None) -> Figure:
     t, sizes = run.series["t"][1:], np.diff(run.series["t"])
     axes.plot(t, sizes, ".-" if len(t) < 2000 else "-", ms=3, lw=0.6)
     name = "step size" if len(t) == run.summary["steps"] else "time between rows"
-    log_time = log_start([run], log or t[-1] > 1e6 * t[0])
-    _label_axes(axes, run, labelled(name, unit_in(run, "t")), log_time)
-    uneven = sizes.max() > 10 * sizes.min()
-    axes.set(**({"yscale": "log"} if uneven else {"ylim": (0, 1.5 * sizes.max())}))
+    _label_axes(axes, run, labelled(name, unit_in(run, "t")), log_start([run], log))
+    axes.set(yscale="log", ylim=(sizes.min() / 2, 2 * sizes.max()))
     return figure
 
 

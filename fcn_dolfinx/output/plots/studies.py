@@ -24,18 +24,20 @@ _TECHNICAL = re.compile(r".*_(integral|min|max|(flux|inflow|rate|entered)_.*)|di
 def draw_convergence(studies: dict[str, list[dict[str, Any]]], refine: str) -> Figure:
     """Each study has a label, and the rows of convergence.csv."""
     figure, all_axes = panels(4, None)
+    counted = "steps" if refine == "time" else "cells"
     names = "l2_error", "h1_error", "max_l2_error", "max_h1_error"
     for axes, name in zip(all_axes, names, strict=True):
         guides, largest = {}, max(row[name] for rows in studies.values() for row in rows) or 1
         for (label, rows), colour in zip(studies.items(), colours(len(studies)), strict=True):
-            first, second = (row["steps" if refine == "time" else "cells"] for row in rows[:2])
-            # A file's cells are counted in all, but the picture's along an axis.
-            counts = round(first ** (1 / np.log2(second / first))) * 2 ** np.arange(len(rows))
+            counts = [row[counted] for row in rows]
             errors = np.fmax([row[name] for row in rows], 1e-16 * largest)  # Rounding, for a 0.
             axes.loglog(counts, errors, "o-", c=colour, label=literal(label))
             if order := rows[-1].get("expected_order"):
                 order -= refine == "space" and "h1" in name
-                guides[order] = counts, 0.6 * errors[-1] * (counts[-1] / counts) ** order
+                guides[order] = (
+                    counts,
+                    0.6 * errors[-1] * 2.0 ** (order * np.arange(len(rows))[::-1]),
+                )
         curves = list(axes.lines)
         for order, dashes in zip(few(list(guides), 3), DASHES[1:], strict=False):
             axes.plot(*guides[order], ls=dashes, c="gray", label=f"order {order:.3g}")
@@ -44,9 +46,8 @@ def draw_convergence(studies: dict[str, list[dict[str, Any]]], refine: str) -> F
         axes.set_xticks(counts, map(str, counts))
         axes.set_xticks([], minor=True)
         norm = "$L^2$" if "l2" in name else "$H^1$"
-        axes.set_xlabel("steps" if refine == "time" else "cells along x")
         when = ", largest over time" if "max" in name else " at the end"
-        axes.set_ylabel(f"{norm} error{when}")
+        axes.set(xlabel=counted, ylabel=f"{norm} error{when}")
     if any(studies):
         legend(figure, curves)
     return figure
@@ -135,18 +136,14 @@ def draw_fits(fits: dict[str, Fit], log: bool = False, ax: Any = None) -> Figure
     if len(curves) + 4 * len(images) > MOST_PANELS or any(len(k.axes) != 2 for _, k in images):
         figure = _draw_summary([one for group in groups.values() for one in group], list(fits), log)
     else:
-        across = _MOST_IMAGES if images else 2 if len(curves) == 4 else min(len(curves), 3)
-        down = 2 * -(-len(curves) // across)
-        width = 6 if across == 1 else across * (4.5 if curves else 3)
-        figure = Figure(width, 2.6 * (down + 3 * len(images)) + 0.3)
-        grid = figure.add_gridspec(down + 3 * len(images), across)
-        for k, (title, group) in enumerate(curves):
-            top = figure.add_subplot(grid[2 * (k // across), k % across])
-            bottom = figure.add_subplot(grid[2 * (k // across) + 1, k % across], sharex=top)
+        size = (9, 8) if images else (4.5, 5.3) if curves[1:] else (6, 5.5)
+        figure, places = figures.grid(len(curves) + len(images), size)
+        for place, (title, group) in zip(places, curves, strict=False):
+            top, bottom = place.subgridspec(2, 1).subplots(sharex=True)
             _draw_curves(top, bottom, group, log)
-            top.set_title(literal(title), fontsize=10)
-        for k, (title, one) in enumerate(images):
-            _draw_images(grid[down + 3 * k : down + 3 * k + 3, :], one, title or "data")
+            top.set(title=literal(title), xlabel="")
+        for place, (title, one) in zip(places[len(curves) :], images, strict=True):
+            _draw_images(place, one, title or "data")
     if len(fits) == 1:  # Lines break only between the parameters.
         terms = ",   ".join(term.replace(" ", "\N{NBSP}") for term in estimates_of(fit))
         figure.suptitle(literal(textwrap.fill(terms, int(12 * figure.get_figwidth()))), fontsize=10)
@@ -221,7 +218,7 @@ def _draw_images(place: Any, one: _Fitted, experiment: str) -> None:
                 axes.pcolormesh(x, y, pixels, norm=norm, cmap=cmap, rasterized=True)
             else:
                 axes.scatter(x[i], y[j], min(3e4 / len(i), 40), values[now], norm=norm, cmap=cmap)
-            axes.set_title(f"{literal(title)}, {when}", fontsize=10)
+            axes.set_title(f"{literal(title)}, {when}")
             axes.set(xlabel=one.titled(a), ylabel=one.titled(b))
             axes.set_aspect("equal" if np.ptp(x) / 4 < np.ptp(y) < 4 * np.ptp(x) else "auto")
             axes.label_outer()

@@ -7,13 +7,12 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import ufl
-from dolfinx import common, fem, graph, la
-from dolfinx import mesh as meshes
+from dolfinx import fem, la
 from petsc4py import PETSc
 
 from ..errors import ProblemError
 from ..model.problem import Problem, equations_of
+from .periodic import in_local_numbers
 
 if TYPE_CHECKING:
     from .domain import Domain
@@ -57,13 +56,9 @@ class Borders:
             vector.scatter_forward()
             return vector.array.astype(np.int64)
 
-        owners, present = agreed(copies[domain.own_cells], comm.rank), np.unique(copies)
-        own, ghosts = present[owners[present] == comm.rank], present[owners[present] != comm.rank]
+        own = np.flatnonzero(agreed(copies[domain.own_cells], comm.rank + 1) == comm.rank + 1)
         numbers = agreed(own, (comm.exscan(len(own)) or 0) + np.arange(len(own)))
-        local = np.empty(len(owners), dtype=np.int32)
-        local[np.hstack([own, ghosts])] = np.arange(len(present))
-        ranks = owners[ghosts].astype(np.int32)
-        return common.IndexMap(comm, len(own), numbers[ghosts], ranks, tag=1), local[copies]
+        return in_local_numbers(comm, numbers[copies], len(own))
 
 
 def jumping_regions(problem: Problem) -> list[str | int]:
@@ -73,46 +68,6 @@ def jumping_regions(problem: Problem) -> list[str | int]:
     dissolving = [key for one in species for key in one.solubility or ()]
     touching = [key for one in species for pair in one.contacts or () for key in pair]
     return list(dict.fromkeys([*homes, *dissolving, *touching]))
-
-
-def with_ghost_cells(mesh: meshes.Mesh) -> meshes.Mesh:
-    """The same mesh and partition, in which each rank also has the cells next to its own."""
-    comm, topology, geometry, dim = mesh.comm, mesh.topology, mesh.geometry, mesh.topology.dim
-    if comm.size == 1 or comm.allreduce(topology.index_map(dim).num_ghosts):
-        return mesh
-    from scipy.sparse import csr_array  # Slow to import.
-
-    def as_matrix(links: Any, columns: np.ndarray, width: int) -> csr_array:
-        shape = links.num_nodes, width
-        return csr_array((np.ones(len(columns)), columns, links.offsets), shape)
-
-    topology.create_connectivity(dim, dim - 1)
-    facets = topology.connectivity(dim, dim - 1)
-    sharers = topology.index_map(dim - 1).index_to_dest_ranks(1)
-    # A cell's first destination is its owner, so ranks are counted from this one.
-    to_ranks = as_matrix(sharers, (sharers.array - comm.rank) % comm.size, comm.size)
-    to_ranks += csr_array(np.eye(1, comm.size))[np.zeros(sharers.num_nodes, dtype=int)]
-    sent = (as_matrix(facets, facets.array, sharers.num_nodes) @ to_ranks).sorted_indices()
-    ranks = ((sent.indices + comm.rank) % comm.size).astype(np.int32)
-    destinations = graph.adjacencylist(ranks, sent.indptr.astype(np.int32))._cpp_object
-
-    # DOLFINx wants the points dealt out in the order of their numbers.
-    numbers = geometry.input_global_indices
-    block = comm.allreduce(numbers.max(initial=0), max) // comm.size + 1
-    points, shares = np.zeros((block, geometry.dim)), numbers // block == np.c_[: comm.size]
-    for rows, x in comm.alltoall([(numbers[one] % block, geometry.x[one]) for one in shares]):
-        points[rows] = x[:, : geometry.dim]
-    element = ufl.Mesh(mesh.ufl_domain().ufl_coordinate_element())
-    cells = numbers[geometry.dofmaps[0]].reshape(-1, geometry.cmaps[0].dim)
-    new = meshes.create_mesh(comm, cells, element, points, lambda *_: destinations, None)
-
-    cell_map = new.topology.index_map(dim)
-    original, own = la.vector(cell_map, dtype=np.int64), slice(cell_map.size_local)
-    before = new.topology.original_cell_index[own] - cell_map.local_range[0]
-    original.array[own] = topology.original_cell_index[before]
-    original.scatter_forward()
-    new.topology._cpp_object.original_cell_index = original.array
-    return new
 
 
 def region_borders(problem: Problem, domain: "Domain") -> list[float]:

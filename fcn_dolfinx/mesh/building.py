@@ -1,4 +1,4 @@
-"""The DOLFINx mesh for what a problem gives as `mesh`."""
+"""What a problem gives as `mesh`: as a DOLFINx mesh on all ranks, or as arrays on rank 0."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -8,23 +8,21 @@ from typing import Any, NamedTuple
 
 import basix.ufl
 import numpy as np
-import ufl
-from dolfinx import cpp, graph
+from dolfinx import graph
 from dolfinx import mesh as meshes
 
 from ..errors import ProblemError
 from ..model.shapes import Shape
 from ..parallel import Comm, together
-from .mesh_data import Group, MeshData
+from .mesh_data import Group, MeshData, faces_of, lattice
 
 _FEW_CELLS = 16  # Per rank. Fewer are dealt out in order, as ParMETIS may fail on them.
-_ENTITIES = ("cell", "facet", "ridge", "peak")
 
 
 class Built(NamedTuple):
     mesh: meshes.Mesh
-    groups: dict[Group, np.ndarray | None]
-    """A file's groups, whose members only rank 0 holds."""
+    groups: dict[Group, np.ndarray]
+    """As in `MeshData`, in the numbers of the mesh's input."""
     note: str | None = None
     periodic: Sequence[tuple[np.ndarray, np.ndarray]] = ()
     """For each two periodic sides of a file, the numbers and the places of their corners."""
@@ -35,64 +33,96 @@ class InMemory:
     """A mesh that the solver has made, which a problem takes as it does a file. Rank 0 holds it."""
 
     topology: MeshData | None
-    most_at_a_face: int
 
 
-def build_mesh(source: Any, comm: Comm) -> Built:
+def build_mesh(source: Any, comm: Comm, needs_ghosts: bool = False) -> Built:
+    """With `needs_ghosts`, each rank also has the cells next to its own."""
     if isinstance(source, Shape):
-        return Built(_shape(source, comm), {})
+        return Built(_shape(source, comm, needs_ghosts), {})
+    if not isinstance(source, Path | InMemory):
+        is_tagged = hasattr(source, "physical_groups")  # DOLFINx's own `MeshData`.
+        mesh = source.mesh if is_tagged else source
+        ghosts = comm.allreduce(mesh.topology.index_map(mesh.topology.dim).num_ghosts)
+        if ghosts or comm.size == 1 or not needs_ghosts:
+            return Built(_numbered(mesh), dict(_tagged_groups(source)) if is_tagged else {})
+    name = source.name if isinstance(source, Path) else "the mesh"
+    return _distributed(whole_mesh(source, comm), name, comm, needs_ghosts)
+
+
+def whole_mesh(source: Any, comm: Comm) -> MeshData | None:
+    """Only rank 0 gets it."""
     if isinstance(source, InMemory):
-        return _from_arrays(source.topology, source.most_at_a_face, "the refined mesh", comm)
+        return source.topology
     if isinstance(source, Path):
         from .files import read_mesh
 
         with together(comm):
-            data, links = read_mesh(source) if comm.rank == 0 else (None, 0)
-        return _from_arrays(data, links, source.name, comm)
-    if hasattr(source, "physical_groups"):  # DOLFINx's MeshData.
-        return Built(_numbered(source.mesh), dict(_tagged_groups(source)))
-    return Built(_numbered(source), {})
+            return read_mesh(source) if comm.rank == 0 else None
+    mesh, groups, *_ = build_mesh(source, comm)
+    geometry, topology, cmap = mesh.geometry, mesh.topology, mesh.geometry.cmaps[0]
+    own = geometry.dofmaps[0][: topology.index_map(topology.dim).size_local]
+    if mesh is source:  # It may be a submesh, whose nodes have no numbers from any input.
+        nodes = geometry.index_map().local_to_global(own.ravel()).reshape(own.shape)
+    else:
+        nodes = geometry.input_global_indices[own]
+    places = geometry.x[own, : geometry.dim]
+    if cmap.degree > 2:  # The nodes may be unevenly spaced, unlike those of a `MeshData`.
+        element = mesh.ufl_domain().ufl_coordinate_element().basix_element
+        places = element.tabulate(0, lattice(topology.cell_name(), cmap.degree))[0, ..., 0] @ places
+    if not (parts := comm.gather((topology.original_cell_index[: len(own)], nodes, places))):
+        return None
+    numbers, cells, places = map(np.concatenate, zip(*parts, strict=True))
+    points = np.zeros((cells.max() + 1, geometry.dim))
+    points[cells] = places
+    return MeshData(topology.cell_name(), cmap.degree, points, cells[numbers.argsort()], groups)
 
 
-def _tagged_groups(source: Any) -> Iterator[tuple[Group, np.ndarray]]:
-    """The tags of DOLFINx's own `MeshData`, with members in the numbers of the mesh's input."""
-    mesh, topology = source.mesh, source.mesh.topology
-    names = {tuple(group): name for name, group in source.physical_groups.items()}
-    for tags in filter(None, [getattr(source, f"{k}_tags") for k in _ENTITIES]):
-        own = tags.indices < topology.index_map(dim := tags.dim).size_local
-        if dim == topology.dim:
-            members = topology.original_cell_index[tags.indices]
-        else:
-            topology.create_connectivity(dim, topology.dim)
-            corners = dim + 1 if mesh.ufl_cell().is_simplex else 2**dim
-            nodes = meshes.entities_to_geometry(mesh, dim, tags.indices)[:, :corners]
-            members = mesh.geometry.input_global_indices[nodes]
-        values = np.concatenate(mesh.comm.allgather(tags.values[own]))
-        members = np.concatenate(mesh.comm.allgather(members[own]))
-        for tag in np.unique(values).tolist():
-            yield Group(dim, tag, names.get((dim, tag)) or None), members[values == tag]
-
-
-def _from_arrays(data: MeshData | None, links: int, name: str, comm: Comm) -> Built:
-    """Rank 0 has them, and tells the others all but the points, cells and groups' members."""
-    told = None
-    if data:
-        groups: dict[Group, Any] = dict.fromkeys(data.groups)
-        bare = replace(data, points=data.points[:0], cells=data.cells[:0], groups=groups)
-        told = bare, [(pairs.T, data.points[pairs.T]) for pairs in data.periodic], links
-    bare, periodic, links = comm.bcast(told)
-    data = data or bare
+def _distributed(whole: MeshData | None, name: str, comm: Comm, needs_ghosts: bool) -> Built:
+    """Rank 0 has the `whole` mesh, and tells the others all but its points and cells."""
+    bare = comm.bcast(whole and replace(whole, points=whole.points[:0], cells=whole.cells[:0]))
+    periodic = comm.bcast(whole and [(pairs.T, whole.points[pairs.T]) for pairs in whole.periodic])
+    data = whole or bare
     variant, shape = basix.LagrangeVariant.equispaced, data.points.shape[1:]
-    element = ufl.Mesh(basix.ufl.element("P", data.cell_type, data.degree, variant, shape=shape))
+    element = basix.ufl.element("P", data.cell_type, data.degree, variant, shape=shape)
     in_order = comm.allreduce(len(data.cells)) < _FEW_CELLS * comm.size
-    partitioner = _partitioner(comm, in_order, links)
+    # More than two cells meet at a face where lines or surfaces fork.
+    links = comm.bcast(whole and int(faces_of(data.cell_type, data.cells)[1].max(initial=2)))
+    partitioner = _partitioner(comm, in_order, needs_ghosts, links)
     try:
         mesh = meshes.create_mesh(comm, data.cells, element, data.points, partitioner, links)
     except RuntimeError as error:
         raise ProblemError(f"The cells of {name} do not form a mesh ({error}).") from None
     plural = f"{data.cell_type}s".replace("hedrons", "hedra")
     note = f"The cells of {name} were split into {plural}." if data.was_split else None
-    return Built(mesh, dict(data.groups), note, periodic)
+    return Built(mesh, data.groups, note, periodic)
+
+
+def _tagged_groups(source: Any) -> Iterator[tuple[Group, np.ndarray]]:
+    mesh, topology = source.mesh, source.mesh.topology
+    names = {tuple(group): name for name, group in source.physical_groups.items()}
+    kinds = source.cell_tags, source.facet_tags, source.ridge_tags, source.peak_tags
+    for tags in filter(None, kinds):
+        own = tags.indices < topology.index_map(dim := tags.dim).size_local
+        if dim == topology.dim:
+            members = topology.original_cell_index[tags.indices]
+        else:
+            members = mesh.geometry.input_global_indices[corners_of(mesh, dim, tags.indices)]
+        values = np.concatenate(mesh.comm.allgather(tags.values[own]))
+        members = np.concatenate(mesh.comm.allgather(members[own]))
+        for tag in np.unique(values).tolist():
+            yield Group(dim, tag, names.get((dim, tag)) or None), members[values == tag]
+
+
+def corners_of(mesh: meshes.Mesh, dim: int, entities: np.ndarray) -> np.ndarray:
+    """The geometry nodes at each entity's corners."""
+    corners = dim + 1 if mesh.ufl_cell().is_simplex else 2**dim
+    if dim == mesh.topology.dim:
+        return mesh.geometry.dofmaps[0][entities, :corners]
+    mesh.topology.create_connectivity(dim, mesh.topology.dim)
+    mesh.topology.create_connectivity(mesh.topology.dim, dim)
+    if not len(entities):
+        return np.empty((0, corners), dtype=np.int32)
+    return meshes.entities_to_geometry(mesh, dim, entities)[:, :corners]
 
 
 def _numbered(mesh: meshes.Mesh) -> meshes.Mesh:
@@ -106,15 +136,15 @@ def _numbered(mesh: meshes.Mesh) -> meshes.Mesh:
     return mesh
 
 
-def _shape(shape: Shape, comm: Comm) -> meshes.Mesh:
+def _shape(shape: Shape, comm: Comm, needs_ghosts: bool) -> meshes.Mesh:
     corners, dim = np.array([shape.lower, shape.upper]), len(shape.cells)
     in_order = dim == 1 or math.prod(shape.cells) < _FEW_CELLS * comm.size
-    how = {"ghost_mode": meshes.GhostMode.none, "partitioner": _partitioner(comm, in_order)}
+    partitioner = _partitioner(comm, in_order, needs_ghosts)
     if dim == 1:
-        mesh = meshes.create_interval(comm, shape.cells[0], corners[:, 0], **how)
+        mesh = meshes.create_interval(comm, shape.cells[0], corners[:, 0], partitioner=partitioner)
     else:
         create = meshes.create_rectangle if dim == 2 else meshes.create_box
-        mesh = create(comm, corners, shape.cells, **how)
+        mesh = create(comm, corners, shape.cells, partitioner=partitioner)
     axes = zip(mesh.geometry.x.T, *corners, shape.cells, shape.breaks, strict=False)
     for x, a, b, count, pins in axes:
         if pins:
@@ -123,15 +153,20 @@ def _shape(shape: Shape, comm: Comm) -> meshes.Mesh:
     return mesh
 
 
-def _partitioner(comm: Comm, in_order: bool, links: int = 2) -> Any:
+def _partitioner(comm: Comm, in_order: bool, needs_ghosts: bool, links: int = 2) -> Any:
     """DOLFINx's own, or one that deals the cells out in order: ParMETIS fails on very few."""
 
-    def deal(holders: Comm, parts: int, cell_types: Any, cells: Any) -> Any:
-        vertices = cpp.mesh.cell_num_vertices(cell_types[0])
-        counts = holders.allgather(cells[0].size // vertices)
-        numbers = sum(counts[: holders.rank]) + np.arange(counts[holders.rank])
-        return graph.adjacencylist((numbers * parts // sum(counts)).astype(np.int32))._cpp_object
+    def deal(holders: Comm, ranks: int, neighbours: Any, _: bool) -> Any:
+        """For each cell its owner, and then the other ranks that get it as a ghost."""
+        counts = holders.allgather(neighbours.num_nodes)
+        owner_of = (np.arange(sum(counts)) * ranks // sum(counts)).astype(np.int32)
+        owners = owner_of[sum(counts[: holders.rank]) :][: neighbours.num_nodes]
+        if not needs_ghosts or not len(owners):
+            return graph.adjacencylist(owners)._cpp_object
+        lists = [[own, *{*owner_of[neighbours.links(k)]} - {own}] for k, own in enumerate(owners)]
+        offsets = np.cumsum([0, *map(len, lists)], dtype=np.int32)
+        return graph.adjacencylist(np.concatenate(lists), offsets)._cpp_object
 
-    if comm.size == 1:
-        return None
-    return deal if in_order else meshes.create_cell_partitioner(meshes.GhostMode.none, links)
+    mode = meshes.GhostMode.shared_facet if needs_ghosts else meshes.GhostMode.none
+    method = deal if in_order else graph.partitioner()
+    return meshes.create_cell_partitioner(method, mode, links) if comm.size > 1 else None

@@ -10,12 +10,11 @@ from dataclasses import replace
 from itertools import chain
 from pathlib import Path
 
-import basix
 import numpy as np
 
 from ..errors import ProblemError
 from ..model.datafiles.cells import decoded
-from .mesh_data import Block, MeshData, dimension, tidy
+from .mesh_data import Block, MeshData, dimension, faces_of, tidy
 from .xdmf import vtk_block
 
 # By the names of Abaqus's elements, the type and its nodes for each number that follows.
@@ -129,16 +128,13 @@ def _with_node_sets_as_faces(data: MeshData) -> MeshData:
     """A set of nodes stands for the outer faces that it covers, or else inner ones, or itself."""
     groups = {group: members for group, members in data.groups.items() if group.dim}
     dim = dimension(data.cell_type) - 1
-    local = np.array(basix.topology(basix.CellType[data.cell_type])[dim])
-    faces = data.cells[:, local].reshape(-1, local.shape[1])
-    _, first, cells = np.unique(np.sort(faces), axis=0, return_index=True, return_counts=True)
+    faces, cells = faces_of(data.cell_type, data.cells)
     for group in (group for group in data.groups if not group.dim):
         corners = np.intersect1d(data.groups[group], faces)
-        covered = np.isin(faces[first], corners).all(axis=1)
+        covered = np.isin(faces, corners).all(axis=1)
         outer = covered & (cells == 1)
         if covered.any():
-            chosen = faces[first[outer if outer.any() else covered]]
-            groups.setdefault(group._replace(dim=dim), chosen)
+            groups.setdefault(group._replace(dim=dim), faces[outer if outer.any() else covered])
         elif len(corners):
             groups[group] = corners[:, None]
     return replace(data, groups=groups)

@@ -17,12 +17,11 @@ from ..model.problem import Problem, equations_of, fractured_sides
 from ..model.shapes import Shape
 from ..model.usercode import explain
 from ..parallel import Comm, largest, together, total
-from .borders import Borders, jumping_regions, with_ghost_cells
-from .building import InMemory, build_mesh
+from .borders import Borders, jumping_regions
+from .building import InMemory, build_mesh, corners_of
 from .mesh_data import Group
 from .periodic import periodic_constraints
 
-_ANY_TEST = "A test in `regions` or `sides`"
 type Test = Callable[..., Any]
 
 
@@ -36,9 +35,8 @@ class Side(NamedTuple):
 class Domain:
     def __init__(self, problem: Problem, comm: Comm):
         self._problem, self.comm = problem, comm
-        self.mesh, self._groups, self.note, links = build_mesh(problem.mesh, comm)
-        if jumping_regions(problem):
-            self.mesh = with_ghost_cells(self.mesh)
+        may_jump = bool(jumping_regions(problem))
+        self.mesh, self._groups, self.note, links = build_mesh(problem.mesh, comm, may_jump)
         topology = self.mesh.topology
         self.facets_per_cell = self.mesh.ufl_cell().num_facets
         self.dim, self.gdim = topology.dim, self.mesh.geometry.dim
@@ -110,42 +108,32 @@ class Domain:
         tests |= self._problem.sides
         if key not in tests:
             return self._tagged(self._group("side", key, list(tests), lambda d: d < self.dim))
-        label, test, facets = f"sides[{key!r}]", tests[str(key)], self.outline()
-        chosen, is_flat = self._passing(label, test, facets)
-        is_users = key in self._problem.sides
-        # Between the ends of two inner lines, a face of the boundary passes at its corners too.
-        if is_users and not self._count(is_flat):
-            everyone = np.unique(self.facets_of_cells())
-            inner, is_flat = self._passing(label, test, everyone)
-            if self._count(is_flat) or not self._count(chosen):
-                inner = is_flat if self._count(is_flat) else inner
-                return self._inner_side(str(key), everyone, inner)
-        if not self._count(chosen):
-            raise ProblemError(f"The side {key!r} is empty: no face lies there. {self.extent()}")
-        if is_users:
-            self._warn_if_cut(label, test, self.dim - 1, facets, chosen)
-        return Side(self.dim - 1, facets[chosen])
-
-    def _inner_side(self, key: str, facets: np.ndarray, chosen: np.ndarray) -> Side:
-        label, test = f"sides[{key!r}]", self._problem.sides[key]
-        if not self._count(chosen):
+        label, test, dim = f"sides[{key!r}]", tests[str(key)], self.dim - 1
+        outline = self.outline()
+        with together(self.comm):
+            facets = meshes.locate_entities(
+                self.mesh, dim, lambda x: passes(test, x[: self.gdim].T, label)
+            )
+        is_outer = np.isin(facets, outline)
+        is_flat = self._passes(label, test, self._points[self.vertices(dim, facets)].mean(axis=1))
+        facets = facets[on_side(is_outer, is_flat, self._count)]
+        if not self.comm.allreduce(len(facets)):
             raise ProblemError(
                 f"The side {key!r} is empty: no face passes its test at all its corners. Compare"
                 f" with np.isclose, not ==, and put nodes on it, as `breaks` does. {self.extent()}"
             )
-        is_enclosed = chosen[self.facets_of_cells()].all(axis=1)
-        if self._count(is_enclosed & self._passes(label, test, self.midpoints())):
-            raise ProblemError(
-                f"The side {key!r} has no face of the boundary, and inside it fills whole cells."
-                " Let its test hold on a line or a surface only, with np.isclose."
-            )
-        own = slice(self.mesh.topology.index_map(self.dim - 1).size_local)
-        self._warn_if_cut(label, test, self.dim - 1, facets[own], chosen[own])
-        return Side(self.dim - 1, facets[chosen])
-
-    def _passing(self, label: str, test: Test, facets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        with together(self.comm):
-            return passing_faces(test, self._points, self.vertices(self.dim - 1, facets), label)
+        candidates = outline
+        if not self._count(np.isin(facets, outline)):
+            candidates = np.arange(self.mesh.topology.index_map(dim).size_local, dtype=np.int32)
+            is_enclosed = np.isin(self.facets_of_cells(), facets).all(axis=1)
+            if self._count(is_enclosed & self._passes(label, test, self.midpoints())):
+                raise ProblemError(
+                    f"The side {key!r} has no face of the boundary, and inside it fills whole"
+                    " cells. Let its test hold on a line or a surface only, with np.isclose."
+                )
+        if key in self._problem.sides:
+            self._warn_if_cut(label, test, dim, candidates, np.isin(candidates, facets))
+        return Side(dim, facets)
 
     def _count(self, is_so: np.ndarray) -> int:
         return self.comm.allreduce(int(is_so.sum()))
@@ -221,7 +209,7 @@ class Domain:
         return bool(self._problem.symmetry) and not self.comm.allreduce(sum(x[0] > self._slack[0]))
 
     def midpoints(self) -> np.ndarray:
-        return self._points[self.mesh.geometry.dofmaps[0]].mean(axis=1)
+        return self._points.take(self.mesh.geometry.dofmaps[0].T, axis=0).mean(axis=0)
 
     def region_names(self) -> str:
         tagged = [group.name or group.tag for group in self._groups if group.dim == self.dim]
@@ -254,13 +242,13 @@ class Domain:
         if dim == 0 or label in self._checked:
             return
         self._checked.add(label)
-        corners = self._points[self.vertices(dim, own)]
-        points = 0.7 * corners + 0.3 * corners.mean(axis=1, keepdims=True)
+        corners = self._points.take(self.vertices(dim, own).T, axis=0)
+        points = 0.7 * corners + 0.3 * corners.mean(axis=0)
         shares = self._passes(label, test, points.reshape(-1, self.gdim))
-        shares = shares.reshape(corners.shape[:2]).mean(axis=1)
+        shares = shares.reshape(corners.shape[:2]).mean(axis=0)
         if dim < self.dim:  # On a curved side, only the corners may pass.
             shares[chosen] = 1
-        sizes = np.ptp(corners, axis=1).max(axis=1) ** dim
+        sizes = np.ptp(corners, axis=0).T.copy().max(axis=0) ** dim
         meshed, meant = total(self.comm, [chosen @ sizes, shares @ sizes])
         if abs(meshed - meant) > 0.02 * meant:  # Less may be the error of so few points.
             warn(
@@ -291,19 +279,17 @@ class Domain:
             for other, members in self._groups.items()
             if other == group or (group.name and (other.dim, other.name) == (group.dim, group.name))
         ]
-        return np.concatenate(self.comm.bcast(alike))
+        return np.concatenate(alike)
 
     def _tagged(self, group: Group) -> Side:
         topology = self.mesh.topology
         topology.create_entities(group.dim)
-        wanted = np.unique(np.sort(self._members(group)), axis=0)
-        index_map = topology.index_map(group.dim)
+        index_map, members = topology.index_map(group.dim), self._members(group)
         everyone = np.arange(index_map.size_local + index_map.num_ghosts, dtype=np.int32)
         nodes = self.mesh.geometry.input_global_indices[self.vertices(group.dim, everyone)]
-        entities = everyone[np.isin(nodes, wanted).all(axis=1)]
-        rows = np.concatenate([wanted, np.sort(nodes[entities])])
-        codes = np.unique(rows, axis=0, return_inverse=True)[1].ravel()
-        entities = entities[np.isin(codes[len(wanted) :], codes[: len(wanted)])]
+        near = everyone[np.isin(nodes, members).all(axis=1)]
+        wanted = set(map(frozenset, members.tolist()))
+        entities = near[[frozenset(corners) in wanted for corners in nodes[near].tolist()]]
         found = self.comm.allreduce(int((entities < index_map.size_local).sum()))
         if found < len(wanted):
             raise ProblemError(
@@ -314,15 +300,7 @@ class Domain:
         return Side(group.dim, entities)
 
     def vertices(self, dim: int, entities: np.ndarray) -> np.ndarray:
-        """The geometry nodes at each entity's corners."""
-        corners = dim + 1 if self.mesh.ufl_cell().is_simplex else 2**dim
-        if dim == self.dim:
-            return self.mesh.geometry.dofmaps[0][entities, :corners]
-        self.mesh.topology.create_connectivity(dim, self.dim)
-        self.mesh.topology.create_connectivity(self.dim, dim)
-        if not len(entities):
-            return np.empty((0, corners), dtype=np.int32)
-        return meshes.entities_to_geometry(self.mesh, dim, entities)[:, :corners]
+        return corners_of(self.mesh, dim, entities)
 
 
 def box_sides(lower: np.ndarray, upper: np.ndarray, slack: np.ndarray) -> dict[str, Callable]:
@@ -334,20 +312,20 @@ def box_sides(lower: np.ndarray, upper: np.ndarray, slack: np.ndarray) -> dict[s
     }
 
 
-def passing_faces(
-    test: Test, points: np.ndarray, faces: np.ndarray, label: str = _ANY_TEST
-) -> tuple[np.ndarray, np.ndarray]:
-    """Whether each face passes at its corners, and whether at its middle too. On a curve none
-    does the latter. Where lines cross, neither does a face that leads from one to the other.
+def on_side(is_outer: np.ndarray, is_flat: np.ndarray, count: Callable[..., int]) -> np.ndarray:
+    """Of the faces whose corners pass a test, those of the boundary, or else those inside.
+
+    Flat faces, whose middles pass too, decide first: a face that only leads from one line to
+    another is on neither. On a curve no face is flat. `count` counts truth values on all ranks.
     """
-    nodes, corners = np.unique(faces, return_inverse=True)
-    chosen = passes(test, points[nodes], label)[corners].all(axis=1)
-    is_flat = chosen.copy()
-    is_flat[chosen] = passes(test, points[faces[chosen]].mean(axis=1), label)
-    return chosen, is_flat
+    if count(is_flat) and not count(is_flat & is_outer):
+        return is_flat
+    return is_outer if count(is_outer) else ~is_outer
 
 
-def passes(test: Test, points: np.ndarray, label: str = _ANY_TEST) -> np.ndarray:
+def passes(
+    test: Test, points: np.ndarray, label: str = "A test in `regions` or `sides`"
+) -> np.ndarray:
     """Whether each of the points, of shape (n, d), passes the user's test of a region or side."""
     try:
         passing = np.asarray(test(points.T.copy()) if len(points) else False)
@@ -357,4 +335,4 @@ def passes(test: Test, points: np.ndarray, label: str = _ANY_TEST) -> np.ndarray
         ) from None
     if passing.dtype != bool or passing.size not in (1, len(points)):
         raise ProblemError(f"{label} must be true or false at each point, as x[0] < 1 is.")
-    return np.broadcast_to(passing.ravel(), len(points))
+    return np.full(len(points), passing.ravel())

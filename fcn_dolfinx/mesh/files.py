@@ -17,7 +17,7 @@ import numpy as np
 from ..errors import ProblemError
 from ..model.datafiles.cells import decoded
 from .decks import plain_nastran, read_abaqus
-from .inspection import inspected
+from .inspection import doubts_about
 from .mesh_data import CORNERS, Block, MeshData, lattice, tidy
 from .xdmf import read_xdmf, shape_named, tags_among, vtk_blocks
 
@@ -28,20 +28,17 @@ _MESHIO = {".vtu": "vtu", ".vtk": "vtk", ".mesh": "medit", ".meshb": "medit"}
 _MESHIO |= {".bdf": "nastran", ".nas": "nastran"}
 
 
-def read_mesh(path: Path) -> tuple[MeshData, int]:
-    """The mesh, and the most cells that meet at a face.
-
-    Words after the file's name, as in crack.msh#unjoined, say which oddities are meant.
-    """
+def read_mesh(path: Path) -> MeshData:
+    """Words after the file's name, as in crack.msh#unjoined, say which oddities are meant."""
     file = path.parent / re.sub(r"(#\w+)+$", "", path.name)
     try:
         status = file.stat()
-        data, most, doubts = _read_once(file, status.st_ctime_ns, status.st_size)
+        data, doubts = _read_once(file, status.st_ctime_ns, status.st_size)
         for word, doubt in doubts.items():
             if word not in path.name.split("#"):
                 cure = f'If it is meant so, end its path in "{path.name}#{word}".'
                 raise ProblemError(f"{doubt} {cure}")
-        return data, most
+        return data
     except ProblemError as error:
         fault = str(error)
     except OSError as error:
@@ -52,12 +49,13 @@ def read_mesh(path: Path) -> tuple[MeshData, int]:
 
 
 @lru_cache(maxsize=1)  # A fit solves on one mesh many times.
-def _read_once(path: Path, *version: int) -> tuple[MeshData, int, dict[str, str]]:
+def _read_once(path: Path, *version: int) -> tuple[MeshData, dict[str, str]]:
     readers = {".msh": read_gmsh, ".xdmf": read_xdmf, ".xmf": read_xdmf, ".inp": read_abaqus}
     readers |= dict.fromkeys(_MESHIO, read_with_meshio)
     if not (read := readers.get(path.suffix.lower())):
         raise ProblemError(f"only {', '.join(readers)} files are read. Save it as one of these.")
-    return (data := read(path)), *inspected(data)
+    data = read(path)
+    return data, {} if data.is_ours else doubts_about(data)
 
 
 def read_gmsh(path: Path) -> MeshData:

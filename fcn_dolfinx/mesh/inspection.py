@@ -1,42 +1,32 @@
-"""How a file's cells hang together, and the signs that they are not what the user meant."""
+"""The signs that a file's cells are not what the user meant."""
 
 import numpy as np
 
 from .locating import in_simplices
-from .mesh_data import CORNERS, MeshData, dimension, split
+from .mesh_data import CORNERS, MeshData, dimension, faces_of, place, split
 
 _TOUCHING = 1e-7  # A part of a cell.
 _APART = "Nothing would flow between them. In Gmsh, join them by BooleanFragments."
 _UNSAVED = "once there are groups, Gmsh saves only their elements."
 
 
-def inspected(data: MeshData) -> tuple[int, dict[str, str]]:
-    """The most cells that meet at a face, which are over two where lines or surfaces fork; and the
-    reasons to refuse the file, each by the word with which the user says that it is meant.
-    """
-    points, dim, doubts = data.points, dimension(data.cell_type), dict[str, str]()
+def doubts_about(data: MeshData) -> dict[str, str]:
+    """The reasons to refuse a file, each by the word with which the user says that it is meant."""
+    points, dim, doubts = data.points, dimension(data.cell_type), {}
     corners = data.cells[:, : len(CORNERS[data.cell_type])]
-    parents, local = split(data.cell_type, corners, points)
-    simplices = corners[parents[:, None], local]
-    # A sum of random numbers names the face opposite each corner, faster than sorting would.
-    codes = np.random.default_rng(0).integers(2**60, size=len(points))[simplices]
-    faces = codes.sum(axis=1, keepdims=True) - codes
-    _, face, counts = np.unique(faces, return_inverse=True, return_counts=True)
-    is_free, most = counts[face] == 1, max(2, int(counts.max()))
-    if data.is_ours:
-        return most, doubts
-
+    faces, meeting = faces_of(data.cell_type, corners)
     if data.is_piece:
         cure = "Save the whole mesh in one file (Mesh.PartitionSplitMeshFiles = 0)."
         doubts["part"] = f"it holds only one part of a partitioned mesh. {cure}"
     if (dim, data.drawn_dim) == (2, 3) and any(group.tag for group in data.groups):
         doubts["surface"] = f"it holds only a solid's surface. Add a Physical Volume: {_UNSAVED}"
-    if dim == 1 and (data.drawn_dim or _guessed_dim(points, corners, is_free.any())) > 1:
+    if dim == 1 and (data.drawn_dim or _guessed_dim(points, corners, 1 in meeting)) > 1:
         doubts["lines"] = f"it seems to hold only an outline. Add a Physical Surface: {_UNSAVED}"
 
     # Neither a cell's middle nor a node of the boundary may lie in any cell but its own.
-    cells = _some(parents)
-    nodes = _some(simplices[is_free.sum(axis=1, keepdims=True) > is_free])
+    parents, local = split(data.cell_type, corners, points)
+    simplices = corners[parents[:, None], local]
+    cells, nodes = _some(parents), _some(faces[meeting == 1])
     middles = points[corners[cells]].mean(axis=1)
     point, simplex, _ = in_simplices(points, simplices, middles, _TOUCHING, _TOUCHING)
     covered = middles[point[parents[simplex] != cells[point]]]
@@ -52,7 +42,7 @@ def inspected(data: MeshData) -> tuple[int, dict[str, str]]:
     elif is_foreign.any():
         where = place(points[nodes[point[is_foreign][0]]])
         doubts["unjoined"] = f"its parts touch but share no nodes at {where}. {_APART}"
-    return most, doubts
+    return doubts
 
 
 def _guessed_dim(points: np.ndarray, lines: np.ndarray, has_ends: bool) -> int:
@@ -67,7 +57,3 @@ def _guessed_dim(points: np.ndarray, lines: np.ndarray, has_ends: bool) -> int:
 def _some(numbers: np.ndarray) -> np.ndarray:
     numbers = np.unique(numbers)
     return numbers[:: len(numbers) // 10_000 + 1]  # An even sample of a large mesh.
-
-
-def place(point: np.ndarray) -> str:
-    return f"({', '.join(f'{x:.4g}' for x in point)})"

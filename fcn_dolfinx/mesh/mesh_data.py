@@ -41,20 +41,10 @@ class Block(NamedTuple):
 
     @property
     def corners(self) -> np.ndarray:
-        return self.nodes[:, CORNERS[self.shape]]
+        return self.nodes_at(lattice(self.shape, 1))
 
-    @property
-    def is_native(self) -> bool:
-        """Whether DOLFINx takes such cells as they are."""
-        if self.shape in ("prism", "pyramid"):
-            return False
-        return len(self.places) == len(lattice(self.shape, self.degree))
-
-    @property
-    def cells(self) -> np.ndarray:
-        """The nodes of native elements in DOLFINx's order."""
-        offsets = lattice(self.shape, self.degree)[:, None] - self.places
-        return self.nodes[:, np.linalg.norm(offsets, axis=2).argmin(axis=1)]
+    def nodes_at(self, places: np.ndarray) -> np.ndarray:
+        return self.nodes[:, np.linalg.norm(places[:, None] - self.places, axis=2).argmin(axis=1)]
 
 
 class Group(NamedTuple):
@@ -72,9 +62,9 @@ class MeshData:
     """Their nodes in DOLFINx's order."""
     groups: dict[Group, np.ndarray]
     """Cell numbers, or for lower dimensions rows of node numbers, where -1 is in no cell."""
-    periodic: list[np.ndarray]
+    periodic: Sequence[np.ndarray] = ()
     """For each two sides that the file calls the same, rows of a node and its original."""
-    was_split: bool
+    was_split: bool = False
     """Whether the file's cells had to be split into simplices."""
     drawn_dim: int = 0
     """The dimension of the geometry that it was made from, or 0 if the file does not tell."""
@@ -108,23 +98,30 @@ def tidy(
             "some of its cells have a corner twice, which only straight quadrilaterals, prisms and"
             " hexahedra may. Save them as the shapes that they are, or delete those that are flat."
         )
-    if was_split := bool(collapsed) or len(kinds) > 1 or not cell_blocks[0].is_native:
-        points, cell_blocks = as_simplices(points, cell_blocks)
     cell_type, degree = cell_blocks[0].shape, cell_blocks[0].degree
-
-    listed = np.concatenate([block.cells for block in cell_blocks])
+    is_native = cell_type not in ("prism", "pyramid")
+    is_native = is_native and kinds == {(cell_type, len(lattice(cell_type, degree)))}
+    if was_split := bool(collapsed) or not is_native:
+        cell_type, degree = SIMPLICES[dim], max(block.degree for block in cell_blocks)
+        _, corners, positions = zip(
+            *(as_simplices(points, b, degree) for b in cell_blocks), strict=True
+        )
+        sizes = [len(part) for part in corners]
+        points, listed = numbered(points, np.vstack(corners), np.vstack(positions), degree)
+    else:
+        sizes = [len(block.nodes) for block in cell_blocks]
+        listed = np.vstack([block.nodes_at(lattice(cell_type, degree)) for block in cell_blocks])
     _, first, copy_of = np.unique(np.sort(listed), axis=0, return_index=True, return_inverse=True)
     cell_of_listed = np.argsort(np.argsort(first))[copy_of.ravel()]
     used = np.unique(listed)
     renumbered = np.full(len(points), -1, dtype=np.int64)
     renumbered[used] = np.arange(len(used))
 
-    found = np.split(cell_of_listed, np.cumsum([len(block.nodes) for block in cell_blocks[:-1]]))
+    found = np.split(cell_of_listed, np.cumsum(sizes[:-1]))
     lower = [block for block in blocks if block.dim < dim]
     for block in lower:
         if cell_type != "hexahedron":
-            parent, local = split(block.shape, block.corners)
-            found.append(renumbered[block.corners[parent[:, None], local]])
+            found.append(renumbered[split_faces(block.corners)])
         else:  # A hexahedron has no triangles. A fourth corner in no cell keeps them unfound.
             missing = (0, 0), (0, int(block.shape == "triangle"))
             found.append(np.pad(renumbered[block.corners], missing, constant_values=-1))
@@ -135,8 +132,8 @@ def tidy(
             members.setdefault(group, []).append(part)
     groups = {group: np.concatenate(parts) for group, parts in members.items()}
     cells = np.ascontiguousarray(renumbered[listed[np.sort(first)]])
-    corners = np.concatenate([block.corners for block in cell_blocks])
-    kept = (renumbered[pairs[np.isin(pairs, corners).all(axis=1)]] for pairs in periodic)
+    vertices = listed[:, : len(CORNERS[cell_type])]
+    kept = (renumbered[pairs[np.isin(pairs, vertices).all(axis=1)]] for pairs in periodic)
     links = [pairs for pairs in kept if len(pairs) >= dim]  # Fewer make no face.
     points = points[used]
     while points.shape[1] > dim and abs(points[:, -1]).max() <= 1e-12 * np.ptp(points, 0).max():
@@ -157,11 +154,21 @@ def lattice(shape: str, degree: int) -> np.ndarray:
     return basix.create_element(family, basix.CellType[shape], degree, variant).points
 
 
-def split(shape: str, corners: np.ndarray, points: Any = None) -> tuple[np.ndarray, np.ndarray]:
-    """Simplices that fill cells and match across faces: the cell of each, and its local corners.
+def faces_of(shape: str, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The corners of each face of the mesh, and how many cells meet there."""
+    local = np.array(basix.topology(basix.CellType[shape])[-2])
+    faces = cells[:, local].reshape(-1, local.shape[1])
+    order = np.lexsort((keys := np.sort(faces)).T)
+    firsts = np.flatnonzero(np.diff(keys[order], axis=0, prepend=-1).any(axis=1))
+    return faces[order[firsts]], np.diff(firsts, append=len(faces))
 
-    Without `points`, quadrilaterals are split as the faces of solids are.
-    """
+
+def place(point: np.ndarray) -> str:
+    return f"({', '.join(f'{x:.4g}' for x in point)})"
+
+
+def split(shape: str, corners: np.ndarray, points: Any = None) -> tuple[np.ndarray, np.ndarray]:
+    """Simplices that fill cells and match across faces: the cell of each, and its local corners."""
     ranks = corners
     if shape == "quadrilateral" and points is not None:
         # The diagonal is free, and one from the widest angle leaves no flat triangle.
@@ -171,6 +178,14 @@ def split(shape: str, corners: np.ndarray, points: Any = None) -> tuple[np.ndarr
     parent, local = _cones(shape, ranks)
     kept = _distinct(corners[parent[:, None], local])  # A repeated corner leaves flat ones.
     return parent[kept], local[kept]
+
+
+def split_faces(faces: np.ndarray) -> np.ndarray:
+    """Quadrilaterals as the triangles that `split` makes of a solid's faces. Other faces stay."""
+    if faces.shape[1] < 4:
+        return faces
+    parent, local = split("quadrilateral", faces)
+    return faces[parent[:, None], local]
 
 
 def _distinct(rows: np.ndarray) -> np.ndarray:
@@ -193,24 +208,19 @@ def _cones(shape: str, ranks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.concatenate(parents)[order], np.concatenate(simplices)[order]
 
 
-def as_simplices(points: np.ndarray, blocks: list[Block]) -> tuple[np.ndarray, list[Block]]:
-    """The same body in simplices of the highest degree. Corners keep their numbers."""
-    shape, degree = SIMPLICES[blocks[0].dim], max(block.degree for block in blocks)
-    places, corners, positions = lattice(shape, degree), [], []
-    for block in blocks:
-        parent, local = split(block.shape, block.corners, points)
-        corners.append(block.corners[parent[:, None], local])
-        reference = lattice(block.shape, 1)[local]
-        if block.dim == 3:
-            _check_unfolded(parent, reference, points[corners[-1]])
-        patterns, pattern = np.unique(reference, axis=0, return_inverse=True)
-        positions.append(np.empty((len(parent), len(places), points.shape[1])))
-        for k, weights in enumerate(_interpolation(block, _barycentric(places) @ patterns)):
-            alike = pattern.ravel() == k
-            positions[-1][alike] = weights @ points[block.nodes[parent[alike]]]
-    points, cells = numbered(points, np.concatenate(corners), np.concatenate(positions), degree)
-    parts = zip(blocks, np.split(cells, np.cumsum(list(map(len, corners[:-1])))), strict=True)
-    return points, [Block(shape, degree, places, nodes, block.tag) for block, nodes in parts]
+def as_simplices(points: np.ndarray, block: Block, degree: int) -> tuple[np.ndarray, ...]:
+    """Simplices of this degree that fill the cells: each one's cell, corners and nodes' places."""
+    parent, local = split(block.shape, block.corners, points)
+    corners, reference = block.corners[parent[:, None], local], lattice(block.shape, 1)[local]
+    if block.dim == 3:
+        _check_unfolded(parent, reference, points[corners])
+    places = _barycentric(lattice(SIMPLICES[block.dim], degree))
+    patterns, pattern = np.unique(reference, axis=0, return_inverse=True)
+    positions = np.empty((len(parent), len(places), points.shape[1]))
+    for k, weights in enumerate(_interpolation(block, places @ patterns)):
+        alike = pattern.ravel() == k
+        positions[alike] = weights @ points[block.nodes[parent[alike]]]
+    return parent, corners, positions
 
 
 def numbered(

@@ -13,7 +13,8 @@ from dolfinx import common, cpp, fem, graph
 from ..errors import ProblemError
 from ..model import checks
 from ..model.problem import Problem
-from .inspection import place
+from ..parallel import Comm
+from .mesh_data import place
 
 if TYPE_CHECKING:
     from .borders import Borders
@@ -98,14 +99,18 @@ def join(
     nodes[is_copy] = originals[np.searchsorted(copies, nodes[is_copy])]
     nodes -= np.searchsorted(copies, nodes)  # The numbers close up.
     kept = np.flatnonzero(~is_copy[: old.size_local])
-    ends = np.cumsum(domain.comm.allgather(len(kept)))
-    local = nodes - (ends[domain.comm.rank] - len(kept))
-    is_ghost = (local < 0) | (local >= len(kept))
-    ghosts, numbers = np.unique(nodes[is_ghost], return_inverse=True)
-    local[is_ghost] = len(kept) + numbers
+    return *in_local_numbers(domain.comm, nodes[unjoined.dofmap.list], len(kept)), kept
+
+
+def in_local_numbers(comm: Comm, dofmap: np.ndarray, own: int) -> tuple[Any, np.ndarray]:
+    """The index map and local form of a global `dofmap`. Each rank owns the next `own` nodes."""
+    ends = np.cumsum(comm.allgather(own))
+    local = dofmap - (ends[comm.rank] - own)
+    is_ghost = (local < 0) | (local >= own)
+    ghosts, numbers = np.unique(dofmap[is_ghost], return_inverse=True)
+    local[is_ghost] = own + numbers
     owners = np.searchsorted(ends, ghosts, side="right").astype(np.int32)
-    index_map = common.IndexMap(domain.comm, len(kept), ghosts, owners, tag=1)
-    return index_map, local[unjoined.dofmap.list].astype(np.int32), kept
+    return common.IndexMap(comm, own, ghosts, owners, tag=1), local.astype(np.int32)
 
 
 def renumbered(space: fem.FunctionSpace, index_map: Any, nodes: np.ndarray) -> fem.FunctionSpace:

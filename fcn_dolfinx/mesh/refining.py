@@ -16,18 +16,18 @@ import numpy as np
 from ..errors import ProblemError
 from ..model.problem import Problem, fractured_sides
 from ..parallel import Comm, on_root, together
-from .building import InMemory, build_mesh
-from .domain import box_sides, passes, passing_faces
+from .building import InMemory, whole_mesh
+from .domain import Test, box_sides, on_side, passes
 from .mesh_data import (
-    CORNERS,
     SIMPLICES,
     Block,
     Group,
     MeshData,
     as_simplices,
+    faces_of,
     lattice,
     numbered,
-    tidy,
+    split_faces,
 )
 
 type Pieces = tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -49,7 +49,6 @@ _THINNEST, _SMALLEST = 1e-4, 1e-2  # Of a cell: for layers along fractures, and 
 _AT_JOINTS = 3.0  # The size of the cells where fractures cross or end, in thinnest layers.
 _IN_LAYERS = 4000  # The most nodes, unless the mesh has more. Beyond, the layers grow faster.
 _BITS = 32  # Of each end's number, in the key of an edge.
-_FACES = {1: "point", 2: "interval", 3: "triangle", 4: "quadrilateral"}  # By their corners.
 
 
 @dataclass(frozen=True)
@@ -71,6 +70,7 @@ class Simplices:
     def dim(self) -> int:
         return self.cells.shape[1] - 1
 
+    @cached_property
     def points(self) -> np.ndarray:
         points = np.zeros((self.cells.max() + 1, self.nodes.shape[2]))
         points[self.cells] = self.nodes[:, : self.dim + 1]
@@ -82,36 +82,27 @@ class Simplices:
         return replace(self, parents=np.arange(count), within=np.tile(np.eye(width), (count, 1, 1)))
 
     def as_data(self) -> MeshData:
-        points, cells = numbered(self.points(), self.cells, self.nodes, self.degree)
-        return MeshData(SIMPLICES[self.dim], self.degree, points, cells, self.groups, [], False)
+        points, cells = numbered(self.points, self.cells, self.nodes, self.degree)
+        return MeshData(SIMPLICES[self.dim], self.degree, points, cells, self.groups)
 
     def in_memory(self) -> InMemory:
-        if not len(self.cells):
-            return InMemory(None, 0)
-        return InMemory(self.as_data(), max(2, int(self._faces[1].max())))
+        return InMemory(self.as_data() if len(self.cells) else None)
 
     @cached_property
     def _faces(self) -> tuple[np.ndarray, np.ndarray]:
-        """Their corners, and how many cells meet at each."""
-        faces = np.sort(self.cells)[:, list(itertools.combinations(range(self.dim + 1), self.dim))]
-        faces = faces.reshape(-1, self.dim)
-        faces = faces[np.lexsort(faces.T[::-1])]
-        firsts = np.flatnonzero(np.diff(faces, axis=0, prepend=-1).any(axis=1))
-        return faces[firsts], np.diff(firsts, append=len(faces))
+        return faces_of(SIMPLICES[self.dim], self.cells)
 
     @property
     def boundary(self) -> np.ndarray:
         faces, counts = self._faces
         return faces[counts == 1]
 
-    def side(self, test: Callable[..., Any]) -> np.ndarray:
+    def side(self, test: Test) -> np.ndarray:
         """The faces of the boundary that pass, or if there are none, those inside."""
         faces, counts = self._faces
-        passing, is_flat = passing_faces(test, self.points(), faces)
-        outer = passing & (counts == 1)
-        if is_flat.any():
-            return faces[outer if (is_flat & outer).any() else is_flat]
-        return faces[outer if outer.any() else passing]
+        passing = passes(test, self.points)[faces].all(axis=1)
+        is_flat = passes(test, self.points[faces[passing]].mean(axis=1))
+        return faces[passing][on_side(counts[passing] == 1, is_flat, np.sum)]
 
     def with_groups(self, members: dict[str, np.ndarray]) -> "Simplices":
         """With these regions and sides, by name. One that had such a name keeps only its tag."""
@@ -133,7 +124,7 @@ class Simplices:
 
     def halved(self) -> "Simplices":
         """With every edge halved. Opposite sides that matched still do."""
-        edges, points = np.unique(_edges(self.cells)), self.points()
+        edges, points = _distinct_edges(self.cells), self.points
         heights = points @ _ASKEW.sum(axis=0)[: points.shape[1]]
 
         def split(rows: np.ndarray) -> Pieces:
@@ -162,7 +153,7 @@ class Simplices:
             pieces = (pieces / np.bincount(mesh.parents))[mesh.parents]
         return mesh
 
-    def fitted(self, test: Callable[..., Any], is_side: bool) -> "Simplices":
+    def fitted(self, test: Test, is_side: bool) -> "Simplices":
         """With a node wherever the test of a region or a side changes along an edge."""
         mesh = self
         for _ in range(_CUTS):
@@ -170,8 +161,8 @@ class Simplices:
             if is_side:  # One inside the mesh goes on from its faces along their plane.
                 is_inner = len(found := mesh.side(test)) and not np.isin(found, mesh.boundary).all()
                 faces = mesh._faces[0] if is_inner else mesh.boundary
-            edges = np.unique(_edges(faces))
-            start, end = mesh.points()[_ends(edges)]
+            edges = _distinct_edges(faces)
+            start, end = mesh.points[_ends(edges)]
             # Look a little aside, or rounding would decide where an edge lies on a region's border.
             aside = 0 if is_side else 1e-10 * abs(start).max() * _ASKEW[0, : start.shape[1]]
             seen = np.array([passes(test, start + s * (end - start) + aside) for s in _SAMPLES])
@@ -189,7 +180,7 @@ class Simplices:
             mesh = mesh._cut(edges[crossed], 2 * inside - outside)
         return mesh
 
-    def pinned(self, name: str, test: Callable[..., Any]) -> "Simplices":
+    def pinned(self, name: str, test: Test) -> "Simplices":
         """With this side as a group, for a test that the nodes of thin cells would pass too."""
         mesh = self.fitted(test, True)
         mesh = self if passes(test, mesh.nodes.mean(axis=1)).any() else mesh  # It holds on a band.
@@ -204,7 +195,7 @@ class Simplices:
             groups = (rows for g, rows in mesh.groups.items() if g.name in sides or g.tag in sides)
             faces = np.vstack([rows for rows in groups if rows.shape[1:] == (self.dim,)])
             nodes, meeting = np.unique(faces, return_counts=True)
-            along, turns = np.diff(mesh.points()[faces[:, [0, -1]]], axis=1), 0 * mesh.points()
+            along, turns = np.diff(mesh.points[faces[:, [0, -1]]], axis=1), 0 * mesh.points
             along /= np.linalg.norm(along, axis=2, keepdims=True) + 1e-300
             np.add.at(turns, faces[:, [0, -1]], along * [[1], [-1]])
             is_joint = (meeting != 2) | (np.linalg.norm(turns[nodes], axis=1) > 1)
@@ -220,7 +211,7 @@ class Simplices:
         edges = edges[np.isin(_ends(edges), faces).all(axis=0) & (mesh._lengths(edges) > depth)]
         mesh = mesh._cut(edges, np.full(len(edges), 0.5)) if len(edges) else mesh
 
-        edges = np.unique(_edges(mesh.cells))
+        edges = _distinct_edges(mesh.cells)
         edges = edges[np.isin(_ends(edges), faces).sum(axis=0) == 1]
         outer = np.where(np.isin(_ends(edges)[0], faces), *_ends(edges)[::-1])
         heights = np.full(mesh.cells.max() + 1, np.inf)
@@ -254,7 +245,7 @@ class Simplices:
         return mesh._split(split)
 
     def _lengths(self, edges: np.ndarray) -> np.ndarray:
-        start, end = self.points()[_ends(edges)]
+        start, end = self.points[_ends(edges)]
         return np.linalg.norm((end - start) @ _ASKEW[: start.shape[1]], axis=1)
 
     def _cut(self, edges: np.ndarray, shares: np.ndarray) -> "Simplices":
@@ -299,11 +290,15 @@ class Simplices:
 
 def refinable(problem: Problem, comm: Comm) -> tuple[Problem, Simplices]:
     """The problem as it must be stated on a refined mesh, and its cells, which rank 0 holds."""
-    is_file, whole = isinstance(problem.mesh, Path | InMemory), gathered(problem, comm)
+    is_file, data = isinstance(problem.mesh, Path | InMemory), whole_mesh(problem.mesh, comm)
+    with together(comm):
+        root = data and _simplices(data, bool(data.periodic) and problem.periodic is True)
+    empty = comm.bcast(root and Simplices(root.cells[:0], root.nodes[:0], root.degree, {}))
+    whole = root or empty
 
     def fixed_sides() -> dict[str, np.ndarray]:
         """A file has no xmin, and on a curved side the new nodes would fail the side's test."""
-        points = whole.points()
+        points = whole.points
         lower, upper = points.min(axis=0), points.max(axis=0)
         bounds = {} if is_file else box_sides(lower, upper, 1e-10 * (upper - lower))
         bounds = {n: t for n, t in bounds.items() if all(g.name != n for g in whole.groups)}
@@ -325,42 +320,20 @@ def refinable(problem: Problem, comm: Comm) -> tuple[Problem, Simplices]:
     return replace(problem, sides=sides, periodic=axes), whole.with_groups(fixed)
 
 
-def gathered(problem: Problem, comm: Comm) -> Simplices:
-    """Rank 0 gets all the cells, and the others none."""
-    mesh, groups, _, pairs = build_mesh(problem.mesh, comm)
-    geometry, topology, cmap = mesh.geometry, mesh.topology, mesh.geometry.cmaps[0]
-    own = geometry.dofmaps[0][: topology.index_map(topology.dim).size_local]
-    numbers = topology.original_cell_index
-    if mesh is problem.mesh:  # It may be a submesh, whose nodes have no numbers from any input.
-        nodes = geometry.index_map().local_to_global(own.ravel())
-    else:
-        nodes = geometry.input_global_indices[own]
-    parts = comm.gather((numbers[: len(own)], nodes.reshape(own.shape), geometry.x[own]))
-    if parts is None:
-        cells = np.empty((0, topology.dim + 1), dtype=int)
-        return Simplices(cells, np.empty((0, 0, geometry.dim)), cmap.degree, {})
-    numbers, cells, places = map(np.concatenate, zip(*parts, strict=True))
-    points = np.zeros((cells.max() + 1, geometry.dim))
-    points[cells] = places[..., : geometry.dim]
-    shape, variant = topology.cell_name(), basix.LagrangeVariant(cmap.variant)
-    element = basix.create_element(basix.ElementFamily.P, mesh.basix_cell(), cmap.degree, variant)
-    order = [*CORNERS[shape], *range(len(CORNERS[shape]), element.dim)]
-    body = Block(shape, cmap.degree, element.points[order], cells[numbers.argsort()][:, order])
-    has_pairs = bool(pairs) and problem.periodic is True
-    if not groups and shape in SIMPLICES and cmap.degree == 1:
-        return Simplices(body.corners, points[body.nodes], cmap.degree, {}, has_pairs).anew()
-    blocks, faces = [body], []
-    for group, members in groups.items():
-        assert members is not None
-        if group.dim == topology.dim:
-            blocks.append(body._replace(nodes=body.nodes[members], tag=group.tag))
-        else:
-            face = _FACES[members.shape[1]]
-            faces.append(Block(face, 1, lattice(face, 1), members[:, CORNERS[face]], group.tag))
-    points, blocks = as_simplices(points, blocks)
-    data = tidy(points, blocks + faces, {(g.dim, g.tag): g.name or "" for g in groups})
-    corners = data.cells[:, : topology.dim + 1]
-    return Simplices(corners, data.points[data.cells], data.degree, data.groups, has_pairs).anew()
+def _simplices(data: MeshData, has_pairs: bool) -> Simplices:
+    if data.cell_type in SIMPLICES and data.degree == 1:
+        return Simplices(data.cells, data.points[data.cells], 1, data.groups, has_pairs).anew()
+    body = Block(data.cell_type, data.degree, lattice(data.cell_type, data.degree), data.cells)
+    parents, corners, nodes = as_simplices(data.points, body, data.degree)
+    used, cells = np.unique(corners, return_inverse=True)
+    groups = {}
+    for group, members in data.groups.items():
+        if members.ndim == 1:
+            groups[group] = np.flatnonzero(np.isin(parents, members))
+            continue
+        faces = split_faces(members)
+        groups[group] = np.where(np.isin(faces, used), used.searchsorted(faces), -1)
+    return Simplices(cells, nodes, data.degree, groups, has_pairs).anew()
 
 
 def transfer(element: Any, within: np.ndarray) -> np.ndarray:
@@ -387,6 +360,11 @@ def _pairs(width: int) -> np.ndarray:
 def _edges(rows: np.ndarray) -> np.ndarray:
     a, b = (rows[..., end] for end in _pairs(rows.shape[-1]).T)
     return np.minimum(a, b) << _BITS | np.maximum(a, b)
+
+
+def _distinct_edges(rows: np.ndarray) -> np.ndarray:
+    """Sorted. Without `return_counts`, NumPy hashes them, which takes ten times as long."""
+    return np.unique(_edges(rows), return_counts=True)[0]
 
 
 def _ends(edges: np.ndarray) -> np.ndarray:

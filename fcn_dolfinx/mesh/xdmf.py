@@ -172,7 +172,7 @@ def _our_mesh(path: Path) -> MeshData:
         }
         shape, degree = file.attrs["cell_type"], int(file.attrs["degree"])
         points, cells = file["points"][()], file["cells"][()]
-    return MeshData(shape, degree, points, cells, groups, [], False, is_ours=True)
+    return MeshData(shape, degree, points, cells, groups, is_ours=True)
 
 
 def read_xdmf(path: Path) -> MeshData:

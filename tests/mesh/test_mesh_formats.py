@@ -184,7 +184,7 @@ def test_what_would_be_misread_is_refused(tmp_path, suffix, text, message):
 
 def read(tmp_path, suffix, text):
     (path := tmp_path / f"mesh.{suffix}").write_text(text)
-    data = read_mesh(path)[0]
+    data = read_mesh(path)
     return data, {(g.dim, g.name or g.tag): np.sort(m).tolist() for g, m in data.groups.items()}
 
 
@@ -276,6 +276,6 @@ def test_a_typing_error_gives_a_refusal_or_cells_with_an_area(tmp_path, suffix, 
         typed = text[:at] + random.choice(["", ",", "\n", "0", "1", "*", "x"]) + text[at + 1 :]
         (path := tmp_path / f"{k}.{suffix}").write_text(typed)
         with suppress(ProblemError):
-            data = read_mesh(path)[0]
+            data = read_mesh(path)
             arms = np.diff(data.points[data.cells[:, :3]], axis=1)
             assert (np.linalg.matrix_rank(arms) == arms.shape[1]).all(), typed

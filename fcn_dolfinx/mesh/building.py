@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import basix.ufl
 import numpy as np
 from dolfinx import graph
 from dolfinx import mesh as meshes
@@ -14,7 +13,7 @@ from dolfinx import mesh as meshes
 from ..errors import ProblemError
 from ..model.shapes import Shape
 from ..parallel import Comm, together
-from .mesh_data import Group, MeshData, faces_of, lattice
+from .mesh_data import Group, MeshData, equispaced, faces_of, lattice
 
 _FEW_CELLS = 16  # Per rank. Fewer are dealt out in order, as ParMETIS may fail on them.
 
@@ -82,8 +81,7 @@ def _distributed(whole: MeshData | None, name: str, comm: Comm, needs_ghosts: bo
     bare = comm.bcast(whole and replace(whole, points=whole.points[:0], cells=whole.cells[:0]))
     periodic = comm.bcast(whole and [(pairs.T, whole.points[pairs.T]) for pairs in whole.periodic])
     data = whole or bare
-    variant, shape = basix.LagrangeVariant.equispaced, data.points.shape[1:]
-    element = basix.ufl.element("P", data.cell_type, data.degree, variant, shape=shape)
+    element = equispaced(data.cell_type, data.degree)
     in_order = comm.allreduce(len(data.cells)) < _FEW_CELLS * comm.size
     # More than two cells meet at a face where lines or surfaces fork.
     links = comm.bcast(whole and int(faces_of(data.cell_type, data.cells)[1].max(initial=2)))

@@ -104,13 +104,8 @@ def locate(mesh: Any, points: np.ndarray, slack: float, parts: Any = None) -> Lo
 
 def _pull_back(mesh: Any, corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Where each cell's map reaches the origin, by Newton's method, and how far outside that is."""
-    import basix
-
-    cmap, cell = mesh.geometry.cmaps[0], mesh.basix_cell()
-    shape = basix.create_element(
-        basix.ElementFamily.P, cell, cmap.degree, basix.LagrangeVariant(cmap.variant)
-    )
-    at = np.tile(basix.geometry(cell).mean(axis=0), (len(corners), 1))
+    shape = mesh.ufl_domain().ufl_coordinate_element().basix_element
+    at = np.tile(shape.points.mean(axis=0), (len(corners), 1))
     if not len(at):
         return at, np.zeros(0)
     for _ in range(1 if mesh.ufl_domain().is_piecewise_linear_simplex_domain() else 8):

@@ -104,7 +104,7 @@ def tidy(
     if was_split := bool(collapsed) or not is_native:
         cell_type, degree = SIMPLICES[dim], max(block.degree for block in cell_blocks)
         _, corners, positions = zip(
-            *(as_simplices(points, b, degree) for b in cell_blocks), strict=True
+            *(_as_simplices(points, b, degree) for b in cell_blocks), strict=True
         )
         sizes = [len(part) for part in corners]
         points, listed = numbered(points, np.vstack(corners), np.vstack(positions), degree)
@@ -121,7 +121,7 @@ def tidy(
     lower = [block for block in blocks if block.dim < dim]
     for block in lower:
         if cell_type != "hexahedron":
-            found.append(renumbered[split_faces(block.corners)])
+            found.append(renumbered[_split_faces(block.corners)])
         else:  # A hexahedron has no triangles. A fourth corner in no cell keeps them unfound.
             missing = (0, 0), (0, int(block.shape == "triangle"))
             found.append(np.pad(renumbered[block.corners], missing, constant_values=-1))
@@ -141,17 +141,36 @@ def tidy(
     return MeshData(cell_type, degree, points.astype(float, "C"), cells, groups, links, was_split)
 
 
+def simplex_mesh(data: MeshData) -> tuple[np.ndarray, np.ndarray, int, dict[Group, np.ndarray]]:
+    """The same body in simplices: their corners, their nodes' places, their degree and groups."""
+    if data.cell_type in SIMPLICES and data.degree == 1:
+        return data.cells, data.points[data.cells], 1, data.groups
+    body = Block(data.cell_type, data.degree, lattice(data.cell_type, data.degree), data.cells)
+    parents, corners, positions = _as_simplices(data.points, body, data.degree)
+    used, corners = np.unique(corners, return_inverse=True)
+    groups = {}
+    for group, members in data.groups.items():
+        if group.dim == body.dim:
+            groups[group] = np.flatnonzero(np.isin(parents, members))
+        else:
+            faces = _split_faces(members)
+            groups[group] = np.where(np.isin(faces, used), used.searchsorted(faces), -1)
+    return corners, positions, data.degree, groups
+
+
 def dimension(shape: str) -> int:
     return len(basix.topology(basix.CellType[shape])) - 1
 
 
 @cache
+def equispaced(shape: str, degree: int) -> Any:
+    variant = basix.LagrangeVariant.equispaced
+    return basix.create_element(basix.ElementFamily.P, basix.CellType[shape], degree, variant)
+
+
 def lattice(shape: str, degree: int) -> np.ndarray:
     """The nodes of the complete element, in Basix's order."""
-    if shape == "point":
-        return np.zeros((1, 0))
-    family, variant = basix.ElementFamily.P, basix.LagrangeVariant.equispaced
-    return basix.create_element(family, basix.CellType[shape], degree, variant).points
+    return np.zeros((1, 0)) if shape == "point" else equispaced(shape, degree).points
 
 
 def faces_of(shape: str, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -180,7 +199,7 @@ def split(shape: str, corners: np.ndarray, points: Any = None) -> tuple[np.ndarr
     return parent[kept], local[kept]
 
 
-def split_faces(faces: np.ndarray) -> np.ndarray:
+def _split_faces(faces: np.ndarray) -> np.ndarray:
     """Quadrilaterals as the triangles that `split` makes of a solid's faces. Other faces stay."""
     if faces.shape[1] < 4:
         return faces
@@ -208,7 +227,7 @@ def _cones(shape: str, ranks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.concatenate(parents)[order], np.concatenate(simplices)[order]
 
 
-def as_simplices(points: np.ndarray, block: Block, degree: int) -> tuple[np.ndarray, ...]:
+def _as_simplices(points: np.ndarray, block: Block, degree: int) -> tuple[np.ndarray, ...]:
     """Simplices of this degree that fill the cells: each one's cell, corners and nodes' places."""
     parent, local = split(block.shape, block.corners, points)
     corners, reference = block.corners[parent[:, None], local], lattice(block.shape, 1)[local]

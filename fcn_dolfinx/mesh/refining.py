@@ -10,25 +10,14 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-import basix
 import numpy as np
 
 from ..errors import ProblemError
 from ..model.problem import Problem, fractured_sides
-from ..parallel import Comm, on_root, together
+from ..parallel import Comm, together
 from .building import InMemory, whole_mesh
 from .domain import Test, box_sides, on_side, passes
-from .mesh_data import (
-    SIMPLICES,
-    Block,
-    Group,
-    MeshData,
-    as_simplices,
-    faces_of,
-    lattice,
-    numbered,
-    split_faces,
-)
+from .mesh_data import SIMPLICES, Group, MeshData, equispaced, faces_of, numbered, simplex_mesh
 
 type Pieces = tuple[np.ndarray, np.ndarray, np.ndarray]
 """Simplices' corners, their parents, and those corners in the parent's barycentric coordinates."""
@@ -140,7 +129,7 @@ class Simplices:
         return self._split(split)
 
     def bisected(self, pieces: np.ndarray) -> "Simplices":
-        """With each cell cut into about so many pieces, always across a longest edge."""
+        """With each cell cut into about its number of `pieces`, always across a longest edge."""
         mesh = self
         while (wanted := pieces > np.sqrt(2)).any():
             edges, of_cells = np.unique(_edges(mesh.cells), return_inverse=True)
@@ -163,54 +152,36 @@ class Simplices:
                 faces = mesh._faces[0] if is_inner else mesh.boundary
             edges = _distinct_edges(faces)
             start, end = mesh.points[_ends(edges)]
+            along = end - start
             # Look a little aside, or rounding would decide where an edge lies on a region's border.
-            aside = 0 if is_side else 1e-10 * abs(start).max() * _ASKEW[0, : start.shape[1]]
-            seen = np.array([passes(test, start + s * (end - start) + aside) for s in _SAMPLES])
+            aside = start + (not is_side) * 1e-10 * abs(start).max() * _ASKEW[0, : start.shape[1]]
+            seen = np.array([passes(test, aside + share * along) for share in _SAMPLES])
             crossed = (seen != seen[0]).any(axis=0) & (seen.sum(axis=0) > (is_side and is_inner))
             if not crossed.any():
                 break
-            start, end, seen = start[crossed], end[crossed], seen[:, crossed]
+            start, along, seen = start[crossed], along[crossed], seen[:, crossed]
             change = (seen != seen[0]).argmax(axis=0)
             before, after = _SAMPLES[change - 1], _SAMPLES[change]
             inside, outside = np.where(seen[0], [before, after], [after, before])
-            for _ in range(30):  # It stops short of rounding, so that the new node passes.
+            for _ in range(30):  # The bisection stops short of rounding, so the new node passes.
                 middle = (inside + outside) / 2
-                is_in = passes(test, start + middle[:, None] * (end - start))
+                is_in = passes(test, start + middle[:, None] * along)
                 inside, outside = np.where(is_in, middle, inside), np.where(is_in, outside, middle)
             mesh = mesh._cut(edges[crossed], 2 * inside - outside)
         return mesh
-
-    def pinned(self, name: str, test: Test) -> "Simplices":
-        """With this side as a group, for a test that the nodes of thin cells would pass too."""
-        mesh = self.fitted(test, True)
-        mesh = self if passes(test, mesh.nodes.mean(axis=1)).any() else mesh  # It holds on a band.
-        return mesh.with_groups({name: mesh.side(test)}).anew()
 
     def layered(self, sides: Collection[str | int], depth: float, growth: float) -> "Simplices":
         """With layers of cells along these sides. The first is at most `depth` thick, and each
         ends `growth` times as far out as the one before.
         """
-        mesh = self
-        while True:  # Where lines turn or end, u varies as quickly along them as away from them.
-            groups = (rows for g, rows in mesh.groups.items() if g.name in sides or g.tag in sides)
-            faces = np.vstack([rows for rows in groups if rows.shape[1:] == (self.dim,)])
-            nodes, meeting = np.unique(faces, return_counts=True)
-            along, turns = np.diff(mesh.points[faces[:, [0, -1]]], axis=1), 0 * mesh.points
-            along /= np.linalg.norm(along, axis=2, keepdims=True) + 1e-300
-            np.add.at(turns, faces[:, [0, -1]], along * [[1], [-1]])
-            is_joint = (meeting != 2) | (np.linalg.norm(turns[nodes], axis=1) > 1)
-            joints = nodes[is_joint & (self.dim == 2)]
-            sizes = np.ptp(mesh.nodes, axis=1).max(axis=1)
-            is_large = sizes > max(_AT_JOINTS * depth, _SMALLEST * sizes.max())
-            if not (is_large := is_large & np.isin(mesh.cells, joints).any(axis=1)).any():
-                break
-            finer = mesh.bisected(1.0 + is_large)
-            mesh = replace(finer, parents=mesh.parents[finer.parents])
-        # There an edge may also lead from one to another. Its middle lies off both.
+        mesh = self._finer_at_joints(sides, _AT_JOINTS * depth) if self.dim == 2 else self
+        faces = mesh._faces_on(sides)
+        # Near a joint, an edge may lead from one side to another. Its middle lies off both.
         edges = np.setdiff1d(_edges(mesh.cells), _edges(faces))
         edges = edges[np.isin(_ends(edges), faces).all(axis=0) & (mesh._lengths(edges) > depth)]
         mesh = mesh._cut(edges, np.full(len(edges), 0.5)) if len(edges) else mesh
 
+        # Each edge that leaves the sides gets `counts` new nodes, numbered from `firsts`.
         edges = _distinct_edges(mesh.cells)
         edges = edges[np.isin(_ends(edges), faces).sum(axis=0) == 1]
         outer = np.where(np.isin(_ends(edges)[0], faces), *_ends(edges)[::-1])
@@ -243,6 +214,27 @@ class Simplices:
             return nodes, parents, within
 
         return mesh._split(split)
+
+    def _faces_on(self, sides: Collection[str | int]) -> np.ndarray:
+        groups = (g for g in self.groups if g.dim == self.dim - 1)
+        return np.vstack([self.groups[g] for g in groups if g.name in sides or g.tag in sides])
+
+    def _finer_at_joints(self, sides: Collection[str | int], size: float) -> "Simplices":
+        """Where lines meet, end or turn, u varies as quickly along them as away from them."""
+        faces, turns = self._faces_on(sides), np.zeros_like(self.points)
+        along = np.diff(self.points[faces], axis=1)
+        np.add.at(turns, faces, along / np.linalg.norm(along, axis=2, keepdims=True) * [[1], [-1]])
+        nodes, meeting = np.unique(faces, return_counts=True)
+        joints = nodes[(meeting != 2) | (np.linalg.norm(turns[nodes], axis=1) > 1)]
+        mesh = self
+        while True:
+            sizes = np.ptp(mesh.nodes, axis=1).max(axis=1)
+            is_at_joint = np.isin(mesh.cells, joints).any(axis=1)
+            is_large = is_at_joint & (sizes > max(size, _SMALLEST * sizes.max()))
+            if not is_large.any():
+                return mesh
+            finer = mesh.bisected(1.0 + is_large)
+            mesh = replace(finer, parents=mesh.parents[finer.parents])
 
     def _lengths(self, edges: np.ndarray) -> np.ndarray:
         start, end = self.points[_ends(edges)]
@@ -280,60 +272,50 @@ class Simplices:
             group: np.flatnonzero(np.isin(parents, old)) if old.ndim == 1 else split(old)[0]
             for group, old in self.groups.items()
         }
-        cell, variant = basix.CellType[SIMPLICES[self.dim]], basix.LagrangeVariant.equispaced
-        element = basix.create_element(basix.ElementFamily.P, cell, self.degree, variant)
+        weights = within
+        if self.degree > 1:
+            weights = transfer(equispaced(SIMPLICES[self.dim], self.degree), within)
         origins = self.nodes[parents, :1]  # What is level stays so, to the last digit.
-        nodes = origins + transfer(element, within) @ (self.nodes[parents] - origins)
+        nodes = origins + weights @ (self.nodes[parents] - origins)
         parents, within = self.parents[parents], within @ self.within[parents]
         return Simplices(cells, nodes, self.degree, groups, False, parents, within)
 
 
 def refinable(problem: Problem, comm: Comm) -> tuple[Problem, Simplices]:
     """The problem as it must be stated on a refined mesh, and its cells, which rank 0 holds."""
-    is_file, data = isinstance(problem.mesh, Path | InMemory), whole_mesh(problem.mesh, comm)
+    data, mesh, told = whole_mesh(problem.mesh, comm), None, None
     with together(comm):
-        root = data and _simplices(data, bool(data.periodic) and problem.periodic is True)
-    empty = comm.bcast(root and Simplices(root.cells[:0], root.nodes[:0], root.degree, {}))
-    whole = root or empty
-
-    def fixed_sides() -> dict[str, np.ndarray]:
-        """A file has no xmin, and on a curved side the new nodes would fail the side's test."""
-        points = whole.points
-        lower, upper = points.min(axis=0), points.max(axis=0)
-        bounds = {} if is_file else box_sides(lower, upper, 1e-10 * (upper - lower))
-        bounds = {n: t for n, t in bounds.items() if all(g.name != n for g in whole.groups)}
-        found = {name: whole.side(test) for name, test in (bounds | dict(problem.sides)).items()}
-        for name, test in problem.sides.items():
-            if passes(test, points[found[name]].mean(axis=1)).all():  # A flat side keeps its test.
-                del found[name]
-        return found
-
-    for name in [name for name in fractured_sides(problem) if name in problem.sides]:
-        tests = dict(problem.sides)
-        with together(comm):
-            whole = whole.pinned(name, tests[name]) if comm.rank == 0 else whole
-        if comm.bcast(name in {group.name for group in whole.groups}):  # Else its test will fail.
-            problem = replace(problem, sides={n: test for n, test in tests.items() if n != name})
-    fixed = on_root(comm, fixed_sides)
-    sides = {name: test for name, test in problem.sides.items() if name not in fixed}
-    axes = tuple("xyz"[: whole.nodes.shape[2]]) if problem.periodic is True else problem.periodic
-    return replace(problem, sides=sides, periodic=axes), whole.with_groups(fixed)
+        if data:
+            has_pairs = bool(data.periodic) and problem.periodic is True
+            mesh = Simplices(*simplex_mesh(data), has_pairs).anew()
+            mesh, grouped = _with_sides_as_groups(mesh, problem)
+            told = Simplices(mesh.cells[:0], mesh.nodes[:0], mesh.degree, {}), grouped
+    empty, grouped = comm.bcast(told)
+    sides = {name: test for name, test in problem.sides.items() if name not in grouped}
+    axes = tuple("xyz"[: empty.nodes.shape[2]]) if problem.periodic is True else problem.periodic
+    return replace(problem, sides=sides, periodic=axes), (mesh or empty).anew()
 
 
-def _simplices(data: MeshData, has_pairs: bool) -> Simplices:
-    if data.cell_type in SIMPLICES and data.degree == 1:
-        return Simplices(data.cells, data.points[data.cells], 1, data.groups, has_pairs).anew()
-    body = Block(data.cell_type, data.degree, lattice(data.cell_type, data.degree), data.cells)
-    parents, corners, nodes = as_simplices(data.points, body, data.degree)
-    used, cells = np.unique(corners, return_inverse=True)
-    groups = {}
-    for group, members in data.groups.items():
-        if members.ndim == 1:
-            groups[group] = np.flatnonzero(np.isin(parents, members))
-            continue
-        faces = split_faces(members)
-        groups[group] = np.where(np.isin(faces, used), used.searchsorted(faces), -1)
-    return Simplices(cells, nodes, data.degree, groups, has_pairs).anew()
+def _with_sides_as_groups(mesh: Simplices, problem: Problem) -> tuple[Simplices, list[str]]:
+    """Only flat sides keep their tests; the others' names are returned. On a curve the new nodes
+    would fail the test, and beside a fracture the nodes of thin cells would pass it.
+    """
+    if not isinstance(problem.mesh, Path | InMemory):  # Once it is a file, it has no other xmin.
+        lower, upper = mesh.points.min(axis=0), mesh.points.max(axis=0)
+        box = box_sides(lower, upper, 1e-10 * (upper - lower))
+        taken = {*problem.sides, *(group.name for group in mesh.groups)}
+        mesh = mesh.with_groups({name: mesh.side(box[name]) for name in box if name not in taken})
+    grouped = []
+    for name, test in problem.sides.items():
+        if is_fracture := name in fractured_sides(problem):
+            fitted = mesh.fitted(test, is_side=True)
+            is_band = passes(test, fitted.nodes.mean(axis=1)).any()
+            mesh = mesh if is_band else fitted
+        faces = mesh.side(test)
+        if len(faces) and (is_fracture or not passes(test, mesh.points[faces].mean(axis=1)).all()):
+            mesh = mesh.with_groups({name: faces})
+            grouped.append(name)
+    return mesh, grouped
 
 
 def transfer(element: Any, within: np.ndarray) -> np.ndarray:

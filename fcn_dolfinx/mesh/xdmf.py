@@ -3,6 +3,7 @@
 DOLFINx's own reader must be told each grid's name, and meshio's takes one grid only.
 """
 
+import json
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
@@ -110,12 +111,10 @@ def write_mesh(path: Path, data: MeshData) -> None:
             return Stored(f"{arrays.name}:{stored.name}", values.shape, values.dtype.kind == "i")
 
         file.update(points=data.points, cells=data.cells)
-        file.attrs.update(cell_type=data.cell_type, degree=data.degree)
-        groups = file.create_group("groups", track_order=True)
+        file.attrs["about"] = json.dumps([data.cell_type, data.degree, list(data.groups)])
         tags, attributes = np.zeros(len(data.cells), dtype=int), {}
         for k, (group, members) in enumerate(data.groups.items()):
-            groups[str(k)] = members
-            groups[str(k)].attrs.update(group._replace(name=group.name or "")._asdict())
+            file[f"groups/{k}"] = members
             centre, count = "Node", len(data.points)
             if group.dim == dim:
                 centre, count, tags[members] = "Cell", len(tags), group.tag
@@ -133,28 +132,25 @@ def write_mesh(path: Path, data: MeshData) -> None:
 
 
 def _for_paraview(data: MeshData) -> np.ndarray:
-    """The cells, oriented alike and in VTK's order. Of curved ones it reads quadratic simplices."""
+    """The simplices, oriented alike and in VTK's order. Above degree 2 they are shown straight."""
     shape = data.cell_type
-    places = lattice(shape, 2 if data.degree == 2 and shape in SIMPLICES else 1)
-    mirror = 1 - places if shape == "interval" else places[:, ::-1]
-    mirrored = np.linalg.norm(places[:, None] - mirror, axis=2).argmin(axis=1)
-    cells = np.where(_is_mirrored(data), data.cells[:, mirrored].T, data.cells.T[: len(places)]).T
-    return cells[:, np.argsort(perm_vtk(to_type(shape), len(places)))]
+    cells = Block(shape, data.degree, lattice(shape, data.degree), data.cells)
+    places = _in_vtk_order(shape, 2 if data.degree == 2 else 1)
+    mirror = np.c_[1 - places.sum(axis=1), places[:, 1:]]  # The first two corners change places.
+    is_mirrored = _is_mirrored(data.points, cells.corners)
+    return np.where(is_mirrored[:, None], cells.nodes_at(mirror), cells.nodes_at(places))
 
 
-def _is_mirrored(data: MeshData) -> np.ndarray:
-    """The cells of negative volume, or on a surface those that face its other side."""
-    count, dim = len(data.cells), dimension(data.cell_type)
-    if dim != 2 or data.points.shape[1] == 2:
-        axes = np.flatnonzero(lattice(data.cell_type, 1).sum(axis=1) == 1)
-        arms = data.points[data.cells[:, axes]] - data.points[data.cells[:, :1]]
-        return np.linalg.det(arms[..., :dim]) < 0
+def _is_mirrored(points: np.ndarray, corners: np.ndarray) -> np.ndarray:
+    """The simplices of negative volume, or on a surface those that face its other side."""
+    count, dim = len(corners), corners.shape[1] - 1
+    if dim != 2 or points.shape[1] == 2:
+        return np.linalg.det(np.diff(points[corners, :dim], axis=1)) < 0
     from scipy import sparse  # It would slow the start of every run.
 
     # Neighbours that face the same way run along their edge in opposite senses.
-    start = data.cells[:, CORNERS[data.cell_type]].astype(int)
-    end = np.roll(start, 1, axis=1)
-    keys = np.minimum(start, end) * len(data.points) + np.maximum(start, end)
+    start, end = corners, np.roll(corners, 1, axis=1)
+    keys = np.minimum(start, end) * len(points) + np.maximum(start, end)
     places = np.indices(keys.shape)[0].ravel(), np.unique(keys.ravel(), return_inverse=True)[1]
     senses = sparse.csr_array((np.sign(end - start).ravel(), places))
     links = sparse.triu(senses @ senses.T, 1, "csr")
@@ -166,13 +162,9 @@ def _is_mirrored(data: MeshData) -> np.ndarray:
 def _our_mesh(path: Path) -> MeshData:
     """What `write_mesh` was given."""
     with h5py.File(path, "r", locking=False) as file:
-        groups = {
-            Group(int(g.attrs["dim"]), int(g.attrs["tag"]), g.attrs["name"] or None): g[()]
-            for g in file["groups"].values()
-        }
-        shape, degree = file.attrs["cell_type"], int(file.attrs["degree"])
-        points, cells = file["points"][()], file["cells"][()]
-    return MeshData(shape, degree, points, cells, groups, is_ours=True)
+        shape, degree, listed = json.loads(file.attrs["about"])
+        groups = {Group(*group): file[f"groups/{k}"][()] for k, group in enumerate(listed)}
+        return MeshData(shape, degree, file["points"][()], file["cells"][()], groups, is_ours=True)
 
 
 def read_xdmf(path: Path) -> MeshData:
@@ -298,9 +290,14 @@ def vtk_block(kind: str, nodes: np.ndarray) -> Block:
         middles = [corners[[*map(int, some)]].mean(axis=0) for some in means.split()]
         return Block(shape, 2, np.vstack([corners, middles]), nodes)
     for degree in range(2, 6) if shape not in ("prism", "pyramid") else ():
-        if len(places := lattice(shape, degree)) == width:
-            return Block(shape, degree, places[np.argsort(perm_vtk(to_type(shape), width))], nodes)
+        if len(lattice(shape, degree)) == width:
+            return Block(shape, degree, _in_vtk_order(shape, degree), nodes)
     raise _unsupported(f"{shape} of {width} nodes")
+
+
+def _in_vtk_order(shape: str, degree: int) -> np.ndarray:
+    places = lattice(shape, degree)
+    return places[np.argsort(perm_vtk(to_type(shape), len(places)))]
 
 
 def shape_named(kind: str) -> str:

@@ -23,7 +23,7 @@ def scrambled_simplices(dim, degree):
     nodes = origins + lattice(SIMPLICES[dim], degree) @ (points[cells[:, 1:]] - origins)
     groups = {Group(dim, 4, "<coat & α>"): np.arange(5), Group(dim - 1, 2, None): cells[:3, 1:]}
     points, cells = numbered(points, cells, nodes, degree)
-    return MeshData(SIMPLICES[dim], degree, points, cells, groups, [], False)
+    return MeshData(SIMPLICES[dim], degree, points, cells, groups)
 
 
 @pytest.mark.parametrize("dim", [1, 2, 3])

@@ -28,8 +28,8 @@ class Borders:
         kinds, numbers = np.unique(np.hstack([inside, kinds]), axis=1, return_inverse=True)
         self.count, self.parts = kinds.shape[1], numbers.ravel()[: len(domain.cells)]
         """Each cell's part. Those in the first regions have the highest numbers."""
-        facets = domain.facets_of_cells().ravel()
-        order = np.lexsort([self.parts.repeat(width := domain.facets_per_cell), facets])
+        facets, width = domain.facets_of_cells().ravel(), domain.mesh.ufl_cell().num_facets
+        order = np.lexsort([self.parts.repeat(width), facets])
         pairs = np.column_stack([order[:-1], order[1:]])
         first, second = facets[pairs.T]
         is_own = (first == second) & (first < topology.index_map(dim - 1).size_local)

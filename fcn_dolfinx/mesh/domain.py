@@ -1,7 +1,7 @@
 """The mesh with its named regions and sides."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -19,7 +19,6 @@ from ..model.usercode import explain
 from ..parallel import Comm, largest, together, total
 from .borders import Borders, jumping_regions
 from .building import InMemory, build_mesh, corners_of
-from .mesh_data import Group
 from .periodic import periodic_constraints
 
 type Test = Callable[..., Any]
@@ -37,10 +36,8 @@ class Domain:
         self._problem, self.comm = problem, comm
         may_jump = bool(jumping_regions(problem))
         self.mesh, self._groups, self.note, links = build_mesh(problem.mesh, comm, may_jump)
-        topology = self.mesh.topology
-        self.facets_per_cell = self.mesh.ufl_cell().num_facets
-        self.dim, self.gdim = topology.dim, self.mesh.geometry.dim
-        cell_map = topology.index_map(self.dim)
+        self.dim, self.gdim = self.mesh.topology.dim, self.mesh.geometry.dim
+        cell_map = self.mesh.topology.index_map(self.dim)
         self.own_cells = np.arange(cell_map.size_local, dtype=np.int32)
         self.cells = np.arange(cell_map.size_local + cell_map.num_ghosts, dtype=np.int32)
         self.cell_count = cell_map.size_global
@@ -74,8 +71,7 @@ class Domain:
         if key is None:
             return np.ones(len(self.cells), dtype=bool)
         if key in self._problem.regions:
-            test = self._problem.regions[str(key)]
-            label = f"regions[{key!r}]"
+            label, test = f"regions[{key!r}]", self._problem.regions[str(key)]
             inside = self._passes(label, test, self.midpoints())
             if not self._count(inside):
                 raise ProblemError(
@@ -85,8 +81,8 @@ class Domain:
                 )
             self._warn_if_cut(label, test, self.dim, self.own_cells, inside[self.own_cells])
             return inside
-        group = self._group("region", key, list(self._problem.regions), lambda d: d == self.dim)
-        return np.isin(self.mesh.topology.original_cell_index, self._members(group))
+        _, members = self._group("region", key, [self.dim], self._problem.regions)
+        return np.isin(self.mesh.topology.original_cell_index, members)
 
     def side(self, key: str | int | None) -> Side:
         """The side of this name or tag, or for None the whole boundary."""
@@ -101,15 +97,18 @@ class Domain:
     def _side(self, key: str | int | None) -> Side:
         if key is None:
             return Side(self.dim - 1, self._whole_boundary())
-        is_file = isinstance(self._problem.mesh, Path)
-        tests = {} if is_file else box_sides(self.lower, self.upper, self._slack)
-        if any(group.name == key and group.dim < self.dim for group in self._groups):
-            tests = {}  # A group's own name outranks the bounding box's.
+        # A group's own name outranks the bounding box's.
+        is_group = any(group.name == key and group.dim < self.dim for group in self._groups)
+        has_box = not (is_group or isinstance(self._problem.mesh, Path))
+        tests = box_sides(self.lower, self.upper, self._slack) if has_box else {}
         tests |= self._problem.sides
-        if key not in tests:
-            return self._tagged(self._group("side", key, list(tests), lambda d: d < self.dim))
-        label, test, dim = f"sides[{key!r}]", tests[str(key)], self.dim - 1
-        outline = self.outline()
+        if key in tests:
+            return self._tested(str(key), tests[str(key)])
+        # Faces come first, where edges or points share their number.
+        return self._tagged(key, *self._group("side", key, range(self.dim)[::-1], tests))
+
+    def _tested(self, key: str, test: Test) -> Side:
+        label, dim, outline = f"sides[{key!r}]", self.dim - 1, self.outline()
         with together(self.comm):
             facets = meshes.locate_entities(
                 self.mesh, dim, lambda x: passes(test, x[: self.gdim].T, label)
@@ -167,7 +166,7 @@ class Domain:
     def facets_of_cells(self) -> np.ndarray:
         self.mesh.topology.create_connectivity(self.dim, self.dim - 1)
         facets = self.mesh.topology.connectivity(self.dim, self.dim - 1).array
-        return facets.reshape(-1, self.facets_per_cell)
+        return facets.reshape(-1, self.mesh.ufl_cell().num_facets)
 
     def faces(self, facets: np.ndarray) -> np.ndarray:
         """Rows of (cell, its local facet), which count each facet once, interior ones too."""
@@ -248,7 +247,7 @@ class Domain:
         shares = shares.reshape(corners.shape[:2]).mean(axis=0)
         if dim < self.dim:  # On a curved side, only the corners may pass.
             shares[chosen] = 1
-        sizes = np.ptp(corners, axis=0).T.copy().max(axis=0) ** dim
+        sizes = np.maximum.reduce([*np.ptp(corners, axis=0).T]) ** dim
         meshed, meant = total(self.comm, [chosen @ sizes, shares @ sizes])
         if abs(meshed - meant) > 0.02 * meant:  # Less may be the error of so few points.
             warn(
@@ -258,46 +257,36 @@ class Domain:
             )
 
     def _group(
-        self, kind: str, key: str | int, other_names: list[str], fits: Callable[[int], bool]
-    ) -> Group:
-        groups = sorted((g for g in self._groups if fits(g.dim)), key=lambda g: (-g.dim, g.tag))
-        for group in groups:  # Faces come first, where edges or points share their number.
-            if key in (group.name, group.tag):
-                return group
-        known = [*other_names, *(g.name for g in groups if g.name), *(g.tag for g in groups)]
+        self, kind: str, key: str | int, dims: Sequence[int], tested: Iterable[str]
+    ) -> tuple[int, np.ndarray]:
+        """The first of `dims` that has groups of this name or tag, and their members."""
+        found = [group for group in self._groups if key in (group.name, group.tag)]
+        for dim in dims:
+            if members := [self._groups[group] for group in found if group.dim == dim]:
+                return dim, np.concatenate(members)
+        groups = sorted((g for g in self._groups if g.dim in dims), key=lambda g: (-g.dim, g.tag))
+        known = [*tested, *(g.name for g in groups if g.name), *(g.tag for g in groups)]
         hint = suggest(key, dict.fromkeys(known))
-        if any(key in (group.name, group.tag) for group in self._groups):
+        if found:
             hint = f"The group {key!r} has another dimension. {hint}"
         elif self._groups and not any(group.tag for group in self._groups):
             hint += " The file has no physical groups: in format 2.2, Mesh.SaveAll drops them."
         raise ProblemError(f"There is no {kind} {key!r}. {hint} `{kind}s=` can name new ones.")
 
-    def _members(self, group: Group) -> np.ndarray:
-        """The members of `group`, and of the others of its name and dimension."""
-        alike = [
-            members
-            for other, members in self._groups.items()
-            if other == group or (group.name and (other.dim, other.name) == (group.dim, group.name))
-        ]
-        return np.concatenate(alike)
-
-    def _tagged(self, group: Group) -> Side:
-        topology = self.mesh.topology
-        topology.create_entities(group.dim)
-        index_map, members = topology.index_map(group.dim), self._members(group)
+    def _tagged(self, key: str | int, dim: int, members: np.ndarray) -> Side:
+        self.mesh.topology.create_entities(dim)
+        index_map = self.mesh.topology.index_map(dim)
         everyone = np.arange(index_map.size_local + index_map.num_ghosts, dtype=np.int32)
-        nodes = self.mesh.geometry.input_global_indices[self.vertices(group.dim, everyone)]
+        nodes = self.mesh.geometry.input_global_indices[self.vertices(dim, everyone)]
         near = everyone[np.isin(nodes, members).all(axis=1)]
         wanted = set(map(frozenset, members.tolist()))
         entities = near[[frozenset(corners) in wanted for corners in nodes[near].tolist()]]
-        found = self.comm.allreduce(int((entities < index_map.size_local).sum()))
-        if found < len(wanted):
+        if lost := len(wanted) - self._count(entities < index_map.size_local):
             raise ProblemError(
-                f"The group {group.name or group.tag!r} has {len(wanted) - found} elements that"
-                " are not part of any cell. In Gmsh, embed them (Point or Curve ... In Surface)"
-                " or fragment the shapes."
+                f"The group {key!r} has {lost} elements that are not part of any cell. In Gmsh,"
+                " embed them (Point or Curve ... In Surface) or fragment the shapes."
             )
-        return Side(group.dim, entities)
+        return Side(dim, entities)
 
     def vertices(self, dim: int, entities: np.ndarray) -> np.ndarray:
         return corners_of(self.mesh, dim, entities)

@@ -155,7 +155,8 @@ def simplex_mesh(data: MeshData) -> tuple[np.ndarray, np.ndarray, int, dict[Grou
         else:
             faces = _split_faces(members)
             groups[group] = np.where(np.isin(faces, used), used.searchsorted(faces), -1)
-    return corners, positions, data.degree, groups
+    points, cells = numbered(data.points[used], corners, positions, data.degree)
+    return corners, points[cells], data.degree, groups
 
 
 def dimension(shape: str) -> int:

@@ -154,8 +154,8 @@ class Simplices:
             start, end = mesh.points[_ends(edges)]
             along = end - start
             # Look a little aside, or rounding would decide where an edge lies on a region's border.
-            aside = start + (not is_side) * 1e-10 * abs(start).max() * _ASKEW[0, : start.shape[1]]
-            seen = np.array([passes(test, aside + share * along) for share in _SAMPLES])
+            aside = 0 if is_side else 1e-10 * abs(start).max() * _ASKEW[0, : start.shape[1]]
+            seen = np.array([passes(test, start + aside + share * along) for share in _SAMPLES])
             crossed = (seen != seen[0]).any(axis=0) & (seen.sum(axis=0) > (is_side and is_inner))
             if not crossed.any():
                 break

@@ -103,14 +103,15 @@ def tidy(
     is_native = is_native and kinds == {(cell_type, len(lattice(cell_type, degree)))}
     if was_split := bool(collapsed) or not is_native:
         cell_type, degree = SIMPLICES[dim], max(block.degree for block in cell_blocks)
-        _, corners, positions = zip(
-            *(_as_simplices(points, b, degree) for b in cell_blocks), strict=True
-        )
-        sizes = [len(part) for part in corners]
-        points, listed = numbered(points, np.vstack(corners), np.vstack(positions), degree)
+        pieces = [_as_simplices(points, block, degree) for block in cell_blocks]
+        sizes = [len(parents) for parents, _, _ in pieces]
+        _, corners, positions = map(np.concatenate, zip(*pieces, strict=True))
+        points, listed = numbered(points, corners, positions, degree)
     else:
         sizes = [len(block.nodes) for block in cell_blocks]
         listed = np.vstack([block.nodes_at(lattice(cell_type, degree)) for block in cell_blocks])
+
+    # A cell is listed once for each group that holds it.
     _, first, copy_of = np.unique(np.sort(listed), axis=0, return_index=True, return_inverse=True)
     cell_of_listed = np.argsort(np.argsort(first))[copy_of.ravel()]
     used = np.unique(listed)

@@ -76,6 +76,12 @@ def test_tag_zero_gaps_unused_nodes_and_tagged_points(tmp_path):
         steady(path, boundary={4: Flux(2)})
 
 
+def test_a_group_outside_all_cells_does_not_stop_the_choice_of_mesh(tmp_path):
+    (path := tmp_path / "legacy.msh").write_text(LEGACY)
+    last = steady(path, source=2, boundary=Dirichlet(0), degree=1, mesh_tol=0.01)
+    assert last["u_integral"] == pytest.approx(0.1406 / 2, rel=0.03)  # The torsion of a square.
+
+
 def test_curved_cells_without_groups(tmp_path):
     with meshed(path := tmp_path / "disc.msh", 2, ElementOrder=2) as occ:
         occ.addDisk(0, 0, 0, 1, 1)

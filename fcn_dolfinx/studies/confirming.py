@@ -4,7 +4,6 @@ other starts nor the profiles can better.
 
 from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
 
 from ..errors import ProblemError, SolveError
 from ..model.checks import listed
@@ -51,7 +50,7 @@ def _on_a_fine_mesh(objective: Objective, start: Point, tell: Tell) -> Estimate:
         if is_too_large or not meshes:
             return estimate
         try:
-            finer = objective.at(x, partial(Experiment.run, finer=True))
+            finer = objective.at(x, Experiment.run_finer)
             estimate.mesh_shifts = estimate.shifts(finer)
             if estimate.agrees_with(finer, 1 / 3):
                 return estimate

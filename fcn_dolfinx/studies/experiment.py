@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import batched, chain
+from itertools import batched, chain, islice, product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,12 +17,10 @@ import numpy as np
 from ..errors import ProblemError, SolveError, collected_doubts
 from ..forms.points import PointWeights, basis_at, sample
 from ..forms.space import Space
-from ..memory.kernels import Kernel
 from ..model.columns import Columns, columns_of, with_curves
 from ..model.loading import build_problem
-from ..model.memories import kernels_of
 from ..model.options import Options
-from ..model.problem import Problem, equations_of
+from ..model.problem import Problem
 from ..model.usercode import arguments_for
 from ..observe.mesh_check import TOO_COARSE
 from ..parallel import Comm, largest, together, total
@@ -38,8 +36,11 @@ from .measurements import Measurement
 
 type Values = Mapping[str, float]
 """Of the fitted parameters."""
+type Fields = dict[int, np.ndarray]
+"""The model's values for the measurements of species, by the numbers of those."""
 
 FAILURES = SolveError, ProblemError
+_ROUGH_TOL = 1e-2  # For the steps of a search. Radau's error is far below its estimate.
 # A curve may sum over rows, so it gets many, and the same ones in every trial. In parts of the run.
 _CURVE_ROWS = np.union1d(np.linspace(0, 1, 1001), np.geomspace(1e-6, 1, 500))
 
@@ -53,8 +54,11 @@ class Trial(NamedTuple):
     residuals: np.ndarray
     nearby: Callable[[Values], "Trial"]
     """Solves on the same steps or basis, so that the answers differ smoothly."""
+    reach: float = 0.75
+    """By how much of the larger value a parameter may change for `nearby` to serve."""
     is_adaptive: bool = False
-    is_on_basis: bool = False
+    difference: float = 3e-4
+    """The least relative change of a parameter whose effect stands out from the solver's noise."""
     series: Columns = {}  # noqa: RUF012
     """The measured columns, at the solver's own rows too."""
     doubts: Sequence[str] = ()
@@ -88,20 +92,21 @@ class Experiment:
         self.solver, self.parameters = solver, parameters
         self.measurements, self.options = measurements, options
         times = np.unique(np.concatenate([one.times for one in measurements]))
-        self._times, self.t_end = times[times > 0], float(times[-1])
+        self._first, self.t_end = float(times[(times > 0).argmax()]), float(times[-1])
         if self.t_end == 0 or self.t_end > (options.t_end or np.inf):
             raise ProblemError(f"The data ends at t = {self.t_end:g}, outside (0, `t_end=`].")
         # A fit of logarithms needs a better basis for values below a hundredth of the peak.
         span = max(np.max(one.size) / np.min(one.size) for one in measurements)
-        self._shared = SharedBasis(max(1, span / 100), self._times[0])
+        self._shared = SharedBasis(max(1, span / 100), self._first)
         self.mesh: Cycles | None = None
         """How it was chosen, unless it is the given one."""
         self._located: tuple[bytes, dict[int, PointWeights]] = b"", {}
         self._anchor: Trial | None = None
         self._family: Family | None = None
         self._basis: np.ndarray | None = None
-        self._setbacks = self._flatness = self._failures = 0
-        self._transforms = solver.comm.size == 1
+        self._is_rough = True
+        self._chances = 3 if solver.comm.size == 1 else 0
+        """How many more failures end the use of the transform."""
         self.smooth = [*filter(None, (one.smooth_profiles() for one in measurements))]
 
     def stated(self, values: Values) -> tuple[Problem, Method]:
@@ -124,7 +129,7 @@ class Experiment:
         if not problem.mesh_tol or problem.mesh is None or (self.mesh and self.mesh.shortfall):
             return False
         mesh_tol = self.mesh.meshes.problem.mesh_tol / 10 if self.mesh else problem.mesh_tol
-        times = sorted({*problem.times, *self._times[:1].tolist()})
+        times = sorted({*problem.times, self._first})
         problem = replace(problem, mesh_tol=mesh_tol, times=times)
         has_budget = self.options.leaves_mesh_tol(self._built(values))
         with collected_doubts():  # The best trial will give them.
@@ -137,34 +142,27 @@ class Experiment:
         return True
 
     def solve(self, values: Values) -> Trial:
-        """Quickly. Steps serve until a value has changed by half, and a basis less far."""
+        """Quickly: like the last trial that chose its steps or its contour, if that is near."""
         if anchor := self._anchor:
             pairs = np.array([(values[name], old) for name, old in anchor.values.items()])
-            reach = 0.5 if self._basis is None else 0.2
             with suppress(SolveError, NoTransform):
-                if np.all(np.ptp(pairs, axis=1) <= reach * abs(pairs).max(axis=1)):
+                if np.all(np.ptp(pairs, axis=1) <= anchor.reach * abs(pairs).max(axis=1)):
                     return anchor.nearby(values)
         try:
-            if self._transforms:
+            if self._chances > 0:
                 self._anchor = self._inverted(values)
                 return self._anchor
         except NoTransform:
-            self._transforms = False
+            self._chances = 0
         except SolveError:  # A sharp front is quicker by steps, and the search may stay near it.
-            self._failures += 1
-            self._transforms = self._failures < 3
-        self._anchor = self._stepped(values, is_rough=not self._setbacks)
+            self._chances -= 1
+        self._anchor = self._stepped(values, is_rough=self._is_rough)
         return self._anchor
 
     def derivatives(self, trial: Trial, changes: Values) -> list[np.ndarray]:
-        """For each of these parameters, the residuals' derivative times its change. A difference
-        must stand out from the error of a run's basis, or of steps that are chosen anew.
-        """
+        """For each of these parameters, the residuals' derivative times its change."""
         values = trial.values
-        for solve, size in (
-            (trial.nearby, 1e-2 if trial.is_on_basis else 1e-4),
-            (self._stepped, 1e-2),
-        ):
+        for solve, size in (trial.nearby, trial.difference), (self._stepped, 1e-2):
             try:
                 base = trial if solve is trial.nearby and not trial.is_adaptive else solve(values)
                 moves = ({**values, name: values[name] + size * by} for name, by in changes.items())
@@ -173,22 +171,24 @@ class Experiment:
                 failure = error
         raise ProblemError(f"The fit cannot take derivatives about {values}: {failure}")
 
-    def run(self, values: Values, finer: bool = False) -> Trial:
-        """An ordinary run, perhaps with the next `finer` elements. Otherwise its series has the
-        rows that a picture needs, and its models are followed by smooth profiles.
+    def run(self, values: Values) -> Trial:
+        """An ordinary run. Its series has the rows that a picture needs, and its models are
+        followed by smooth profiles.
         """
-        trial = self._stepped(values, finer=finer, drawn=not finer)
-        if not finer:
-            self._anchor = None if self._transforms else trial
+        trial = self._stepped(values, drawn=True)
+        self._anchor = None if self._chances > 0 else trial
         return trial
 
+    def run_finer(self, values: Values) -> Trial:
+        return self._stepped(values, finer=True)
+
     def distrust(self) -> bool:
-        """A run has contradicted the search. At first, new steps or a new basis may mend that.
-        Tells whether all that was found is in doubt.
+        """A run has contradicted the search. The first time, new steps or a new basis may mend
+        that. Tells whether the transform is given up, and with it all that the search has found.
         """
-        self._setbacks, could = self._setbacks + 1, self._transforms
-        self._transforms &= self._setbacks < 2
-        return could != self._transforms
+        was_inverted, self._is_rough = self._chances > 0, False
+        self._chances -= 2
+        return was_inverted and self._chances <= 0
 
     def _built(self, values: Values) -> Problem:
         with together(self.solver.comm):
@@ -197,7 +197,6 @@ class Experiment:
     def _inverted(self, values: Values) -> Trial:
         problem, method = self.stated(values)
         names, times = _wanted(problem, self.measurements)
-        times = np.unique(np.hstack([0, times, self._times]))
         if not method.may_project or len(times) > 20_000:
             raise NoTransform
 
@@ -207,30 +206,28 @@ class Experiment:
                 fields = [(self.measurements[k].name, place) for k, place in places]
                 return transform_of(simulation, names[1:], fields)
 
-        def kernels(values: Values) -> list[Kernel]:
-            species = equations_of(self._built(values)).values()
-            return [k for one in species for k in kernels_of(one.alpha, self.t_end).values()]
-
         def nearby(values: Values) -> Trial:
             self.solver.heed_stop()
             self.solver.solves += 1
+            problem = self._built(values)
             with _guarded():
-                columns, rest = np.split(
-                    family(values).at(times, basis, flatness), [len(names) - 1]
-                )
-            series, models = dict(zip(names, [times, *columns], strict=True)), []
-            series = _with_curves(self._built(values), series, self.measurements)
-            for one in self.measurements:
-                at = times.searchsorted(one.times)
-                models.append(rest[one.places[1], at] if one.is_field else series[one.name][at])
-                rest = rest[len(one.places[0]) :] if one.is_field else rest
-            return Trial(values, models, self._residuals(models), nearby)
+                rows = chain([times], family(values, problem).at(times, basis, flatness))
+            series, fields = dict(zip(names, rows, strict=False)), {}
+            for k, one in enumerate(self.measurements):
+                if one.is_field:
+                    points, place = one.places
+                    table = np.array([*islice(rows, len(points))])
+                    fields[k] = table[place, times.searchsorted(one.times)]
+            _, models, residuals = _compared(problem, self.measurements, series, fields)
+            return Trial(
+                values, models, np.hstack(residuals), nearby, 0.5 if basis is None else 0.2
+            )
 
-        self._family = family = self._family or Family(set_up, kernels, values)
-        transform = family(values)
+        self._family = family = self._family or Family(set_up, self._built, values)
+        transform = family(values, problem)
         with _guarded():
             self._basis = basis = transform.krylov_basis(times, self._basis)
-            self._flatness = flatness = transform.flatness(times, basis, self._flatness)
+            flatness = transform.flatness(times, basis)
         return nearby(values)
 
     def _stepped(
@@ -238,19 +235,28 @@ class Experiment:
     ) -> Trial:
         self.solver.solves += 1
         wanted = self.measurements + self.smooth * drawn
-        with self._simulation(values, replay, drawn, **how) as (simulation, said):
+        with self._simulation(values, replay, drawn, **how) as (simulation, doubts):
             places = self._places(simulation.space, wanted)
-            series, models = _read(simulation, wanted, places, self.solver.heed_stop)
-        method, loop = simulation.method, simulation.loop
-        if method.needs_equal_steps and self._times[0] * (method.steps or 1) < 4 * method.span:
-            said.append(
+            series, fields = _read(simulation, wanted, places, self.solver.heed_stop)
+            series, models, residuals = _compared(simulation.problem, wanted, series, fields)
+        method, steps = simulation.method, replay or simulation.loop.log
+        if method.needs_equal_steps and self._first * (method.steps or 1) < 4 * method.span:
+            doubts.append(
                 f"Data lies in the first steps of {method.scheme}, where it is least accurate, so"
                 " the fit may be biased. Give `tol=`."
             )
-        nearby = partial(self._stepped, replay=replay or loop.log or None)
-        kind = bool(method.tol and not replay), bool(loop.basis)
-        doubts = [doubt for doubt in said if not (self.mesh and doubt.startswith(TOO_COARSE))]
-        return Trial(values, models, self._residuals(models), nearby, *kind, series, doubts)
+        if how.get("is_rough") and not method.is_multistep:
+            steps = _with_long_start(steps, _wanted(simulation.problem, wanted)[1][1] / 10)
+        trial = Trial(
+            values,
+            models,
+            np.hstack(residuals[: len(self.measurements)]),
+            partial(self._stepped, replay=steps or None),
+            is_adaptive=bool(method.tol and not replay),
+            series=series,
+            doubts=[one for one in doubts if not (self.mesh and one.startswith(TOO_COARSE))],
+        )
+        return trial._replace(difference=1e-2) if simulation.loop.basis else trial
 
     @contextmanager
     def _simulation(
@@ -264,11 +270,12 @@ class Experiment:
         with collected_doubts() as said, _guarded():
             (problem, method), domain = self.stated(values), None
             problem, tol = problem if drawn else replace(problem, times=()), method.tol
-            if tol and replay:  # Newton has no second try there, so it gets the best order.
+            if tol and replay:  # A basis must not spoil the differences.
                 tol = min(tol, DEFAULT_TOL)
             elif tol and is_rough and not method.is_multistep:
-                tol = max(tol, 1e-2)  # Radau's error is far below its estimate.
-            method = replace(method, tol=tol, shared=self._shared)
+                tol = max(tol, _ROUGH_TOL)
+            newton_tol = max(tol / 1000, 1e-9) if tol and self._is_rough else 1e-9
+            method = replace(method, tol=tol, shared=self._shared, replay_tol=newton_tol)
             comm = communicator(problem, self.solver.comm)
             if self.mesh:
                 meshes = Meshes(problem, method, comm)
@@ -276,14 +283,6 @@ class Experiment:
                 problem, domain, *_ = meshes.finer(chosen) if finer else chosen
             with Simulation(problem, method, comm, replay, drawn, domain) as simulation:
                 yield simulation, said
-
-    def _residuals(self, models: list[np.ndarray]) -> np.ndarray:
-        pairs = list(zip(self.measurements, models, strict=False))
-        for one, model in pairs:
-            if one.sources and not np.isfinite(model).all():
-                t = one.times[~np.isfinite(model)][0]
-                raise SolveError(f"{one.name} is NaN or infinite at t = {t:g}. Check its formula.")
-        return np.concatenate([one.residuals(model) for one, model in pairs])
 
     def _places(self, space: Space, measurements: list[Measurement]) -> dict[int, PointWeights]:
         """The cells of the fields' points. They serve while the mesh stays."""
@@ -305,22 +304,44 @@ def _guarded() -> Iterator[None]:
         raise SolveError(f"The solve broke down: {error}") from error
 
 
+def _with_long_start(steps: Sequence[Step], end: float) -> Sequence[Step]:
+    """With one step in place of those before `end`. Half of all may resolve the start's layer, of
+    which later data shows next to nothing.
+    """
+    merged = sum(step.end < end and not step.start for step in steps) - 1
+    if merged < 1:
+        return steps
+    return [steps[merged]._replace(size=steps[merged].age, since_start=0), *steps[merged + 1 :]]
+
+
 def _wanted(problem: Problem, measurements: list[Measurement]) -> tuple[list[str], np.ndarray]:
-    """The recorded columns that these measurements need, and their times."""
-    columns = [one for one in measurements if not one.is_field]
-    names, times = ["t", *(one.name for one in columns)], [one.times for one in columns]
+    """The recorded columns that these measurements need, and all their times, from 0 on."""
+    names = ["t", *(one.name for one in measurements if not one.is_field)]
+    times = [one.times for one in measurements]
     if any(name in problem.curves for name in names):
         offered = {name: name for name in columns_of(problem)}
         for curve, function in problem.curves.items():
             names += arguments_for(curve, function, offered).values()
         times.append(_CURVE_ROWS * problem.t_end)
     recorded = [name for name in dict.fromkeys(names) if name not in problem.curves]
-    return recorded, np.unique(np.hstack([[], *times]))
+    return recorded, np.unique(np.hstack([0, *times]))
 
 
-def _with_curves(problem: Problem, series: Columns, measurements: list[Measurement]) -> Columns:
-    are_wanted = any(one.name in problem.curves for one in measurements)
-    return with_curves(problem, series) if are_wanted else series
+def _compared(
+    problem: Problem, measurements: list[Measurement], series: Columns, fields: Fields
+) -> tuple[Columns, list[np.ndarray], list[np.ndarray]]:
+    """The series with its curves, the model for each measurement, and the residuals."""
+    if any(one.name in problem.curves for one in measurements):
+        series = with_curves(problem, series)
+    models, residuals = [], []
+    for k, one in enumerate(measurements):
+        model = fields[k] if one.is_field else np.interp(one.times, series["t"], series[one.name])
+        if one.sources and not np.isfinite(model).all():
+            t = one.times[~np.isfinite(model)][0]
+            raise SolveError(f"{one.name} is NaN or infinite at t = {t:g}. Check its formula.")
+        models.append(model)
+        residuals.append(one.residuals(model))
+    return series, models, residuals
 
 
 def _locate(measurement: Measurement, space: Space) -> PointWeights:
@@ -345,40 +366,26 @@ def _read(
     measurements: list[Measurement],
     places: dict[int, PointWeights],
     between_attempts: Callable[[], None],
-) -> tuple[Columns, list[np.ndarray]]:
-    """Run it, and read each step's dense output: the series of the measured columns, and the
-    model's values for each measurement. Fields have their `places`, by number.
-    """
-    (names, times), series, reached = (
-        _wanted(simulation.problem, measurements),
-        simulation.series,
-        -1.0,
-    )
-    tables, shares = [], {k: np.zeros(len(measurements[k].times)) for k in places}
+) -> tuple[Columns, Fields]:
+    """Run the simulation, and read the measured columns and fields from the dense output."""
+    names, times = _wanted(simulation.problem, measurements)
+    series, quantities, tables = simulation.series, simulation.quantities, []
+    shares = {k: np.zeros(len(measurements[k].times)) for k in places}
     for step in chain([Step.start_at(0.0)], simulation.steps()):
         between_attempts()
-        if not step:
-            continue
-        span, reached = [reached, step.end], step.end
-        for batch in map(
-            list, batched(times[slice(*times.searchsorted(span, "right"))], series.batch)
-        ):
-            with np.errstate(all="ignore"):
-                tables.append(series.evaluate(batch, simulation.at(batch)))
-        for k, place in places.items():
-            one = measurements[k]
-            for t in np.unique(one.times[slice(*one.times.searchsorted(span, "right"))]).tolist():
+        due, times = np.split(times, [times.searchsorted(step.end, "right") if step else 0])
+        for batch in map(list, batched(due.tolist(), series.batch)):
+            tables.append(series.evaluate(batch, snapshots := simulation.at(batch)))
+            for (k, place), (member, t) in product(places.items(), enumerate(batch)):
+                one = measurements[k]
                 rows = slice(one.times.searchsorted(t), one.times.searchsorted(t, "right"))
-                simulation.quantities.show(simulation.glimpse(t).fields)
+                quantities.show(snapshots.fields[:, member])
                 here = PointWeights(*(part[one.places[1][rows]] for part in place))
-                shares[k][rows] = sample(here, simulation.quantities.functions[one.name].x.array)
+                shares[k][rows] = sample(here, quantities.functions[one.name].x.array)
     tables.insert(0, dict(zip(series.columns, series.rows().T, strict=True)))
     order = np.unique(np.hstack([table["t"] for table in tables]), return_index=True)[1]
-    found = {name: np.hstack([table[name] for table in tables])[order] for name in names}
-    found = _with_curves(simulation.problem, found, measurements)
-    return found, [
-        np.where(places[k].found[one.places[1]], total(simulation.comm, shares[k]), np.nan)
-        if one.is_field
-        else np.interp(one.times, found["t"], found[one.name])
-        for k, one in enumerate(measurements)
-    ]
+    found = {k: places[k].found[measurements[k].places[1]] for k in places}
+    return (
+        {name: np.hstack([table[name] for table in tables])[order] for name in names},
+        {k: np.where(found[k], total(simulation.comm, shares[k]), np.nan) for k in places},
+    )

@@ -25,6 +25,8 @@ from ..forms.points import PointWeights, basis_at_named, own_share
 from ..forms.terms import split
 from ..memory.kernels import Kernel
 from ..model.columns import Column
+from ..model.memories import kernels_of
+from ..model.problem import Problem, equations_of
 from ..running.simulation import Simulation
 from ..step import just_after
 from ..stepping.timeline import timeline_of
@@ -97,12 +99,10 @@ class Transform(NamedTuple):
             found.append(earlier[:, : 2 * sum(block.shape[1] for block in found)])
         return linalg.qr(np.hstack(found), mode="economic", check_finite=False)[0]
 
-    def flatness(self, times: np.ndarray, basis: np.ndarray | None, last: int) -> int:
-        """The number of a hyperbola that agrees with a steeper one, from near the `last` one on. A
-        delay, as by a flow, needs a flat one.
-        """
+    def flatness(self, times: np.ndarray, basis: np.ndarray | None) -> int:
+        """The first hyperbola that agrees with a steeper one. A delay needs a flat one."""
         steeper: np.ndarray | float = np.nan
-        for flatness in range(max(last - 2, 0), 7):
+        for flatness in range(7):
             values = self.at(times, basis, flatness)
             if np.all(1e-5 * abs(values).max(axis=1) >= abs(values - steeper).T):
                 return flatness
@@ -330,12 +330,11 @@ class Family:
     def __init__(
         self,
         set_up: Callable[[Mapping[str, float]], Transform],
-        kernels: Callable[[Mapping[str, float]], list[Kernel]],
+        build: Callable[[Mapping[str, float]], Problem],
         values: Mapping[str, float],
     ):
-        """`kernels` gives those that the problem states, which needs no set-up."""
-        self._set_up, self._kernels, self._values = set_up, kernels, values
-        self._base, self._stated = set_up(values), kernels(values)
+        self._set_up, self._values, self._base = set_up, values, set_up(values)
+        self._stated = _stated_kernels(build(values))
         self._slopes: dict[str, list[np.ndarray]] = {}
         changes = {name: -(values[name] or -0.01) / (8 + k) for k, name in enumerate(values)}
         try:
@@ -344,7 +343,7 @@ class Family:
                 pairs = zip(moved, self._base.numbers, strict=True)
                 self._slopes[name] = [(new - old) / change for new, old in pairs]
             far = {name: values[name] + 2 * change for name, change in changes.items()}
-            true, guess = set_up(far), self(far)
+            true, guess = set_up(far), self(far, build(far))
             is_affine = (true.kernels, true.outputs) == (guess.kernels, guess.outputs) and all(
                 np.all(abs(new - guessed) <= 1e-6 * abs(new - old) + 1e-8 * abs(new).max())
                 for new, guessed, old in zip(
@@ -355,13 +354,19 @@ class Family:
             is_affine = False
         self._slopes = self._slopes if is_affine else {}
 
-    def __call__(self, values: Mapping[str, float]) -> Transform:
+    def __call__(self, values: Mapping[str, float], problem: Problem) -> Transform:
         if not self._slopes:
             return self._set_up(values)
         numbers = list(self._base.numbers)
         for name, slopes in self._slopes.items():
             change = values[name] - self._values[name]
             numbers = [old + change * slope for old, slope in zip(numbers, slopes, strict=True)]
-        new = dict(zip(self._stated, self._kernels(values), strict=False))
+        new = dict(zip(self._stated, _stated_kernels(problem), strict=False))
         kernels = [[new.get(kernel, kernel) for kernel in row] for row in self._base.kernels]
         return self._base._replace(numbers=Numbers(*numbers), kernels=kernels)
+
+
+def _stated_kernels(problem: Problem) -> list[Kernel]:
+    """Finding them needs no set-up."""
+    species = equations_of(problem).values()
+    return [kernel for one in species for kernel in kernels_of(one.alpha, problem.t_end).values()]

@@ -247,18 +247,23 @@ def search(objective: Objective, start: Point, held: int | None = None) -> Optim
     first = np.full(free.sum(), 0.5)
     origin, is_secant, misses = start.x[free] - first, False, 0
 
-    def ending(jacobian: np.ndarray) -> str | None:
-        """It has settled if a Gauss–Newton step would gain next to nothing beside the noise."""
-        size = math.sqrt(tried.squares / (objective.rows - len(free))) or 1.0
+    def judged(jacobian: np.ndarray) -> Optimum:
+        """The search has settled if a Gauss–Newton step would gain little beside the noise."""
+        noise = math.sqrt(tried.squares / (objective.rows - len(free))) or 1.0
         reach = np.array([STRIDE if u.logarithmic else np.inf for u in objective.unknowns])
-        room = np.clip(objective.bounds - tried.x, -reach, reach)[:, free]
-        step = lsq_linear(jacobian[:, free] / size, -tried.residuals / size, room, "bvls")
-        if tried.squares / size**2 - 2 * step.cost < settled:
-            return "settled"
-        gains = -np.diff([*(one.point.squares for one in path[-3:]), tried.squares]) / size**2
+        room, step = np.clip(objective.bounds - tried.x, -reach, reach)[:, free], 0 * tried.x
+        step[free] = lsq_linear(jacobian[:, free] / noise, -tried.residuals / noise, room, "bvls").x
+        ahead = Point(tried.x + step, tried.trials, tried.residuals + jacobian @ step)
+        gain = (tried.squares - ahead.squares) / noise**2
+        if gain < 1 and abs(step).max() < _NEAR:  # So short a last step needs no solve.
+            return Optimum(ahead, jacobian, "settled")
+        if gain < settled:
+            return Optimum(tried, jacobian, "settled")
+        gains = -np.diff([*(one.point.squares for one in path[-3:]), tried.squares]) / noise**2
         # Gains that grow are those of a search that is leaving a plateau.
         creeps = len(gains) == 3 and gains.sum() < 1 and gains[-1] < 2 * gains[0]
-        return "valley" if creeps and inseparable(jacobian[:, free]).any() else None
+        is_valley = creeps and inseparable(jacobian[:, free]).any()
+        return Optimum(tried, jacobian, "valley" if is_valley else None)
 
     def residuals(y: np.ndarray) -> np.ndarray:
         nonlocal tried, misses
@@ -277,9 +282,11 @@ def search(objective: Objective, start: Point, held: int | None = None) -> Optim
             if held is None:
                 objective.on_progress(tried)
             slopes = _secant(path[-1], tried) if path else None
-            if slopes is None or not (is_secant := not ending(slopes)):
-                slopes, is_secant = objective.jacobian(tried, near), False
-            path.append(Optimum(tried, slopes, None if is_secant else ending(slopes)))
+            guessed = None if slopes is None else judged(slopes)
+            is_secant = guessed is not None and not guessed.ending
+            path.append(
+                guessed if guessed and is_secant else judged(objective.jacobian(tried, near))
+            )
         if path[-1].ending:
             raise StopIteration
         return path[-1].jacobian[:, free]
@@ -288,8 +295,9 @@ def search(objective: Objective, start: Point, held: int | None = None) -> Optim
     limits = {"ftol": None, "gtol": None, "xtol": 1e-5, "max_nfev": MOST_TRIALS}
     bounds = objective.bounds[:, free] - origin
     with suppress(StopIteration):
-        jacobian()
-        has_ended = least_squares(residuals, first, jacobian, bounds, **limits).success
+        # Bounds slow "trf" down in a narrow valley, but "dogbox" needs a Jacobian of full rank.
+        method = "dogbox" if np.linalg.cond(jacobian()) < 1e3 else "trf"
+        has_ended = least_squares(residuals, first, jacobian, bounds, method, **limits).success
         if not (has_ended and is_secant):
             last = path[-1].point
             return Optimum(last, objective.jacobian(last, near), "settled" if has_ended else None)
@@ -301,7 +309,7 @@ def _secant(last: Optimum, point: Point) -> np.ndarray | None:
     """Broyden's update of the Jacobian, which costs no solve, if the step has gone as foreseen."""
     step = point.x - last.point.x
     expected = last.point.residuals + last.jacobian @ step
-    if last.point.squares - point.squares < 0.7 * (last.point.squares - expected @ expected):
+    if last.point.squares - point.squares < 0.5 * (last.point.squares - expected @ expected):
         return None
     return last.jacobian + np.outer(point.residuals - expected, step / (step @ step))
 

@@ -71,7 +71,7 @@ def transformed(problem, names):
     with Simulation(*combine(problem, Options(mesh_tol="none")), MPI.COMM_SELF) as simulation:
         transform = transform_of(simulation, names, [])
     basis = transform.krylov_basis(T, None)
-    return transform.at(T, basis, transform.flatness(T, basis, 0))
+    return transform.at(T, basis, transform.flatness(T, basis))
 
 
 @pytest.mark.parametrize("model", MODELS)

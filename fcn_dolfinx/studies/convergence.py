@@ -82,8 +82,7 @@ def converge_with(
     destination = Destination("converge", options, provenance, comm)
     runs = _Runs(*first_level(problem, refine, options), refine, comm)
 
-    species, has_mesh = equations_of(problem), problem.mesh is not None
-    known = has_mesh and all(one.exact is not None for one in species.values())
+    known = all(one.exact is not None for one in equations_of(problem).values())
     finest = 2 ** (levels - 1)
     if not known:
         finest *= 16 if refine == "time" else 16 >> runs.dim
@@ -95,19 +94,17 @@ def converge_with(
     else:
         runs.tell(f"No exact solution: the reference will be {finest} times finer in {refine}.")
 
-    watches: list[Any] = [partial(AgainstExact, runs.problem) if known else StoredFields] * has_mesh
+    watches: list[Any] = [partial(AgainstExact, runs.problem) if known else StoredFields]
     results, seen = zip(*(runs.solve(2**level, watches) for level in range(levels)), strict=True)
     watchers = [watcher for own in seen for watcher in own]
     times = [] if known else [t for result in results for t in result.series["t"][1:]]
     watches = [partial(AgainstFiner, stored) for stored in watchers if not known]
     reference, later = runs.solve(finest, watches, times)
-    errors = [watcher.rows for watcher in later or watchers]
-    errors = errors or [_distances(one.series, reference.series, list(species)) for one in results]
 
     rows: list[Row] = []
-    for level, (result, found) in enumerate(zip(results, errors, strict=True)):
+    for level, (result, errors) in enumerate(zip(results, later or watchers, strict=True)):
         row: Row = {"cells": runs.cells(2**level, result), "steps": result.steps}
-        row |= _errors_and_orders(found, rows[-1] if rows else {}, reference.l2_norm)
+        row |= _errors_and_orders(errors.rows, rows[-1] if rows else {}, reference.l2_norm)
         columns = _column_changes(runs.problem, result.series, reference.series)
         row |= {f"error_{name}": change for name, change in columns.items()}
         rows.append(row | {"expected_order": _expected_order(runs.problem, refine, result)})
@@ -151,12 +148,6 @@ def _expected_order(problem: Problem, refine: str, result: Result) -> float | No
     leading = [max((order for order, _ in orders_of(alpha)), default=1) for alpha in alphas]
     order_for = _ORDERS.get(result.summary["scheme"])
     return min(map(order_for, leading or [1])) if order_for else None
-
-
-def _distances(coarse: Columns, fine: Columns, species: list[str]) -> list[np.ndarray]:
-    """Without a mesh, both norms are the length of the vector of the species' errors."""
-    gaps = [coarse[name] - np.interp(coarse["t"], fine["t"], fine[name]) for name in species]
-    return [np.full(2, length) for length in np.linalg.norm(gaps, axis=0)[1:]]
 
 
 def _column_changes(problem: Problem, coarse: Columns, fine: Columns) -> dict[str, float]:

@@ -295,9 +295,8 @@ def search(objective: Objective, start: Point, held: int | None = None) -> Optim
     limits = {"ftol": None, "gtol": None, "xtol": 1e-5, "max_nfev": MOST_TRIALS}
     bounds = objective.bounds[:, free] - origin
     with suppress(StopIteration):
-        # Bounds slow "trf" down in a narrow valley, but "dogbox" needs a Jacobian of full rank.
-        method = "dogbox" if np.linalg.cond(jacobian()) < 1e3 else "trf"
-        has_ended = least_squares(residuals, first, jacobian, bounds, method, **limits).success
+        jacobian()
+        has_ended = least_squares(residuals, first, jacobian, bounds, **limits).success
         if not (has_ended and is_secant):
             last = path[-1].point
             return Optimum(last, objective.jacobian(last, near), "settled" if has_ended else None)

@@ -105,6 +105,7 @@ class Experiment:
         self._family: Family | None = None
         self._basis: np.ndarray | None = None
         self._is_rough = True
+        """Whether the search may take fewer steps and Newton iterations than a run would."""
         self._chances = 3 if solver.comm.size == 1 else 0
         """How many more failures end the use of the transform."""
         self.smooth = [*filter(None, (one.smooth_profiles() for one in measurements))]
@@ -219,9 +220,8 @@ class Experiment:
                     table = np.array([*islice(rows, len(points))])
                     fields[k] = table[place, times.searchsorted(one.times)]
             _, models, residuals = _compared(problem, self.measurements, series, fields)
-            return Trial(
-                values, models, np.hstack(residuals), nearby, 0.5 if basis is None else 0.2
-            )
+            reach = 0.5 if basis is None else 0.2
+            return Trial(values, models, np.hstack(residuals), nearby, reach)
 
         self._family = family = self._family or Family(set_up, self._built, values)
         transform = family(values, problem)
@@ -274,8 +274,10 @@ class Experiment:
                 tol = min(tol, DEFAULT_TOL)
             elif tol and is_rough and not method.is_multistep:
                 tol = max(tol, _ROUGH_TOL)
-            newton_tol = max(tol / 1000, 1e-9) if tol and self._is_rough else 1e-9
-            method = replace(method, tol=tol, shared=self._shared, replay_tol=newton_tol)
+            method = replace(method, tol=tol, shared=self._shared)
+            if tol and self._is_rough:
+                newton_tol = tol / (1000 * self._shared.strictness)
+                method = replace(method, replay_tol=max(newton_tol, method.replay_tol))
             comm = communicator(problem, self.solver.comm)
             if self.mesh:
                 meshes = Meshes(problem, method, comm)

@@ -135,3 +135,20 @@ def test_a_growth_that_the_contour_misses_is_found_all_the_same(start):
     found = fit(growth, data, "k", log=True)
     assert abs(found.parameters["k"] - 0.9) < 3 * found.standard_errors["k"] < 0.005
     assert found.residuals["fit"] == pytest.approx(np.exp(found.parameters["k"] * t), rel=1e-3)
+
+
+def test_a_nonlinear_search_skips_the_steps_that_lie_far_before_the_data(monkeypatch):
+    def sorption(D=0.02, b=1.0):
+        material = {"diffusivity": lambda u: D * ufl.exp(b * u), "boundary": Robin(0.3, 1.0)}
+        return Problem(**ROD | {"alpha": 0.7} | material)
+
+    series = solve(replace(sorption(0.01, 2), times=T), mesh_tol=None).series
+    clean = series["u_max"][np.isin(series["t"], T)]
+    data = {"t": T, "u_max": np.random.default_rng(0).normal(clean, 0.001)}
+    fixed, made = fit(sorption, data, ["D", "b"], mesh_tol=None, steps=40, scheme="radau"), []
+    monkeypatch.setattr(experiment, "Simulation", lambda *a: made.append(a[3]) or Simulation(*a))
+    found = fit(sorption, data, ["D", "b"], mesh_tol=None)
+    assert min(steps[1].end for steps in made if steps) >= T[0] / 10
+    assert found.standard_errors == pytest.approx(fixed.standard_errors, rel=0.02)
+    for name, error in fixed.standard_errors.items():
+        assert found.parameters[name] == pytest.approx(fixed.parameters[name], abs=error / 10)

@@ -11,6 +11,7 @@ from functools import partial
 
 import numpy as np
 import pytest
+import ufl
 from launching import (
     PROBLEMS,
     ROOT,
@@ -27,7 +28,7 @@ from stored.models2 import COMMANDS
 from stored.slab import problem as slab
 from truth import p1_eigenvalue, relaxation
 
-from fcn_dolfinx import ProblemError, converge, load, solve
+from fcn_dolfinx import Problem, ProblemError, converge, load, solve
 from fcn_dolfinx.model.loading import load_function
 from fcn_dolfinx.model.options import Options
 from fcn_dolfinx.output.plots.studies import draw_convergence
@@ -304,3 +305,12 @@ def test_a_file_that_hides_a_mesh_keeps_all_ranks_together(tmp_path):
         )
     command(model, "--sweep", "k=0.5,1", "--frames", 0, "--out", tmp_path / "s", ranks=2)
     assert summary_of(tmp_path / "s/k=1")["ranks"] == 2
+
+
+@pytest.mark.parametrize(("exact", "within"), [(lambda t: ufl.exp(-t), 1e-6), (None, 0.07)])
+def test_without_a_mesh_both_norms_are_the_size_of_the_error(exact, within):
+    problem = Problem(alpha=1, t_end=1, initial=1, reaction=lambda u: -u, exact=exact)
+    table = converge(problem, "time", levels=2, steps=8, scheme="l1")
+    euler = (1 + 1 / table["steps"]) ** -table["steps"] - np.exp(-1)
+    assert table["l2_error"] == pytest.approx(euler, rel=within)
+    assert table["h1_error"] == pytest.approx(table["l2_error"])

@@ -282,11 +282,10 @@ def search(objective: Objective, start: Point, held: int | None = None) -> Optim
             if held is None:
                 objective.on_progress(tried)
             slopes = _secant(path[-1], tried) if path else None
-            guessed = None if slopes is None else judged(slopes)
-            is_secant = guessed is not None and not guessed.ending
-            path.append(
-                guessed if guessed and is_secant else judged(objective.jacobian(tried, near))
-            )
+            is_secant = slopes is not None and not judged(slopes).ending
+            if slopes is None or not is_secant:
+                slopes = objective.jacobian(tried, near)
+            path.append(judged(slopes))
         if path[-1].ending:
             raise StopIteration
         return path[-1].jacobian[:, free]

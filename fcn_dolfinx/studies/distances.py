@@ -68,18 +68,25 @@ class AgainstFiner(_Errors):
         ]
         gaps = [start[name] - moved for name, moved in zip(space.names, self._moved, strict=True)]
         super().__init__(space, gaps, space.dx)
-        # Every rank samples its own coarse cells at all the fine nodes.
-        nodes = space.comm.allgather(space.nodes.T)
-        first, points = sum(map(len, nodes[: space.comm.rank])), np.vstack(nodes)
-        self._own = slice(first, first + space.nodes.shape[1])
-        chunks = np.array_split(points, 1 + len(points) // _CHUNK)
-        parts = zip(*(basis_at(coarse.space, chunk) for chunk in chunks), strict=True)
-        self._basis = PointWeights(*map(np.concatenate, parts))
-        if not self._basis.found.all():
-            raise ProblemError("The mesh does not cover its refinement. Use a finer one.")
+        # For each rank, those of its fine nodes that lie in this rank's coarse cells.
+        self._served: list[list[tuple[np.ndarray, PointWeights]]] = [
+            [] for _ in range(space.comm.size)
+        ]
+        for rank, count in enumerate(space.comm.allgather(space.nodes.shape[1])):
+            for first in range(0, count, _CHUNK):
+                points = space.comm.bcast(space.nodes.T[first : first + _CHUNK], rank)
+                basis = basis_at(coarse.space, points)
+                if not basis.found.all():
+                    raise ProblemError("The mesh does not cover its refinement. Use a finer one.")
+                own = np.flatnonzero(basis.weights.any(axis=1))
+                self._served[rank].append(
+                    (first + own, PointWeights(*(part[own] for part in basis)))
+                )
 
     def see(self, state: State) -> None:
         if state.t in self._fields:
             for moved, field in zip(self._moved, self._fields.pop(state.t), strict=True):
-                moved.x.array[:] = total(self._comm, sample(self._basis, field))[self._own]
+                sent = [[(at, sample(basis, field)) for at, basis in to] for to in self._served]
+                for at, values in (part for got in self._comm.alltoall(sent) for part in got):
+                    moved.x.array[at] = values
             self._note()

@@ -20,6 +20,7 @@ from .snes import Snes, check_options
 from .storage import NodalStorage
 
 _SLOW = 0.4  # The contraction rate above which the Jacobian is renewed.
+_WILD = 3.0  # Times the solution. A slow iteration with larger corrections hardly ever recovers.
 _MOST_ITERATIONS = 12  # Then a shorter step is the better bet. A fixed step gets thrice that.
 _JACOBIAN_PRICE = {1: 3, 2: 15, 3: 15}  # In solves, by the mesh's dimension.
 # The largest change of ln γₖ before the Jacobian is renewed: for one stage, and for a sweep.
@@ -166,24 +167,22 @@ class Newton:
             return self._applied, True
 
         can_improve = bool(self._weight_change) or not self._operands.is_linear
-        is_best = self._renewals or not can_improve
-        if rate > _SLOW and is_best and relative < equations.noise:
+        is_fresh = bool(self._renewals) or not can_improve
+        if rate > _SLOW and is_fresh and relative < equations.noise:  # Only rounding is left.
             self._noise, self._eta = relative, 0.0
             return self._applied, True
-        if (
-            matrix
-            and (self._renewals or equations.is_companion)
-            and self._iteration == 2
-            and rate < 1
-        ):
-            return self._applied, False  # Sweeps often start slowly, with any Jacobian.
-        self._slow_iterations += (rate > _SLOW) + (rate > 1 and bool(is_best))
-        most = _MOST_ITERATIONS * (3 if equations.is_fixed else 1)
-        if not self._full_newton and (self._iteration >= most or self._slow_iterations > most / 3):
-            raise Unsolved(Failure.NO_CONVERGENCE)
-        is_hopeless = not self._renewals and size * min(rate, 1) ** (most - self._iteration) > 1
-        if (rate > _SLOW or is_hopeless) and can_improve:
-            self._is_valid = False
+        # Sweeps often start slowly, with any Jacobian.
+        is_starting = matrix and (self._renewals or equations.is_companion) and self._iteration == 2
+        if not (is_starting and rate < 1):
+            self._slow_iterations += (rate > _SLOW) + (rate > 1 and is_fresh)
+            most = _MOST_ITERATIONS * (3 if equations.is_fixed else 1)
+            is_wild = rate > _SLOW and is_fresh and relative > _WILD and not equations.is_fixed
+            is_lost = is_wild or self._iteration >= most or self._slow_iterations > most / 3
+            if is_lost and not self._full_newton:
+                raise Unsolved(Failure.NO_CONVERGENCE)
+            is_late = not self._renewals and size * min(rate, 1) ** (most - self._iteration) > 1
+            if (rate > _SLOW or is_late) and can_improve:
+                self._is_valid = False
         return self._applied, False
 
     def _new_solver(self, stages: int, is_direct: bool) -> tuple[Snes, Any]:

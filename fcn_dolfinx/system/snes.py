@@ -71,7 +71,7 @@ class Snes:
             snes.setKSP(solver.linear.ksp)
         matrix = solver.matrix if isinstance(solver, Jacobian) else self._shell(solver)
         self._x, self._f = matrix.createVecs()
-        snes.setFunction(self._residual, self._f)
+        snes.setFunction(partial(self._map, iteration.residual), self._f)
         snes.setJacobian(self._linearise, matrix)
         snes.setTolerances(rtol=1e-10, stol=1e-10, max_it=50)  # For a test that the user chooses.
         snes.getLineSearch().setType("basic")
@@ -142,20 +142,16 @@ class Snes:
         self._error = meaning_of(error, self._space.comm.size) if is_petscs else error
 
     def _map(self, function: OnStack, _: object, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        if self._answer is not None and not self._watched:
+            # SNES always evaluates the residual before it asks whether to stop, which would double
+            # the work of most steps. Nobody reads this one unless a PETSc option watches.
+            return y.zeroEntries()
         given, found = self._in_and_out(x, y)
         try:
             found[:] = math.nan if self._error else function(given)
         except _OURS as error:
             self._keep(error)
             found[:] = math.nan
-
-    def _residual(self, snes: PETSc.SNES, x: PETSc.Vec, f: PETSc.Vec) -> None:
-        if self._answer is not None and not self._watched:
-            # SNES always evaluates the residual before it asks whether to stop, which would double
-            # the work of most steps. Nobody reads this one unless a PETSc option watches.
-            f.zeroEntries()
-        else:
-            self._map(self._iteration.residual, snes, x, f)
 
     def _linearise(self, snes: PETSc.SNES, x: PETSc.Vec, *matrices: PETSc.Mat) -> None:
         # PETSc keeps its factorisation or preconditioner while the matrix is left untouched.

@@ -10,7 +10,6 @@ from launching import ROOT
 PACKAGE = ROOT / "fcn_dolfinx"
 ORDER = [
     "errors",
-    "stopwatch",
     "step",
     "memory",
     "model",

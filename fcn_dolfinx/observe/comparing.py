@@ -81,10 +81,9 @@ class Pair:
             kind, cell = basix.PolynomialType.legendre, element.cell_type
             return np.sqrt(weights) * basix.tabulate_polynomials(kind, cell, degree, points)
 
-        modes, lower = legendre(element.degree), map(legendre, (element.degree - 1, 1))
-        highest, curved = (((modes @ some.T) ** 2).sum(axis=1) < 0.5 for some in lower)
-        self._modes = modes @ basis.T
-        self._parts = np.array([np.ones(len(modes)), highest, curved / element.degree**4])
+        modes = legendre(element.degree)
+        is_highest = ((modes @ legendre(element.degree - 1).T) ** 2).sum(axis=1) < 0.5
+        self._modes, self._parts = modes @ basis.T, np.array([np.ones(len(modes)), is_highest])
         if nesting:  # A parent may lie on any rank.
             comm, own = fine.space.comm, np.full(coarse.space.domain.cell_count, -1)
             own[coarse.numbers] = np.arange(len(coarse.numbers))
@@ -104,9 +103,7 @@ class Pair:
         return (values, self.fine.values(fine, points))[:: self._order]
 
     def squares(self, values: np.ndarray) -> np.ndarray:
-        """Each cell's mean squares: of all, of the highest terms, and roughly of what straight
-        lines between the nodes miss.
-        """
+        """Each cell's mean square, and that of the terms of the highest degree alone."""
         return self._parts @ (self._modes @ values.T) ** 2
 
     def size(self, squares: np.ndarray) -> float:

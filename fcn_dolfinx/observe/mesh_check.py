@@ -61,8 +61,8 @@ class Comparison:
         """Each column's largest value."""
         self._by_row: dict[str, np.ndarray] = {}
         self._shares: dict[str, float] = {}  # The columns' sizes over their species' natural ones.
-        # By species and cell, the largest squares of the error that arises, the bend and u.
-        self._worst = np.zeros((len(self._space.names), 3, len(self._pair.run_cells)))
+        # By species and cell, the largest squares of the error that arises there, and of u.
+        self._worst = np.zeros((len(self._space.names), 2, len(self._pair.run_cells)))
         for name in (*problem.integrals, *problem.curves):
             self._compare_column(name, self.sizes[name], 1.0)
         for k in range(len(self._space.names)):
@@ -111,9 +111,8 @@ class Comparison:
         """
         # A faint column lies in the solution's tail, so errors count against the values near them.
         depth = min([1, *(self._shares.get(name, 1) for name in unmet)])
-        surpluses, bends, squares = self._worst.swapaxes(0, 1)
-        bends = bends * ("max" in map(self._kind, unmet))  # A peak may lie between nodes.
-        local = np.maximum(surpluses / squares.clip(depth**2, 1), bends).max(axis=0)
+        surpluses, squares = self._worst.swapaxes(0, 1)
+        local = (surpluses / squares.clip(depth**2, 1)).max(axis=0)
         found = np.zeros(self._space.domain.cell_count)
         np.maximum.at(found, self._pair.run_cells, local * self._pair.fine.shares**exponent)
         return largest(self._space.comm, found)
@@ -146,8 +145,8 @@ class Comparison:
         remnant = 0.1 * sizes[f"{name}_integral"] / (peak * run.cells.volume)
         for at, row in zip(times, t.searchsorted(times), strict=True):
             ours, theirs = pair.values(run.fields[at][k] / peak, reference.fields[at][k] / peak)
-            change, surplus, _ = pair.squares(ours - theirs)
-            square, _, bend = pair.squares(theirs)
+            change, surplus = pair.squares(ours - theirs)
+            square, _ = pair.squares(theirs)
             floor, size = _TO_COME * norm * (at not in self._problem.times), pair.size(square)
             if run.terms.clipped[k] and self._theirs[low][row] < _FAINT * peak:
                 floor = max(floor, remnant)
@@ -163,7 +162,7 @@ class Comparison:
                 dips[rows] = min(dip[0] * peak, -self._ours[low][row])
             # Terms lower than the highest mostly come from other cells.
             weight = self._maturity[row] ** 4 if at else 1
-            worst[:] = np.maximum(worst, [surplus * weight / size**2, bend * weight, square])
+            worst[:] = np.maximum(worst, [surplus * weight / size**2, square])
         self._by_row[f"the field {name}"] = errors
 
         # Only with both signs can a column vanish by symmetry.

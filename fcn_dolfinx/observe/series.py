@@ -1,16 +1,18 @@
 """The series: a row of columns for each reported time, and what must be assembled for it."""
 
 from array import array
+from functools import cached_property
 
 import numpy as np
 from dolfinx import fem
 
+from ..errors import ProblemError
 from ..forms.algebra import SPACE, STATE, TIME
 from ..forms.coefficients import Coefficients
 from ..forms.integrals import Integrals
 from ..forms.points import AtNodes
 from ..integrators.contract import Snapshots
-from ..model.columns import Column, Columns, recorded_columns, with_curves
+from ..model.columns import Columns, recorded_columns, with_curves
 from ..model.problem import Problem, equations_of
 from ..parallel import largest, total
 from ..stepping.tables import StatedFluxes
@@ -30,8 +32,6 @@ class Quantities:
             for name in space.names
         }
         """The state that was last shown."""
-        self._arrays = [function.x.array for function in self.functions.values()]
-
         present = {name: space.or_zero(name, f) for name, f in self.functions.items()}
         self.data = Coefficients(space, problem.t_end, present)
         self._integrals = []
@@ -53,14 +53,13 @@ class Quantities:
             for name, species in equations_of(problem).items()
             if species.exact is not None
         }
-        self._exact_at_nodes: dict[str, AtNodes] = {}
 
     def show(self, fields: np.ndarray) -> None:
-        for values, field in zip(self._arrays, self._space.shown(fields), strict=False):
-            values[: len(field)] = field
-        if self._space.comm.size > 1:
-            for function in self.functions.values():
-                function.x.scatter_forward()
+        for function, field in zip(
+            self.functions.values(), self._space.shown(fields), strict=False
+        ):
+            function.x.array[: len(field)] = field
+            function.x.scatter_forward()
 
     def integrals(self, times: list[float], fields: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For a stack of fields: the user's integrals, and the discharge by each side."""
@@ -88,22 +87,26 @@ class Quantities:
         return float(np.sqrt(abs(space.comm.allreduce(local))))
 
     def exact_fields(self, t: float) -> dict[str, np.ndarray]:
-        """The known solutions at the own nodes."""
+        """The known solutions at the own nodes, for pictures. A formula may fail at t = 0."""
+        blank = np.zeros(self._space.size)
+        try:
+            self._truth.set_time(t)
+            return {name: blank + exact.values() for name, exact in self._exact_at_nodes.items()}
+        except ProblemError:
+            return dict.fromkeys(self.exact, blank + np.nan)
+
+    @cached_property
+    def _exact_at_nodes(self) -> dict[str, AtNodes]:
         nodes = np.arange(self._space.size)
-        for name, exact in () if self._exact_at_nodes else self.exact.items():
-            self._exact_at_nodes[name] = AtNodes(self._space, exact, nodes)
-        self._truth.set_time(t)
-        return {n: np.zeros(len(nodes)) + at.values() for n, at in self._exact_at_nodes.items()}
+        return {name: AtNodes(self._space, exact, nodes) for name, exact in self.exact.items()}
 
 
 class Series:
     def __init__(
         self, problem: Problem, system: MeshSystem, quantities: Quantities, stated: StatedFluxes
     ):
-        self._problem = problem
-        self._system = system
-        self._quantities = quantities
-        self._stated = stated
+        self._problem, self._system = problem, system
+        self._quantities, self._stated = quantities, stated
         self.columns = recorded_columns(problem)
         self.batch = max(_BATCH * system.space.comm.size // system.space.dofs, 1)
         """How many rows to find at once."""
@@ -112,11 +115,8 @@ class Series:
         self._rows = array("d")
         self._times: list[float] = []
         self._waiting: list[Snapshots] = []
-        """Is shown new rows, with their stack of fields."""
 
-    def continue_from(self, names: list[str], rows: np.ndarray) -> None:
-        """A run of an earlier release goes on with its columns. Any withdrawn one stays empty."""
-        self.columns = {name: self.columns.get(name, Column("withdrawn")) for name in names}
+    def replace_rows(self, rows: np.ndarray) -> None:
         self._rows, self._times, self._waiting = array("d", rows.tobytes()), [], []
 
     def add(self, times: list[float], snapshots: Snapshots) -> None:
@@ -173,7 +173,7 @@ class Series:
             return
         times, waiting, self._times, self._waiting = self._times, self._waiting, [], []
         at = waiting[0]
-        if len(waiting) > 1:
+        if len(waiting) > 1:  # A large stack is not worth copying.
             at = Snapshots(*(np.concatenate(part, axis=1) for part in zip(*waiting, strict=True)))
         with np.errstate(all="ignore"):
             columns = self.evaluate(times, at)

@@ -14,13 +14,16 @@ from typing import Any
 import numpy as np
 
 from ..errors import ProblemError, SolveError, collected_doubts
+from ..forms.equations import Equation
 from ..model.problem import fractured_sides
 from ..observe.comparing import Cells
 from ..observe.mesh_check import EARLY, Comparison, Gaps, Sample
+from ..parallel import largest
 from ..stepping.grids import ListedSteps
 from ..stepping.method import Method
 from ..system.basis import SharedBasis
 from ..system.materials import at_midpoints
+from ..system.system import MeshSystem
 from .discretisation import Discretisation, Meshes
 from .layers import lengths_at_sides
 from .simulation import Simulation
@@ -30,8 +33,9 @@ BUDGET = 150_000
 _FREE = 1500  # With so few unknowns, a step is mostly overhead, and a higher degree costs little.
 _GAIN = 10.0  # What each further degree takes off the error of a smooth solution.
 _AIM = 0.4  # Of the allowed distance: a cycle too many costs more than a few cells.
-_GROWTH = 1.5, 6.0  # The least and the most in one cycle. Errors cannot be predicted farther.
+_LEAST_GROWTH, _MOST_GROWTH = 1.5, 6.0  # Of the cells in a cycle. Errors are not known farther.
 _PATIENCE = 4  # The cycles in which an error must halve, or a run must stop failing.
+_VANISHING = 1e-3  # A diffusivity at u = 0, over that at the peak, below which a front is sharp.
 _SAMPLES = 16  # Of the fields: at so many even times, and at so many of `times`.
 
 
@@ -46,7 +50,7 @@ class Cycles:
             meshes.degree += 1
         self.chosen = meshes.as_given()
         self.simulation: Simulation | None = None
-        """The finished run on it, unless another has failed since. The caller must close it."""
+        """The finished run on it, if that can serve as the answer. The caller must close it."""
         self.is_too_large = self._room() < 1
         self.rounds: list[dict[str, Any]] = []
         """For each cycle, its unknowns and the errors of the fields and columns."""
@@ -55,7 +59,7 @@ class Cycles:
         self.gaps: Gaps = []
         self.shortfall: str | None = None
         self._excused: set[str] = set()  # The columns whose true values are infinite or zero.
-        self._errors: list[dict[str, np.ndarray]] = []  # In each cycle, relative and absolute.
+        self._history: list[tuple[dict[str, float], dict[str, float]]] = []  # Errors and sizes.
         self._reached, self._failed_at = 0.0, list[float]()
 
     def search(
@@ -71,8 +75,9 @@ class Cycles:
                 with ExitStack() as stack:
                     simulation, comparison = self._cycle(stack)
                     if not (self.unmet and self._refine(simulation, comparison)):
-                        self.simulation = simulation
-                        stack.pop_all()
+                        if simulation.kept or not keeps_steps:
+                            self.simulation = simulation
+                            stack.pop_all()
                         return
                 report()
             except (ProblemError, SolveError) as error:
@@ -90,7 +95,9 @@ class Cycles:
             if doubts and self.meshes.degree > (self._problem.degree or 1):
                 self._set_up(tried, degree=1)  # What it refuses, a higher degree may only doubt.
             simulation.kept = [] if self._keeps_steps else None
-            for run in self._samples(simulation, pauses=self._may_rise()):
+            is_first = not (self.rounds or self._failed_at)
+            may_grow = self._may_rise() or self._room() > 2**self.meshes.dim
+            for run in self._samples(simulation, pauses=is_first and may_grow):
                 with collected_doubts(), np.errstate(all="ignore"):
                     other = self.meshes.reference(tried)
                     reference = self._reference(other, simulation, run)
@@ -154,24 +161,33 @@ class Cycles:
         one whose error stays at a singular point is infinite.
         """
         errors, sizes, unmet = comparison.errors, comparison.sizes, comparison.unmet.keys()
-        self._errors.append({n: np.array([e, e * sizes.get(n, 1)]) for n, e in errors.items()})
+        self._history.append((errors, sizes))
+        zero = self._excused & errors.keys()
         infinite = {*self.infinite, *comparison.on_point_sources()}
-        if unmet and unmet <= sizes.keys():
-            self._excused |= {n for n in unmet if comparison.may_vanish(n) and self._stalls(n, 1)}
-            if self.meshes.dim > 1 and _is_singular(comparison.indicators((), 0)):
-                infinite |= {n for n in unmet - self._excused if self._stalls(n, _PATIENCE // 2)}
-        self.infinite, self._excused = sorted(infinite), self._excused | infinite
+        are_fields_right = unmet <= sizes.keys()
+        if are_fields_right:
+            # A column that has grown is no noise: it comes from a layer that is not yet resolved.
+            stalled = (name for name in unmet if self._stalls(name, 1))
+            zero |= {name for name in stalled if sizes[name] < 4 * self._history[-2][1][name]}
+        zero = set(filter(comparison.may_vanish, zero))
+        lasting = {name for name in unmet - zero if are_fields_right and self._stalls(name, 2)}
+        if lasting and self.meshes.dim > 1 and _is_singular(comparison.indicators((), 0)):
+            infinite |= lasting
+        self.infinite, self._excused = sorted(infinite), zero | infinite
         self.unmet = {name: errors[name] for name in unmet if name not in self._excused}
         self.gaps = comparison.gaps(self._excused)
 
     def _stalls(self, name: str, cycles: int) -> bool:
-        """Whether so many cycles have not halved the error, relatively or absolutely."""
-        then = self._errors[-1 - cycles].get(name) if len(self._errors) > cycles else None
-        return then is not None and bool(any(self._errors[-1][name] > then / 2))
+        """Whether the last `cycles` have not halved the error, relatively or absolutely."""
+        if len(self._history) <= cycles:
+            return False
+        (errors, sizes), (old_errors, old_sizes) = self._history[-1], self._history[-1 - cycles]
+        growth = sizes[name] / (old_sizes[name] or 1) if name in sizes else 1
+        return errors[name] * max(growth, 1) > old_errors.get(name, math.inf) / 2
 
     def _refine(self, simulation: Simulation, comparison: Comparison) -> bool:
         """Choose the next discretisation, if there is hope for one."""
-        meshes, dim = self.meshes, self.meshes.dim
+        meshes = self.meshes
         if any(self._stalls(name, _PATIENCE) for name in self.unmet):
             self.shortfall = "Refining no longer lowers it."
             return False
@@ -179,36 +195,41 @@ class Cycles:
             self.shortfall = "A wave carries a jump, at which any mesh rings: make the jump a ramp."
             return False
         self._method = self._for_fronts(simulation) or self._method
-        if self._try_bounds(simulation):
+        if self._try_bounds(simulation, comparison):
             return True
-        unmet = {n: e for n, e in self.unmet.items() if not comparison.may_vanish(n)} or self.unmet
-        excess, degree = max(comparison.unmet[name] for name in unmet), meshes.degree
-        # Columns follow the energy norm, but where something is infinite, so is that.
-        follows_l2 = dim > 1 and (self.infinite or unmet.keys().isdisjoint(comparison.sizes))
+        unmet = {n for n in self.unmet if not comparison.may_vanish(n)} or set(self.unmet)
+        excess = max(comparison.unmet[name] for name in unmet)
+        # Thin cells need a factorisation, so they come only where a higher degree will not do.
+        if meshes.dim > 1 and not meshes.is_uniform and excess > _GAIN:
+            sides = lengths_at_sides(simulation, comparison)
+            if sides.keys() - meshes.lengths.keys() and self._room() > _MOST_GROWTH:
+                meshes.lengths = sides | meshes.lengths
+                self._rise()
+                return True
+        return self._raise_and_bisect(comparison, unmet, excess)
+
+    def _raise_and_bisect(self, comparison: Comparison, unmet: set[str], excess: float) -> bool:
+        """To lower the errors by the factor `excess`, as far as one cycle and the budget allow."""
+        meshes, dim, degree = self.meshes, self.meshes.dim, self.meshes.degree
+        # Columns follow the energy norm. But where a column is infinite, that norm is too.
+        follows_l2 = dim > 1 and (self.infinite or unmet.isdisjoint(comparison.sizes))
         exponent = 1 if follows_l2 else max(1 - 2 / dim, 0)
         indicators = comparison.indicators(unmet, exponent)
-        # Thin cells slow multigrid down, so they come only where a higher degree will not do.
-        may_layer = dim > 1 and excess > _GAIN and self._room() > _GROWTH[1]
-        sides = lengths_at_sides(simulation, comparison) if may_layer else {}
-        if sides.keys() - meshes.lengths.keys() and not meshes.is_uniform:
-            meshes.lengths = sides | meshes.lengths
-            self._rise()
-            return True
         is_singular = dim > 1 and _is_singular(indicators) and not meshes.is_uniform
         while excess > 1 and self._may_rise() and not (is_singular and meshes.degree > 1):
             meshes.degree += 1
             excess /= 2 * dim if is_singular or dim == 1 else _GAIN
         has_risen, room = meshes.degree > degree, self._room()
-        if has_risen and (excess < 1 or room < _GROWTH[0]):
+        if has_risen and (excess < 1 or room < _LEAST_GROWTH):
             return True
         # On a line, cells cost less than cycles, so count only on second order there.
         rate = 2 * (meshes.degree + 1 if dim > 1 else 2) / dim - (1 - exponent)
-        pieces, needed = _pieces(indicators, excess / _AIM, rate, dim, min(room, _GROWTH[1]))
-        if all(self._stalls(name, 1) for name in unmet) and room > 2 * _GROWTH[1]:
+        pieces, needed = _pieces(indicators, excess / _AIM, rate, dim, min(room, _MOST_GROWTH))
+        if all(self._stalls(name, 1) for name in unmet) and room > 2 * _MOST_GROWTH:
             pieces = np.maximum(pieces, 2)  # The error may arise where the indicators miss it.
         is_uniform = meshes.is_uniform or not indicators.any()
-        is_hopeless = needed > _GROWTH[1] * room and not has_risen
-        if is_hopeless or room < (2**dim if is_uniform else _GROWTH[0]):
+        is_hopeless = needed > _MOST_GROWTH * room and not has_risen
+        if is_hopeless or room < (2**dim if is_uniform else _LEAST_GROWTH):
             self.shortfall = f"More needs over {self._budget:,} unknowns: state `mesh_tol=`."
             return has_risen
         meshes.split(None if is_uniform else pieces)
@@ -221,19 +242,19 @@ class Cycles:
         loose = max(self._method.tol, self._problem.mesh_tol / 3)
         return replace(self._method, tol=self._problem.tol or loose)
 
-    def _try_bounds(self, simulation: Simulation) -> bool:
+    def _try_bounds(self, simulation: Simulation, comparison: Comparison) -> bool:
         """Ahead of a front where diffusion vanishes, elements dip below zero however small they
         are. Bounded ones do not, and without a flow they add no diffusion.
         """
-        system, space = simulation.system, simulation.space
+        system = simulation.system
         dipping = [one for one in system.equations if f"{one.name}_min" in self.unmet]
         has_flow = any(one.drift is not None for one in system.equations)
         if not dipping or has_flow or self.meshes.halves or self._problem.degree:
             return False
-        system.inputs.set(0.0, np.zeros(space.shape))
-        at_zero = at_midpoints(space, dipping[0].diffusivity).values(space.domain.own_cells)
+        peak = comparison.sizes[f"{dipping[0].name}_max"]
+        at_zero, at_peak = (_diffusivity(system, dipping[0], u) for u in (0.0, peak))
         is_stuck = len(self.unmet) == len(dipping) and self._stalls(next(iter(self.unmet)), 1)
-        if space.comm.allreduce(int(at_zero.any())) and not is_stuck:
+        if at_zero > _VANISHING * at_peak and not is_stuck:
             return False
         with suppress(ProblemError):
             self._set_up(self.chosen, degree=1, bounded=True)
@@ -280,6 +301,13 @@ class Cycles:
         return True
 
 
+def _diffusivity(system: MeshSystem, equation: Equation, u: float) -> float:
+    """Its largest entry anywhere, if all species have the value u."""
+    system.inputs.set(0.0, np.full(system.space.shape, u))
+    values = at_midpoints(system.space, equation.diffusivity).values(system.space.domain.own_cells)
+    return largest(system.comm, [abs(values).max(initial=0)])[0]
+
+
 def _carries_a_jump(simulation: Simulation) -> bool:
     """In τu″ + u′ = D∇²u, a jump travels on and fades like exp(−t/2τ). Other terms smooth it."""
     system, problem = simulation.system, simulation.problem
@@ -312,12 +340,12 @@ def _pieces(
     even, goal = relative ** (1 / (1 + rate)), relative.sum() / excess**2
     focused = even**1.5  # At a singularity, splitting gains less than on a smooth solution.
     pieces = np.maximum(2 * focused, 1)
-    for largest in np.geomspace(2, 2**15, 57):
-        if (trial := np.maximum(largest * focused, 1)).mean() > most:
+    for deepest in np.geomspace(2, 2**15, 57):
+        if (trial := np.maximum(deepest * focused, 1)).mean() > most:
             break
         pieces = trial
         # While cells are cheap, allow for an error that falls only like their size.
-        is_ample = pieces.mean() > _GROWTH[0] or largest > excess**dim
+        is_ample = pieces.mean() > _LEAST_GROWTH or deepest > excess**dim
         if is_ample and relative @ pieces**-rate < goal:
             break
     return pieces, even.mean() * (even.sum() / (goal or 1)) ** (1 / rate)

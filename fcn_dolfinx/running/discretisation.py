@@ -62,7 +62,7 @@ class Meshes:
         self._layers: list[Callable[..., Any]] | None = None
         self.lengths: Lengths = {}
         """The sides that get layers of thin cells, and over what length u varies at each."""
-        self._is_curved, self._in_layers = False, 0
+        self._is_curved, self._simplices = False, simplices_in(self._given)
 
     @cached_property
     def start(self) -> tuple[Problem, Simplices]:
@@ -71,10 +71,9 @@ class Meshes:
         return _with_drawn_noise(problem, self._given), cells
 
     def unknowns(self, degree: int) -> float:
-        """Of the reference for a run of this degree."""
-        count = self.comm.bcast(len(self.base.cells)) if self.base else simplices_in(self._given)
-        count += self._in_layers
-        return unknowns_of(self.problem, count, self.dim, 2 * degree if self.halves else degree + 1)
+        """Of the reference for a run of this degree on the `current` mesh."""
+        degree = 2 * degree if self.halves else degree + 1
+        return unknowns_of(self.problem, self._simplices, self.dim, degree)
 
     def split(self, pieces: np.ndarray | None) -> None:
         """Cut each cell of the `current` mesh into so many pieces, or else halve all edges."""
@@ -102,19 +101,20 @@ class Meshes:
         return Discretisation(problem, self._given)
 
     def current(self) -> Discretisation:
-        self._fitted = None
+        self._fitted, given = None, simplices_in(self._given)
+        self._simplices = given
         may_stay = not self.base and (self._given.mesh.ufl_cell().is_simplex or not self.halves)
-        if not may_stay or self._has_tests or self.lengths:
-            cells = self._with_edges((self.base or self.start[1]).anew())[0]
-            count = len(cells.cells)
-            if self.lengths:
-                how = self.start[0], self.lengths, self.degree, len(self._splits)
-                cells = self._on_root(lambda base: layered(base, *how), cells)
-            self._in_layers = self.comm.bcast(len(cells.cells) - count)
-            if self.comm.bcast(len(cells.cells)) > simplices_in(self._given) or not may_stay:
-                self._fitted = cells
-                return self._on(cells)
-        return self.as_given()
+        if may_stay and not (self._has_tests or self.lengths):
+            return self.as_given()
+        cells = self._with_edges((self.base or self.start[1]).anew())[0]
+        if self.lengths:
+            how = self.start[0], self.lengths, self.degree, len(self._splits)
+            cells = self._on_root(lambda base: layered(base, *how), cells)
+        self._simplices = self.comm.bcast(len(cells.cells))
+        if may_stay and self._simplices == given:
+            return self.as_given()
+        self._fitted = cells
+        return self._on(cells)
 
     def finer(self, coarse: Discretisation) -> Discretisation:
         """A higher degree would not show how far straight cells are from a curved edge."""
@@ -174,7 +174,9 @@ class Meshes:
     def _on(self, cells: Simplices) -> Discretisation:
         stated, mesh, splits = self.start[0], cells.in_memory(), self._splits if self.base else ()
         problem = replace(stated, mesh=mesh, degree=self.degree, bounded=self.bounded)
-        return Discretisation(problem, Domain(problem, self.comm), cells, None, splits)
+        domain = Domain(problem, self.comm)
+        domain.has_layers |= bool(self.lengths)
+        return Discretisation(problem, domain, cells, None, splits)
 
 
 def _comparisons_in_x(simulation: Simulation) -> Iterator[Callable[..., Any]]:

@@ -48,19 +48,14 @@ def lengths_at_sides(simulation: Simulation, comparison: Comparison) -> Lengths:
     found, species = [], equations_of(simulation.problem).values()
     domain, indicators = simulation.space.domain, comparison.indicators((), 1)
     dim, own = domain.dim, domain.own_cells
-    errors, sizes = (
-        indicators[domain.mesh.topology.original_cell_index[own]],
-        domain.mesh.h(dim, own),
-    )
+    errors = indicators[domain.mesh.topology.original_cell_index[own]]
+    sizes, corners = domain.mesh.h(dim, own), domain.vertices(dim, own)
     for equation, stated in zip(simulation.system.equations, species, strict=True):
         for side, one in zip(conditions_of(stated), equation.boundaries, strict=True):
             if equation.stores and one.side.dim == dim - 1:
-                length = _length(
-                    simulation, equation, domain.faces(one.side.entities), equation.drift
-                )
-                touches = np.isin(
-                    domain.vertices(dim, own), domain.vertices(dim - 1, one.side.entities)
-                )
+                facets = one.side.entities
+                length = _length(simulation, equation, domain.faces(facets), equation.drift)
+                touches = np.isin(corners, domain.vertices(dim - 1, facets))
                 error = domain.comm.allreduce(errors @ (touches.any(axis=1) & (sizes > 5 * length)))
                 found += [(side, length)] if length and error > indicators.sum() / 20 else []
     return dict(sorted(found, key=lambda item: -item[1]))

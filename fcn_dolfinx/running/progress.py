@@ -1,11 +1,9 @@
 """What a run says while it goes on. Only rank 0 talks."""
 
-import os
 import shutil
 import sys
 from collections.abc import Callable
 from contextlib import suppress
-from pathlib import Path
 from time import monotonic
 
 from .simulation import Simulation
@@ -19,8 +17,9 @@ class Progress:
     """A bar on a terminal; elsewhere plain lines, ever more rarely."""
 
     def __init__(self, talks: bool):
-        self._talks, self._terminal, self._is_drawn = talks, talks and _on_terminal(), False
-        self._next = self._first = monotonic()
+        self._talks, self._terminal, self._is_drawn = talks, sys.stderr.isatty(), False
+        self._first = monotonic()
+        self._next = self._first + 0.5  # A shorter run need not wait for tqdm to load.
         self._simulation: Simulation | None = None
 
     def say(self, text: str) -> None:
@@ -56,11 +55,3 @@ class Progress:
         self._is_drawn = bool(text)
         with suppress(OSError):
             print(f"\r{text}\x1b[K", end="", file=sys.stderr, flush=True)
-
-
-def _on_terminal() -> bool:
-    if "OMPI_COMM_WORLD_RANK" in os.environ:  # What matters is where mpirun's output goes.
-        with suppress(OSError):
-            target = str(Path(f"/proc/{os.getppid()}/fd/2").readlink())
-            return target.startswith(("/dev/pts", "/dev/tty"))
-    return sys.stderr.isatty()

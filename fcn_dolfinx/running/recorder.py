@@ -7,15 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import ProblemError
-from ..model.columns import Columns
 from ..model.options import Options
 from ..output.files import SeriesFile, plain, write_json
 from ..output.folder import own_files, remove
 from ..output.formats.checkpoint import Checkpoint, SavedRun, save_checkpoint
 from ..output.formats.fingerprint import fingerprint
 from ..output.xdmf import Frames, frame_number, write_flow
-from ..parallel import on_root
+from ..parallel import on_root, together
 from ..step import Step
 from .simulation import Moment, Simulation
 
@@ -43,25 +41,22 @@ class Recorder:
         self._follows_start = options.frames is None and simulation.method.tol is not None
         self._frames = Frames(folder, simulation.space, resumed.run.frames if resumed else [])
         self._offered = simulation.loop.progress.reported if resumed else 0.0
-        self._flush_at = 0.0
         self._checkpoint_at = monotonic() + (self._interval or _CHECKPOINT_SECONDS)
-        self._series, self._pictures = SeriesFile(folder / "series.csv"), list[Path]()
-        columns = simulation.series.by_column()
-        self._pictured = len(columns["t"])
-        on_root(self._comm, lambda: self._open(columns))
+        self._series = SeriesFile(folder / "series.csv")
+        self.flush()
+        on_root(self._comm, self._remove_stale_files)
         if simulation.system.flows:
             write_flow(folder, simulation.system)
 
-    def _open(self, columns: Columns) -> None:
-        self._series.update(columns)
-        self._frames.publish()
-        self._pictures = own_files(self._folder, "plot-*")
-        # A killed run may have got further than its checkpoint.
-        count = len(self._frames.written)
-        later = [p for p in own_files(self._folder, "fields/*") if frame_number(p) >= count]
+    def _remove_stale_files(self) -> None:
+        """A killed job may have got further than its checkpoint, and pictures show the old end."""
+        folder, count = self._folder, len(self._frames.written)
+        stale = [path for path in own_files(folder, "fields/*") if frame_number(path) >= count]
         if not count:
-            later += own_files(self._folder, "*.xdmf")
-        remove(self._folder, later)
+            stale += own_files(folder, "*.xdmf")
+        if self._simulation.now.t < self._simulation.problem.t_end:
+            stale += own_files(folder, "plot-*")
+        remove(folder, stale)
 
     def due(self) -> tuple[bool, bool]:
         """Whether, by this rank's clock, it is time to flush and to make a checkpoint."""
@@ -92,24 +87,26 @@ class Recorder:
 
     def write(self, moment: Moment) -> None:
         if self._count and self._frames.latest < moment.t:
-            self._frames.write(moment.t, moment.fields, self._exact(moment))
+            exact = self._simulation.quantities.exact_fields(moment.t)
+            self._frames.write(moment.t, moment.fields, exact)
 
     def flush(self) -> None:
-        columns = self._simulation.series.by_column()
-
-        def write() -> None:
-            if self._pictures and len(columns["t"]) > self._pictured:
-                remove(self._folder, self._pictures)  # They show where an earlier job ended.
-                self._pictures = []
-            self._frames.publish()
-            self._series.update(columns)
-
-        started = monotonic()
-        on_root(self._comm, write)
+        columns, started = self._simulation.series.by_column(), monotonic()
+        with together(self._comm):
+            if self._comm.rank == 0:
+                self._frames.publish()
+                self._series.update(columns)
         patience = max(_FLUSH_SECONDS, _WORK_PER_WRITE * (monotonic() - started))
         self._flush_at = monotonic() + patience
 
-    def checkpoint(self) -> None:
+    def save(self, summary: dict[str, Any]) -> None:
+        """Bring the folder to a state from which a killed run resumes."""
+        self.flush()
+        if summary["status"] != "failed":
+            self._save_checkpoint()
+        self.summarise(summary)
+
+    def _save_checkpoint(self) -> None:
         simulation, started = self._simulation, monotonic()
         problem, t = simulation.problem, simulation.now.t
         self._frames.sync()
@@ -133,10 +130,3 @@ class Recorder:
 
     def summarise(self, summary: dict[str, Any]) -> None:
         on_root(self._comm, lambda: write_json(self._folder / "summary.json", summary))
-
-    def _exact(self, moment: Moment) -> dict[str, np.ndarray]:
-        quantities = self._simulation.quantities
-        try:
-            return quantities.exact_fields(moment.t)
-        except ProblemError:  # It is only for pictures, and a formula may fail at t = 0.
-            return {name: np.full(moment.fields.shape[1], np.nan) for name in quantities.exact}

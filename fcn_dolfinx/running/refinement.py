@@ -75,15 +75,13 @@ class Refinement:
             self._save(self._meshes.as_given().problem, self._meshes.base, rounds=rounds)
 
         cycles.search(attend, report, needs_steps)
-        simulation, shortfall, record["gaps"] = cycles.simulation, cycles.shortfall, cycles.gaps
-        if simulation and (simulation.kept or not needs_steps):
+        shortfall, record["gaps"] = cycles.shortfall, cycles.gaps
+        if simulation := cycles.simulation:
+            _repeat(cycles.doubts)
             simulation.leave_out(cycles.gaps)
             if needs_steps:
                 simulation.rewind()
-            _repeat(cycles.doubts)
         else:
-            if simulation:
-                simulation.close()
             simulation = self._anew(cycles.chosen)
         errors = ", ".join(f"{error:.1e} in {name}" for name, error in cycles.unmet.items())
         self._save(

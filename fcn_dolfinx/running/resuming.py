@@ -68,11 +68,7 @@ class Resumption(Checkpoint):
             problem = Begun(**vars(problem))
         if "stabilise" not in self.run.model:  # It goes on as it began.
             problem = replace(problem, stabilise=False)
-        return problem, self._method_for(problem, asked, options, parameters)
 
-    def _method_for(
-        self, problem: Problem, asked: Method, options: Options, parameters: dict[str, Any]
-    ) -> Method:
         stored, t = Method(**self.run.method), self.run.t
         old, new = stored.as_stored(), replace(asked, span=stored.span).as_stored()
         new["history"] = stored.history
@@ -102,10 +98,10 @@ class Resumption(Checkpoint):
                 f" it, such as {grid.total * size:.12g}."
             )
         if stored.history == "full":  # A full past can still be compressed, but not the reverse.
-            return replace(stored, history=choose_history(options.history, steps))
-        if options.history == "full":
+            stored = replace(stored, history=choose_history(options.history, steps))
+        elif options.history == "full":
             refuse_changes(self.folder, ["history ('compressed', now 'full')"])
-        return stored
+        return problem, stored
 
     def restore(self, simulation: Simulation) -> None:
         run, problem = self.run, simulation.problem
@@ -117,14 +113,15 @@ class Resumption(Checkpoint):
                 changed = min((differences(run.model, model | start) for start in starts), key=len)
         # From another mesh or degree, all other differences follow.
         changed = [name for name in changed if name.startswith(("mesh", "degree"))] or changed
-        now, withdrawn = simulation.series.columns, Column("withdrawn")
+        now = simulation.series.columns
         if not changed and any(name not in now and "_inflow_" not in name for name in run.columns):
             changed = ["the series' columns"]
         refuse_changes(self.folder, changed)
+        # A run of an earlier release goes on with its columns. Any withdrawn one stays empty.
+        columns = {name: now.get(name, Column("withdrawn")) for name in run.columns}
         try:
-            columns = [now.get(name, withdrawn) for name in run.columns]
-            saved, rows = self.state(simulation.system, columns)
-            simulation.restore(saved, run.columns, rows)
+            saved, rows = self.state(simulation.system, list(columns.values()))
+            simulation.restore(saved, columns, rows)
         except KeyError as error:
             raise DamagedCheckpoint(
                 f"The checkpoint {self.path} is damaged: it lacks {error}."

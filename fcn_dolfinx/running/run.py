@@ -166,14 +166,13 @@ class Run:
         try:
             if recorder and not self._resumption:
                 recorder.write(simulation.now)
-                self._save()
+                recorder.save(self._summary())
             elif recorder:
-                recorder.summarise(self._summary("interrupted"))
+                recorder.summarise(self._summary())
             yield None
             for step in simulation.steps():
                 if step and recorder:
-                    with simulation.stopwatch("output"):
-                        recorder.offer(step)
+                    recorder.offer(step)
                 if step:
                     yield step
                 self._progress.show(simulation)
@@ -181,13 +180,13 @@ class Run:
                     self._attend(recorder)
             self._finish(None)
         except GeneratorExit:
-            if self._comm.size == 1:  # Other ranks may drop their generators at other times.
-                self._save()
+            if recorder and self._comm.size == 1:  # Other ranks may drop theirs at other times.
+                recorder.save(self._summary())
             raise
         except (SolveError, ProblemError, OSError) as error:
-            failure = (
-                self._write_failure(error) if recorder and isinstance(error, OSError) else error
-            )
+            failure = error
+            if recorder and isinstance(error, OSError):
+                failure = self._write_failure(error)
             with suppress(OSError, ProblemError):
                 self._finish(failure)
             if isinstance(failure, SolveError):
@@ -206,18 +205,14 @@ class Run:
             problem, method = resumption.combine(given, self._options, self._provenance.parameters)
         else:
             problem, method = combine(given, self._options)
-        method, is_default = (
-            replace(method, shared=self._shared),
-            self._options.leaves_mesh_tol(given),
-        )
+        method = replace(method, shared=self._shared)
+        is_default = self._options.leaves_mesh_tol(given)
         if stored or (problem.mesh_tol and not resumption):
             from .refinement import Refinement
 
             self._refinement = refinement = Refinement(problem, method, destination, comm, stored)
             needs_steps = self._is_watched or destination.is_wanted
             simulation = refinement.simulation(is_default, needs_steps, self._stop, self._progress)
-            seconds = simulation.stopwatch.seconds
-            seconds["refining"] = max(perf_counter() - self._started - sum(seconds.values()), 0)
         else:
             if problem.mesh_tol and not is_default:
                 warn("The run goes on with the mesh that it has. To refine it, start a new run.")
@@ -262,27 +257,16 @@ class Run:
 
     def _attend(self, recorder: "Recorder") -> None:
         """Act on clocks and signals, which differ from rank to rank."""
-        flags, t = [*recorder.due(), self._stop.made, self._stop.foreseen], self.simulation.now.t
-        flush, checkpoint, stop, foreseen = largest(self._comm, flags)
-        if stop and t < self.simulation.problem.t_end:
-            self._save()
-            raise self._destination.interruption(f"Stopped at t = {t:g}.")
-        if checkpoint or foreseen:
+        flush, checkpoint = recorder.due()
+        flags = [flush, checkpoint or self._stop.foreseen, self._stop.made]
+        flush, checkpoint, stop = largest(self._comm, flags)
+        if stop or checkpoint:
             self._stop.foreseen = False
-            self._save()
+            recorder.save(self._summary())
         elif flush:
-            with self.simulation.stopwatch("output"):
-                recorder.flush()
-
-    def _save(self, summary: dict[str, Any] | None = None) -> None:
-        """Bring the folder to a state from which a killed run resumes."""
-        if recorder := self._recorder:
-            with self.simulation.stopwatch("output"):
-                recorder.flush()
-                if not summary or summary["status"] != "failed":
-                    with self.simulation.stopwatch("checkpoints"):
-                        recorder.checkpoint()
-                recorder.summarise(summary or self._summary("interrupted"))
+            recorder.flush()
+        if stop and (t := self.simulation.now.t) < self.simulation.problem.t_end:
+            raise self._destination.interruption(f"Stopped at t = {t:g}.")
 
     def _finish(self, failure: Exception | None) -> None:
         simulation, resumption = self.simulation, self._resumption
@@ -304,9 +288,9 @@ class Run:
         self.result = Result(**vars(state), **found, series=series, summary=summary, folder=folder)
         if self._recorder:
             self._recorder.write(simulation.now)
-        self._save(summary)
+            self._recorder.save(summary)
 
-    def _summary(self, status: str) -> dict[str, Any]:
+    def _summary(self, status: str = "interrupted") -> dict[str, Any]:
         seconds = perf_counter() - self._started
         return summarise(self.simulation, status, self._options, self._provenance, seconds)
 

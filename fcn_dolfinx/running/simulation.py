@@ -24,6 +24,7 @@ from ..forms.space import Space
 from ..integrators.contract import Output, Snapshots
 from ..mesh.domain import Domain
 from ..model import checks
+from ..model.columns import Column
 from ..model.problem import Problem, equations_of
 from ..model.shapes import Interval
 from ..observe.balance import balance, warn_of_leaks
@@ -34,7 +35,6 @@ from ..stepping.grids import FixedSteps
 from ..stepping.loop import PROMISE, Passes
 from ..stepping.method import DEFAULT_TOL, Method
 from ..stepping.timeline import timeline_of, warn_of_what_is_missed
-from ..stopwatch import Stopwatch
 from ..system.fallbacks import is_users_choice
 from ..system.system import discretise
 from .size_check import check_size, simplices_in
@@ -133,27 +133,26 @@ class Simulation:
         domain: Domain | None = None,
     ):
         """Unless the series is to be `drawn`, it gets no rows that only make its curves smooth."""
-        self.problem, self.comm, self.stopwatch = problem, comm, Stopwatch()
+        self.problem, self.comm = problem, comm
         with ExitStack() as stack, np.errstate(all="ignore"):
             # More threads than ranks only wait for each other: the arrays are thin.
             if comm.size > 1 or os.environ.get("OMP_NUM_THREADS") is None:
                 stack.enter_context(_thread_pools().limit(limits=1))
-            with self.stopwatch("start_up"):
-                domain = domain or checked_domain(problem, method, comm)
-                check_size(problem, method, comm, simplices_in(domain), domain.dim)
-                self.system = system = discretise(problem, domain)
-                stack.callback(system.close)
-                if is_users_choice():  # A solver that PETSc lacks is bad input, so try it now.
-                    system.newton.jacobian.linear.describe()
-                self.quantities = Quantities(problem, system)
-            with self.stopwatch("stepping"):
-                timeline = timeline_of(problem, system, method.corners)
-                self.method = method.settled(system, bool(timeline.events))
-                self.loop = Passes(system, self.method, timeline, replay)
+            domain = domain or checked_domain(problem, method, comm)
+            check_size(problem, method, comm, simplices_in(domain), domain.dim)
+            self.system = system = discretise(problem, domain)
+            stack.callback(system.close)
+            if is_users_choice():  # A solver that PETSc lacks is bad input, so try it now.
+                system.newton.jacobian.linear.describe()
+            self.quantities, began = Quantities(problem, system), perf_counter()
+            timeline = timeline_of(problem, system, method.corners)
+            self.method = method.settled(system, bool(timeline.events))
+            self.loop = Passes(system, self.method, timeline, replay)
+            self.stepping_seconds = perf_counter() - began
             if isinstance(self.loop.steps, FixedSteps):
                 warn_of_what_is_missed(timeline, system, self.loop.steps)
             self._stack = stack.pop_all()
-        self.space, self._species = system.space, len(system.space.names)
+        self.space = system.space
         self.series = Series(problem, system, self.quantities, self.loop.stated)
         self.series.add([0.0], start := self.loop.at_start)
         self.now = self._first = self._moment(0.0, start)
@@ -199,7 +198,7 @@ class Simulation:
         for k, (name, column) in enumerate(self.series.columns.items()):
             rows[0, k] = (nodal if column.kind in ("min", "max", "probe") else whole)[name][0]
         shown = list(map(self.is_resolved, rows[:, 0].tolist()))
-        self.series.continue_from(list(self.series.columns), rows[shown])
+        self.series.replace_rows(rows[shown])
         self._first = self._moment(0.0, start._replace(fields=at_nodes))
         self.now = self.now if self.now.t else self._first
 
@@ -221,7 +220,7 @@ class Simulation:
     def rewind(self) -> None:
         """Let `steps` go through the `kept` ones again."""
         self._attempts, self.kept, self._is_rewound = iter(self.kept or []), None, True
-        self.series.continue_from(list(self.series.columns), self.series.rows()[:1])
+        self.series.replace_rows(self.series.rows()[:1])
         self.now, self.step_count, self._step = self._first, 0, Step(0.0, 0.0, 0, 0.0)
 
     def steps(self) -> Iterator[Step | None]:
@@ -241,7 +240,7 @@ class Simulation:
             except SolveError as error:
                 cause = self.system.material_fault(self.now.t, self._output.end.fields) or error
                 raise SolveError(f"The solve stopped at t = {self.now.t:.9g}: {cause}") from None
-            self.stopwatch.seconds["stepping"] += perf_counter() - began
+            self.stepping_seconds += perf_counter() - began
             yield report and report[0]
 
     def at(self, times: list[float]) -> Snapshots:
@@ -274,15 +273,16 @@ class Simulation:
             record = {"progress": record["progress"] | {"reported": self._step.end}, "state": None}
         return now | record
 
-    def restore(self, saved: dict[str, Any], columns: list[str], rows: np.ndarray) -> None:
-        self.series.continue_from(columns, rows)
+    def restore(self, saved: dict[str, Any], columns: dict[str, Column], rows: np.ndarray) -> None:
+        self.series.columns = columns
+        self.series.replace_rows(rows)
         self.now = Moment(saved["t"], saved["fields"]["nodes"])
         self.step_count = saved["step_count"]
         with np.errstate(all="ignore"):
             self.loop.resume(saved)
 
     def _moment(self, t: float, at: Snapshots) -> Moment:
-        return Moment(t, at.fields[: self._species, 0])
+        return Moment(t, at.fields[: len(self.space.names), 0])
 
     def _report(self, step: Step, output: Output) -> None:
         """The step's rows: the wanted times, as many more as straight lines need, and its end."""
@@ -298,14 +298,14 @@ class Simulation:
             )
         self._step, self._output, self.step_count = step, output, self.step_count + step.shown
         wanted, after = self.problem.times, self.now.t
-        times = wanted and wanted[bisect_right(wanted, after) : bisect_left(wanted, step.end)]
+        times = wanted[bisect_right(wanted, after) : bisect_left(wanted, step.end)]
         if self._miss and step.shown and output.bends:
             bends = step.start + (step.age - step.size + output.bends(self._miss))
             times = sorted({*times, *(t for t in bends.tolist() if after < t < step.end)})
-        times = list(filter(self.is_resolved, times) if self._gaps else times)
-        for batch in batched(times, max(self.series.batch, _LEAST_BATCH)) if times else ():
+        times = list(filter(self.is_resolved, times))
+        for batch in batched(times, max(self.series.batch, _LEAST_BATCH)):
             self.series.add(list(batch), self.at(list(batch)))
-        if (step.shown or step.end in wanted) and (not self._gaps or self.is_resolved(step.end)):
+        if (step.shown or step.end in wanted) and self.is_resolved(step.end):
             self.series.add([step.end], output.end)
             times, self.now = [*times, step.end], self._moment(step.end, output.end)
         elif times:

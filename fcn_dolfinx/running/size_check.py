@@ -18,7 +18,7 @@ from ..model.problem import Problem, equations_of
 from ..model.shapes import Shape
 from ..parallel import Comm
 from ..stepping.method import Method
-from ..system.fallbacks import MANY_SPECIES, MOST_DIRECT
+from ..system.fallbacks import MANY_SPECIES
 
 _BYTES_PER_CELL = {1: 250, 2: 400, 3: 700}
 
@@ -47,16 +47,13 @@ def check_size(
     unknowns = unknowns_of(problem, cells, dim, degree)
     coupled = species if species < MANY_SPECIES else 2  # Many are stored only where they couple.
     per_row = coupled * {1: 2 + degree, 2: 3 + 4 * degree, 3: 3 + 12 * degree}[dim]
-    direct = unknowns <= MOST_DIRECT[dim] and dim > 1
-    solver = 12 * per_row * (math.log2(max(unknowns, 2)) / 2 if direct else 3)
     steps = method.steps_to(problem.t_end) or 0
     vectors = COMPRESSED_VECTORS * (2 if method.tol else 1)
     if method.history == "full" and steps and method.is_multistep:
         orders = [a for s in equations_of(problem).values() for a, _ in orders_of(s.alpha)]
         vectors = steps if min(orders, default=0) < 1 else 0
-    in_space = cells * _BYTES_PER_CELL[dim] + unknowns * (
-        48 * per_row + solver + 8 * 40
-    )  # 40 vectors.
+    # For each entry of a matrix, 48 bytes in the terms and 36 in the solver; and 40 vectors.
+    in_space = cells * _BYTES_PER_CELL[dim] + unknowns * (84 * per_row + 8 * 40)
     in_series = 16.0 * len(columns_of(problem)) * steps * comm.size
     cure = "use `history=compressed`" if vectors > 2 * COMPRESSED_VECTORS else "lower `cells=`"
     needs = {
@@ -76,12 +73,17 @@ def check_size(
 
 
 def _available(comm: Comm) -> tuple[float, str]:
-    """The memory of all the run's nodes, and words for the limit that sets it on the first."""
-    nodes: dict[str, dict[str, float]] = {}
-    for node, limits, room in comm.allgather((MPI.Get_processor_name(), *_limits())):
-        nodes.setdefault(node, limits)[" left under ulimit"] += room
-    first = next(iter(nodes.values()))
-    return sum(min(limits.values()) for limits in nodes.values()), min(first, key=first.__getitem__)
+    """The memory of all the run's ranks, and words for the limit that sets it on the first."""
+    node = MPI.Get_processor_name()
+    sharing = comm.allgather(node).count(node)
+    limits = {
+        "": os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / sharing,
+        " in this container or job": _group_limit() / sharing,
+        " in this Slurm job (see its --mem)": _slurm_limit() / sharing,
+        " left under ulimit": _left_under_ulimit(),
+    }
+    words = min(limits, key=limits.__getitem__)
+    return comm.allreduce(limits[words]), comm.bcast(words)
 
 
 @cache
@@ -97,22 +99,21 @@ def _group_limit() -> float:
     return in_group
 
 
-def _limits() -> tuple[dict[str, float], float]:
-    """The node's, and what `ulimit -v` and `-d` leave this process beside the libraries."""
+def _slurm_limit() -> float:
+    """By default Slurm puts no limit in a cgroup. It counts in MiB, and 0 means the whole node."""
+    per_node, per_cpu, cpus = (
+        int(value) if (value := os.environ.get(f"SLURM_{name}", "")).isdecimal() else 0
+        for name in ("MEM_PER_NODE", "MEM_PER_CPU", "CPUS_ON_NODE")
+    )
+    return 2**20 * (per_node or per_cpu * cpus or math.inf)
+
+
+def _left_under_ulimit() -> float:
+    """What `ulimit -v` and `-d` leave this process beside the libraries."""
     room = math.inf
     for kind, field in ((resource.RLIMIT_AS, "vms"), (resource.RLIMIT_DATA, "data")):
         if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
             import psutil  # It is slow to load, and few runs have such a limit.
 
             room = min(room, max(limit - getattr(psutil.Process().memory_info(), field, 0), 0))
-    # By default Slurm puts no limit in a cgroup. It counts in MiB, and 0 asks for the whole node.
-    per_node, per_cpu, cpus = (
-        int(value) if (value := os.environ.get(f"SLURM_{name}", "")).isdecimal() else 0
-        for name in ("MEM_PER_NODE", "MEM_PER_CPU", "CPUS_ON_NODE")
-    )
-    return {
-        "": os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"),
-        " in this container or job": _group_limit(),
-        " in this Slurm job (see its --mem)": 2**20 * (per_node or per_cpu * cpus or math.inf),
-        " left under ulimit": 0,
-    }, room
+    return room

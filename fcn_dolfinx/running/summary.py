@@ -23,9 +23,9 @@ def summarise(
     simulation: Simulation, status: str, options: Options, provenance: Provenance, total: float
 ) -> dict[str, Any]:
     problem, method, loop = simulation.problem, simulation.method, simulation.loop
-    system, now, seconds = simulation.system, simulation.now, dict(simulation.stopwatch.seconds)
-    stats = system.newton.statistics()
-    stats |= {"history_vectors": loop.integrator.vectors, "seconds": seconds | {"total": total}}
+    system, now = simulation.system, simulation.now
+    stats = system.newton.statistics() | {"history_vectors": loop.integrator.vectors}
+    stats["seconds"] = {"stepping": simulation.stepping_seconds, "total": total}
     if method.tol:
         stats["passes"] = loop.progress.passes
         stats["rejected_steps"] = loop.rejected + loop.steps.rejected

@@ -134,6 +134,12 @@ def test_the_chosen_mesh_keeps_the_sign_unasked(name, changes):
     assert result.series["u_min"].min() > -0.03 and not messages
 
 
+def test_diffusion_that_all_but_vanishes_gets_bounded_elements():
+    problem = replace(HARD["degenerate"](), t_end=0.01, diffusivity=lambda u: 1e-6 + 0.1 * u**2)
+    result, messages = said(problem, tol=1e-2, mesh_tol=1e-2)
+    assert result.summary["added_diffusion"] == 0 and not messages
+
+
 def test_upwinding_adds_the_textbooks_diffusion():
     """b·h/2 in all, so a plume's variance grows by b·h·t."""
     problem = replace(

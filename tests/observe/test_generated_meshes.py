@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import pytest
 import ufl
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from fcn_dolfinx import Dirichlet, Flux, Interval, Problem, Table, march, solve
@@ -128,8 +128,28 @@ def rods(draw):
     )
 
 
+# On the first meshes, the flux into its thin layer is small and all error, as if it were zero.
+FAINT_FLUX = Layers(
+    cells=10,
+    alpha=1.0,
+    t_end=0.01,
+    edge=0.965,
+    diffusivities=(1e-4, 0.003),
+    starts=(0.5, 0.5),
+    velocity=0.0,
+    decay=0.0,
+    feed=Dirichlet,
+    stop=0.003,
+    is_drained=False,
+    by_regions=False,
+    probe=0.97,
+    times=(1e-6, 0.005),
+)
+
+
 @pytest.mark.filterwarnings("error::fcn_dolfinx.AccuracyWarning")
 @given(rods())
+@example(FAINT_FLUX)
 def test_every_row_and_state_keeps_the_promise(rod):
     series = solve(rod.problem()).series
     t = series["t"][1:]

@@ -305,7 +305,7 @@ def _diffusivity(system: MeshSystem, equation: Equation, u: float) -> float:
     """Its largest entry anywhere, if all species have the value u."""
     system.inputs.set(0.0, np.full(system.space.shape, u))
     values = at_midpoints(system.space, equation.diffusivity).values(system.space.domain.own_cells)
-    return largest(system.comm, [abs(values).max(initial=0)])[0]
+    return largest(system.comm, [float(abs(values).max(initial=0))])[0]
 
 
 def _carries_a_jump(simulation: Simulation) -> bool:

@@ -4,6 +4,7 @@ import shutil
 import sys
 from collections.abc import Callable
 from contextlib import suppress
+from datetime import timedelta
 from time import monotonic
 
 from .simulation import Simulation
@@ -18,8 +19,7 @@ class Progress:
 
     def __init__(self, talks: bool):
         self._talks, self._terminal, self._is_drawn = talks, sys.stderr.isatty(), False
-        self._first = monotonic()
-        self._next = self._first + 0.5  # A shorter run need not wait for tqdm to load.
+        self._next = self._first = monotonic()
         self._simulation: Simulation | None = None
 
     def say(self, text: str) -> None:
@@ -35,16 +35,17 @@ class Progress:
         self._done += 1
         if not self._talks or (now := monotonic()) < self._next:
             return
-        from tqdm import tqdm  # Only its text: a bar of its own would start a thread.
-
         status = f"t = {simulation.now.t:<10.4g} step {simulation.step_count}"
         if (passes := simulation.loop.progress).ahead or passes.passes > 1:
             status += ", checking ahead" if passes.ahead else f", pass {passes.passes}"
-        counts = self._done, self._done + simulation.loop.steps.remaining(), now - self._started
-        width = shutil.get_terminal_size().columns - 1 if self._terminal else None
-        layout = "{percentage:3.0f}% " + "|{bar}|" * self._terminal + " {desc}  {remaining} left"
-        text = tqdm.format_meter(*counts, width, status, ascii=".#", bar_format=layout)
-        (self._draw if self._terminal else self.say)(text)
+        remaining = simulation.loop.steps.remaining()  # Infinite before the first adaptive step.
+        share = self._done / (self._done + remaining)
+        seconds = (now - self._started) * remaining / self._done
+        left = timedelta(seconds=round(seconds)) if seconds < 1e9 else "?"
+        if self._terminal:
+            self._draw(f"{share:4.0%} |{'#' * int(20 * share):.<20}| {status}  {left} left")
+        else:
+            self.say(f"{share:4.0%}  {status}  {left} left")
         self._next = now + (0.1 if self._terminal else min(max(2, (now - self._first) / 4), 300))
 
     def close(self) -> None:
@@ -52,6 +53,6 @@ class Progress:
             self._draw("")
 
     def _draw(self, text: str) -> None:
-        self._is_drawn = bool(text)
+        self._is_drawn, text = bool(text), text[: shutil.get_terminal_size().columns - 1]
         with suppress(OSError):
             print(f"\r{text}\x1b[K", end="", file=sys.stderr, flush=True)

@@ -107,15 +107,6 @@ class Sides(NamedTuple):
     """Whether any flux has a Neumann, Robin or advective part."""
 
 
-class LinearisationPoints(NamedTuple):
-    """Where to linearise: a derivative is the mean over these states, by each species' shares."""
-
-    times: Times
-    states: np.ndarray
-    shares: np.ndarray
-    """Of shape (states, species)."""
-
-
 class Equations(Protocol):
     """The algebraic equations of one step, for a stack of changes from `start`."""
 
@@ -137,8 +128,8 @@ class Equations(Protocol):
 
     def residual(self, changes: np.ndarray) -> np.ndarray: ...
 
-    def points(self, is_retry: bool) -> LinearisationPoints:
-        """Near the changes whose residual was last taken."""
+    def point(self) -> tuple[float, np.ndarray]:
+        """The time and state at which to linearise: near those of the last residual."""
 
     def measure(self, changes: np.ndarray, correction: np.ndarray) -> tuple[float, float]:
         """The correction's norm over Newton's tolerance, and over the solution's norm."""

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..parallel import largest
 from ..step import Unsolved
-from .contract import LinearisationPoints, System
+from .contract import System
 
 _SETTLED = 1e-11  # What Newton's method may leave, as a part of the species' size.
 
@@ -46,8 +46,8 @@ class _Instant:
         rest = rest + operands.loads(self._times)[..., : state.shape[2]]
         return np.where(self._counts, values + np.where(is_store, 0, rest), 0).sum(axis=0)
 
-    def points(self, is_retry: bool) -> LinearisationPoints:
-        return LinearisationPoints(self._times, self._state, np.ones((1, len(self._state))))
+    def point(self) -> tuple[float, np.ndarray]:
+        return self._times[0], self._state
 
     def measure(self, changes: np.ndarray, correction: np.ndarray) -> tuple[float, float]:
         # With the start, an iterate that passes through 0 does not seem to converge in one leap.

@@ -112,9 +112,9 @@ class Newton:
         if anew or self._full_newton or not self._is_valid:
             self._is_valid, self._posed, self._weight_change = False, None, 0.0
             if not self._operands.is_linear:
-                points = equations.points(is_retry=bool(self._slow_iterations and self._renewals))
+                t, state = equations.point()
                 self._operands.linearise(
-                    self._storage.off_zero(points) if self._storage else points
+                    t, self._storage.off_zero(state) if self._storage else state
                 )
             self._weights = None if isinstance(self._matrix, Decoupled) else equations.weights
             if self._weights is not None:
@@ -242,8 +242,7 @@ class Newton:
         So its noise is found by shaking the state by ten times a few units in the last place.
         """
         terms, operands, equations = self._terms, self._operands, self._equations
-        state = equations.points(is_retry=False).states[:, :1]
-        shake = 10 * _EPSILON * state * self._space.irregular[:, None]
+        shake = 10 * _EPSILON * equations.point()[1] * self._space.irregular[:, None]
         parts = operands.linear(shake) + operands.slope(shake, terms.is_plain.ravel())
         load = self._constraints.reduce((parts * terms.is_plain).sum(axis=0) * terms.algebraic)
         if self._matrix and equations.stages:

@@ -20,7 +20,7 @@ from ..forms.points import PointWeights, own_share
 from ..forms.space import Space
 from ..forms.terms import InTime, TermForms, split
 from ..parallel import total
-from .contract import LinearisationPoints, Times
+from .contract import Times
 from .matrices import SAME_PATTERN, Matrices
 from .upwinding import Upwinding
 
@@ -140,20 +140,15 @@ class Operand:
                 values[row, k, column] = form.local_value()
         return total(self._space.comm, values)
 
-    def linearise(self, points: LinearisationPoints) -> None:
+    def linearise(self, t: float, state: np.ndarray) -> None:
         assert self.slope
-        matrices, is_mean = self._matrices, len(points.times) > 1
+        self._inputs.set(t, state[:, 0])
+        if self._nonlinear:
+            self._nonlinear.refresh()
         self.slope.zeroEntries()
-        for k, (t, shares) in enumerate(zip(points.times, points.shares, strict=True)):
-            self._inputs.set(t, points.states[:, k])
-            if self._nonlinear:
-                self._nonlinear.refresh()
-            part = matrices.fill(self.matrix.duplicate() if is_mean else self.slope, self._slope)
-            if is_mean:
-                matrices.add(self.slope, part, shares)
-                part.destroy()
-            if self._upwinding:  # Its own derivative is left out.
-                matrices.add(self.slope, self._upwinding.matrix(), shares)
+        self._matrices.fill(self.slope, self._slope)
+        if self._upwinding:  # Its own derivative is left out.
+            self.slope.axpy(1.0, self._upwinding.matrix(), SAME_PATTERN)
 
     def is_symmetric(self) -> bool:
         nodes = (node for factor in self._factors for node in unique_pre_traversal(factor))
@@ -228,9 +223,9 @@ class MeshOperands:
             return 0.0
         return np.array([one.on_sides(one.nonlinear_sides, times, states) for one in self.each])
 
-    def linearise(self, points: LinearisationPoints) -> None:
+    def linearise(self, t: float, state: np.ndarray) -> None:
         for _, operand in self._nonlinear:
-            operand.linearise(points)
+            operand.linearise(t, state)
         vars(self).pop("slope_diagonals", None)
 
     def slope(self, stack: np.ndarray, wanted: np.ndarray) -> np.ndarray | float:

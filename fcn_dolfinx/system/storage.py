@@ -16,7 +16,6 @@ from ..forms.equations import Equation, Inputs
 from ..forms.space import Space
 from ..parallel import largest
 from .constraints import Constraints
-from .contract import LinearisationPoints
 from .materials import at_midpoints
 from .operands import MeshOperands
 
@@ -65,13 +64,12 @@ class NodalStorage:
             (k, one) for k, one in enumerate(operands.each) if is_store[k] and not one.is_linear
         ]
 
-    def off_zero(self, points: LinearisationPoints) -> LinearisationPoints:
-        states = points.states.copy()
-        own = states[self._rows]
+    def off_zero(self, state: np.ndarray) -> np.ndarray:
+        state, own = state.copy(), state[self._rows]
         size = largest(self._comm, abs(own).max(axis=(1, 2), initial=0, keepdims=True))
         least = _OFF_ZERO * np.where(size, size, 1)
-        states[self._rows] = np.where(abs(own) < least, least, own)
-        return points._replace(states=states)
+        state[self._rows] = np.where(abs(own) < least, least, own)
+        return state
 
     def inverted(
         self, states: np.ndarray, correction: np.ndarray, weights: np.ndarray, is_damped: bool

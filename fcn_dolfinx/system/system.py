@@ -20,7 +20,7 @@ from ..model.problem import Problem, conditions_of, equations_of
 from ..parallel import largest, total
 from ..step import Unsolved, just_after
 from .constraints import Constraints
-from .contract import Equations, LinearisationPoints, Sides, Solved, Terms, Times
+from .contract import Equations, Sides, Solved, Terms, Times
 from .darcy import find_flow
 from .failures import keep_petsc_copy
 from .initial import Start, initial_field
@@ -298,7 +298,7 @@ class MeshSystem:
             if term.kind == "storage" and not operand.is_linear:
                 self._integrate_rough_starts(before[k, ..., :size], term, operand, starts)
         if not operands.is_linear and any(k.of_rate for row in terms.kernels for k in row):
-            operands.linearise(LinearisationPoints([0.0], self.stated, np.ones((1, len(start)))))
+            operands.linearise(0.0, self.stated)
             rate[..., :size] += operands.slope(self.initial_rate, terms.is_store.ravel())
             self.newton.forget()
         return before, rate

@@ -13,7 +13,7 @@ import numpy as np
 
 from ...parallel import largest
 from ...step import Step
-from ...system.contract import MOST_STIFFNESS, LinearisationPoints, System
+from ...system.contract import MOST_STIFFNESS, System
 from ..contract import TINY
 
 
@@ -62,13 +62,13 @@ class StepEquations:
         for theta in distinct:
             loads = system.operands.loads(at := [step.data_time(theta)])[..., : start.shape[2]]
             self._loads_by_theta[theta] = at, np.add.reduce(loads) + load
-        self._averages, self.last_residual = dict[float, np.ndarray](), start
+        self._point, self.last_residual = (step.end, start), start
 
     def residual(self, change: np.ndarray) -> np.ndarray:
         operands, is_store = self._system.operands, self._system.terms.is_store
         derivative = self._a0 * change + self._history
         for k, (theta, (at, load)) in enumerate(self._loads_by_theta.items()):
-            self._averages[theta] = averaged = self.start + (1 - theta) * change
+            averaged = self.start + (1 - theta) * change
             values = operands.linear(
                 np.where(is_store, derivative, averaged), self.is_ill_conditioned
             )
@@ -76,14 +76,12 @@ class StepEquations:
             self.last_residual = (
                 np.where(self._theta == theta, own, self.last_residual) if k else own
             )
+        self._point = at[0], averaged
         return self.last_residual
 
-    def points(self, is_retry: bool) -> LinearisationPoints:
-        return LinearisationPoints(
-            [at[0] for at, _ in self._loads_by_theta.values()],
-            np.hstack(list(self._averages.values())),
-            np.array([self._theta.ravel() == theta for theta in self._loads_by_theta], dtype=float),
-        )
+    def point(self) -> tuple[float, np.ndarray]:
+        """One equation's t* serves them all."""
+        return self._point
 
     def measure(self, change: np.ndarray, correction: np.ndarray) -> tuple[float, float]:
         stack = np.concatenate([correction, self.start, self.start + change], axis=1)

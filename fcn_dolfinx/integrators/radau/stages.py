@@ -14,7 +14,7 @@ from ...memory.collocation import Tableau
 from ...memory.convolution import Convolution, Kernels, Past, across_stages, joined, parted
 from ...parallel import total
 from ...step import Step
-from ...system.contract import MOST_STIFFNESS, LinearisationPoints, Solved, System
+from ...system.contract import MOST_STIFFNESS, Solved, System
 from .scales import BESIDE_OTHERS, CHANGE_SHARE, PEAK_FLOOR, ROUNDING
 
 _NOT_YET = np.zeros(0)
@@ -138,15 +138,9 @@ class Stages:
         self._residual = np.add.reduce(across_stages(self.stages[1], self._operands)) + self._past
         return self._residual
 
-    def points(self, is_retry: bool) -> LinearisationPoints:
-        """The middle stage. If that has proved a poor likeness of the others, a mean of three."""
-        count = self.tableau.stages
-        taken = slice(count // 2, count // 2 + 1)
-        if is_retry:
-            taken = slice(None, None, -((count - 1) // 2))
-        times = self.times[taken]
-        shares = np.zeros((len(times), len(self.start))) + 1 / len(times)
-        return LinearisationPoints(times, self._states[:, taken], shares)
+    def point(self) -> tuple[float, np.ndarray]:
+        middle = self.tableau.stages // 2
+        return self.times[middle], self._states[:, middle : middle + 1]
 
     def measure(self, changes: np.ndarray, correction: np.ndarray) -> tuple[float, float]:
         local_tol, share, least, from_zero, *_ = self._accuracy

@@ -64,8 +64,6 @@ class Timeline(NamedTuple):
     """All on which steps must land: the events, the flanks of pulses, and last the end."""
     longest: float = math.inf
     """The largest step size, so that no undetected pulse is skipped."""
-    is_forced: bool = False
-    """Whether the data depends on t."""
 
 
 class Failure(Enum):

@@ -188,12 +188,11 @@ class Passes:
 
     def _on_basis(self) -> Iterator[Report]:
         """States on a basis are small, so the whole run is judged before any of it is reported."""
-        shared, timeline = self._method.shared, self._timeline
+        shared = self._method.shared
         with suppress(TooLarge, Unsolved, SolveError):
             for self.progress.passes in range(1, _MOST_PASSES):
                 # Tails and rates magnify the error of a basis.
-                is_replay = self._replay is not None and not timeline.is_forced
-                self.basis = shared.find(self._mesh, 0.2 * self._tol, is_replay)
+                self.basis = shared.find(self._mesh, 0.2 * self._tol)
                 self._begin(system := Projection(self._mesh, self.basis), system.without_spare())
                 reports, used = list[tuple[Step, Output]](), 0.0
                 for report in integrate(self.integrator, self.steps):

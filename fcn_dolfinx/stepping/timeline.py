@@ -29,7 +29,6 @@ def timeline_of(problem: Problem, system: MeshSystem, corners: float | None) -> 
         times=[t for t in problem.times if 0 < t <= t_end],
         stops=[*sorted(t for t in stops if 0 < t < t_end), t_end],
         longest=t_end / (11 * math.pi) if may_hide_pulses else math.inf,
-        is_forced=bool(events) or any(data.varies_in_time for data in coefficients),
     )
 
 

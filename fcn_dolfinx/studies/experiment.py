@@ -97,7 +97,7 @@ class Experiment:
             raise ProblemError(f"The data ends at t = {self.t_end:g}, outside (0, `t_end=`].")
         # A fit of logarithms needs a better basis for values below a hundredth of the peak.
         span = max(np.max(one.size) / np.min(one.size) for one in measurements)
-        self._shared = SharedBasis(max(1, span / 100), self._first)
+        self._shared = SharedBasis(max(1, span / 100))
         self.mesh: Cycles | None = None
         """How it was chosen, unless it is the given one."""
         self._located: tuple[bytes, dict[int, PointWeights]] = b"", {}

@@ -29,7 +29,6 @@ LEAST_UNKNOWNS = 1000
 _MOST_VECTORS, _LIMITS = 1.5, (100, 250)
 _MOST_SHARED, _MOST_ADDED = 80, 15  # Beyond these, a new basis is quicker than an extended one.
 _MOST_SPARE = 24
-_BEYOND_DATA = 10.0  # Over the first time that is read. Faster responses have died out by then.
 _SPACING = math.log(3.0)  # Between the weights of neighbouring frequencies.
 _REACH = 2  # A Jacobian serves so many frequencies on either side of its own.
 _DIRECTION = np.exp(1.2j)  # Of s. Errors in time are those near the imaginary axis.
@@ -77,18 +76,13 @@ class SharedBasis:
 
     strictness: float = 1.0
     """How many times more accurate it must be than one run would ask."""
-    soonest: float = 0.0
-    """The first time at which a run on known steps is read."""
     has_failed: bool = False
     """Then all further runs step on the mesh."""
     _earlier: np.ndarray = field(default_factory=lambda: np.zeros((0, 0, 0)))
 
-    def find(self, system: MeshSystem, accuracy: float, is_replay: bool) -> Basis:
+    def find(self, system: MeshSystem, accuracy: float) -> Basis:
         """One that holds every response to this accuracy. Raises `TooLarge` or `Unsolved`."""
-        fastest = _BEYOND_DATA / self.soonest if is_replay and self.soonest else math.inf
-        extended = partial(
-            _extended, system, accuracy / self.strictness, _frequencies(system, fastest)
-        )
+        extended = partial(_extended, system, accuracy / self.strictness, _frequencies(system))
         earlier, basis = self._earlier, None
         most = int(np.clip(_MOST_VECTORS * math.sqrt(system.space.dofs), *_LIMITS))
         is_unlike = earlier.shape[::2] != system.space.shape or earlier.shape[1] >= _MOST_SHARED
@@ -164,15 +158,11 @@ def _causes(system: MeshSystem, jump: np.ndarray) -> list[np.ndarray]:
     return [stack for k, stack in enumerate(stacks) if acts[k] or not k]
 
 
-def _frequencies(system: MeshSystem, fastest: float) -> list[float]:
+def _frequencies(system: MeshSystem) -> list[float]:
     """Rising ones, at which the terms' weights differ enough to make the responses differ."""
     found = [s := 1 / system.terms.t_end]
     last = weights = system.terms.symbols(s)
-    while (
-        _stiffness(system, found[-1]) > _NO_TRANSPORT
-        and found[-1] < fastest
-        and s < _FASTEST * found[0]
-    ):
+    while _stiffness(system, found[-1]) > _NO_TRANSPORT and s < _FASTEST * found[0]:
         weights = system.terms.symbols(s := 2 * s)
         change = np.ptp(np.log(abs(weights[last != 0] / last[last != 0])))
         # Once the storage rules, all that is left is the limit.

@@ -51,7 +51,7 @@ def doubled(
                 sizes = np.maximum(sizes, 1e-3 * sizes[:, -1:] * (norms[:, :1] == 0))
                 error = float((system.norms(fine - coarse)[..., 0] / sizes).max())
             coarse = fine
-        if error <= 2 * tol or failures > 3 or 2 * len(steps) > _MOST_STEPS:
+        if error <= 2 * tol or failures > 3 or (error < math.inf and 2 * len(steps) > _MOST_STEPS):
             return steps, error if failures <= 3 else 0.0
         steps = _graded(timeline, last, count := 2 * count, grading)
 

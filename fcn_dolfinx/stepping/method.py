@@ -109,9 +109,7 @@ class Method:
             raise _cannot_serve(self.scheme, "caputo or riemann_liouville inside a term")
         if not self.is_tentative:
             return self
-        if (
-            has_events
-        ):  # A grid that is graded from t = 0 has long steps where they need short ones.
+        if has_events:  # A grid that is graded from t = 0 is coarse where events need it fine.
             return replace(self, grading=1.0)
         is_smooth = starts_smoothly(system, self.span / (self.steps or 1))
         return replace(self, scheme="fcn-corrected", grading=1.0) if is_smooth else self

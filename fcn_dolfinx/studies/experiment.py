@@ -102,6 +102,7 @@ class Experiment:
         """How it was chosen, unless it is the given one."""
         self._located: tuple[bytes, dict[int, PointWeights]] = b"", {}
         self._anchor: Trial | None = None
+        self._steps: Sequence[Step] = ()  # Of the last ordinary run.
         self._family: Family | None = None
         self._basis: np.ndarray | None = None
         self._is_rough = True
@@ -181,6 +182,9 @@ class Experiment:
         return trial
 
     def run_finer(self, values: Values) -> Trial:
+        """The last ordinary run on the next finer elements, and if possible on the same steps."""
+        with suppress(SolveError):
+            return self._stepped(values, self._steps or None, finer=True)
         return self._stepped(values, finer=True)
 
     def distrust(self) -> bool:
@@ -240,6 +244,7 @@ class Experiment:
             series, fields = _read(simulation, wanted, places, self.solver.heed_stop)
             series, models, residuals = _compared(simulation.problem, wanted, series, fields)
         method, steps = simulation.method, replay or simulation.loop.log
+        self._steps = steps if drawn else self._steps
         if method.needs_equal_steps and self._first * (method.steps or 1) < 4 * method.span:
             doubts.append(
                 f"Data lies in the first steps of {method.scheme}, where it is least accurate, so"

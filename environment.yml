@@ -18,7 +18,6 @@ dependencies:
   - meshio>=5.3,<6
   - python-calamine>=0.6,<0.7
   - pandas>=3.0,<4
-  - tqdm>=4.67,<5
   - lazy_loader>=0.4,<1
   - chardet>=7.4,<8
   - matplotlib-base>=3.11,<4

@@ -143,11 +143,9 @@ def _shape(shape: Shape, comm: Comm, needs_ghosts: bool) -> meshes.Mesh:
     else:
         create = meshes.create_rectangle if dim == 2 else meshes.create_box
         mesh = create(comm, corners, shape.cells, partitioner=partitioner)
-    axes = zip(mesh.geometry.x.T, *corners, shape.cells, shape.breaks, strict=False)
-    for x, a, b, count, pins in axes:
+    for x, planes, pins in zip(mesh.geometry.x.T, shape.planes, shape.breaks, strict=False):
         if pins:
-            nodes = np.rint((x - a) / (b - a) * count)
-            x[:] = np.interp(nodes, *np.transpose([(0, a), *pins, (count, b)]))
+            x[:] = planes[np.rint(np.interp(x, planes[[0, -1]], [0, len(planes) - 1])).astype(int)]
     return mesh
 
 

@@ -36,6 +36,19 @@ class Shape:
             parts.append(f"breaks={places if dim > 1 else places[0]}")
         return f"{('Interval', 'Rectangle', 'Box')[dim - 1]}({', '.join(map(str, parts))})"
 
+    @property
+    def planes(self) -> list[np.ndarray]:
+        """For each axis, the places of the nodes."""
+        axes = zip(self.lower, self.upper, self.cells, self.breaks or ((),) * 3, strict=False)
+        return [
+            np.interp(range(n + 1), *np.transpose([(0, a), *pins, (n, b)]))
+            for a, b, n, pins in axes
+        ]
+
+    def with_planes(self, planes: Sequence[np.ndarray]) -> "Shape":
+        pins = tuple(tuple(enumerate(x[1:-1].tolist(), 1)) for x in planes)
+        return Shape(self.lower, self.upper, tuple(len(x) - 1 for x in planes), pins)
+
     def with_cells(self, along_x: int) -> "Shape":
         """The same shape with so many cells along x; the other axes keep their proportion."""
         cells = [max(1, round(n * along_x / self.cells[0])) for n in self.cells]

@@ -72,12 +72,23 @@ class Comparison:
         # At worst, as at the tip of a crack, an error falls like h / p², so the reference keeps a
         # part of it. An extreme is off mostly for lying between nodes, which shows in full.
         kept = 0.5 if nesting else (self._space.degree / reference.cells.space.degree) ** 2
+        self._is_same_mesh = reference.cells.space.domain is self._space.domain
+        self.reference_dofs = reference.cells.space.dofs
         self._limits = {
             name: _SAFE * problem.mesh_tol * (1 if self._kind(name) in ("min", "max") else 1 - kept)
             for name in self.errors
         }
         self.unmet = {n: e / self._limits[n] for n, e in self.errors.items() if e > self._limits[n]}
         """Those that are over their limit, and by what factor."""
+
+    def is_reference_right(self, unmet: Collection[str]) -> bool:
+        """Whether it has a higher degree on the same mesh, and keeps too little of these errors to
+        matter. Its nodes may miss an extreme just as the run's do.
+        """
+        has_extremes = any(self._kind(name) in ("min", "max") for name in unmet)
+        return (
+            self._is_same_mesh and not has_extremes and max(map(self.unmet.__getitem__, unmet)) < 2
+        )
 
     def on_point_sources(self) -> list[str]:
         """The columns that are infinite: but on a line, u has a pole at a point source."""

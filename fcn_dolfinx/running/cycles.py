@@ -74,6 +74,8 @@ class Cycles:
             try:
                 with ExitStack() as stack:
                     simulation, comparison = self._cycle(stack)
+                    if self._takes_reference(comparison):
+                        return
                     if not (self.unmet and self._refine(simulation, comparison)):
                         if simulation.kept or not keeps_steps:
                             self.simulation = simulation
@@ -185,6 +187,19 @@ class Cycles:
         growth = sizes[name] / (old_sizes[name] or 1) if name in sizes else 1
         return errors[name] * max(growth, 1) > old_errors.get(name, math.inf) / 2
 
+    def _takes_reference(self, comparison: Comparison) -> bool:
+        """In 3D, a further cycle costs many times the reference. If that is right, it serves."""
+        is_costly = self.meshes.dim == 3 and self.unmet and not self._problem.degree
+        if not (is_costly and comparison.is_reference_right(self.unmet)):
+            return False
+        self.meshes.degree += 1
+        self.chosen = self.chosen._replace(
+            problem=replace(self.chosen.problem, degree=self.meshes.degree)
+        )
+        self.unmet = {}
+        self.rounds.append(self.rounds[-1] | {"dofs": comparison.reference_dofs})
+        return True
+
     def _refine(self, simulation: Simulation, comparison: Comparison) -> bool:
         """Choose the next discretisation, if there is hope for one."""
         meshes = self.meshes
@@ -203,8 +218,8 @@ class Cycles:
         if meshes.dim > 1 and not meshes.is_uniform and excess > _GAIN:
             sides = lengths_at_sides(simulation, comparison)
             if sides.keys() - meshes.lengths.keys() and self._room() > _MOST_GROWTH:
-                meshes.lengths = sides | meshes.lengths
                 self._rise()
+                meshes.add_layers(sides, self._room())
                 return True
         return self._raise_and_bisect(comparison, unmet, excess)
 
@@ -220,7 +235,8 @@ class Cycles:
             meshes.degree += 1
             excess /= 2 * dim if is_singular or dim == 1 else _GAIN
         has_risen, room = meshes.degree > degree, self._room()
-        if has_risen and (excess < 1 or room < _LEAST_GROWTH):
+        # In 3D, a cycle too many costs less than too many cells.
+        if has_risen and (excess < 1 or room < _LEAST_GROWTH or dim == 3):
             return True
         # On a line, cells cost less than cycles, so count only on second order there.
         rate = 2 * (meshes.degree + 1 if dim > 1 else 2) / dim - (1 - exponent)

@@ -24,9 +24,12 @@ from ..observe.comparing import Nesting
 from ..parallel import Comm, together
 from ..stepping.method import Method
 from ..system.initial import initial_field
-from .layers import Lengths, layered, lengths_at_fractures
+from .layers import Grading, Lengths, graded, layered, lengths_at_fractures
 from .simulation import Simulation, checked_domain
 from .size_check import simplices_in, unknowns_of
+
+type Split = np.ndarray | Grading | None
+"""The number of pieces for each cell; the planes of a `Box`; or None, to halve all edges."""
 
 
 class Discretisation(NamedTuple):
@@ -37,8 +40,8 @@ class Discretisation(NamedTuple):
     """None if the mesh is the given one."""
     nesting: Nesting | None = None
     """How they lie in those of the discretisation that this one refines."""
-    splits: tuple[np.ndarray | None, ...] = ()
-    """How they came from the given ones: see `Meshes.split`."""
+    splits: tuple[Split, ...] = ()
+    """How they came from the given ones."""
 
     def simulation(self, method: Method, **keywords: Any) -> Simulation:
         return Simulation(self.problem, method, self.domain.comm, domain=self.domain, **keywords)
@@ -57,7 +60,7 @@ class Meshes:
         """Whether a finer discretisation has halved cells, as it cannot have a higher degree."""
         self.base: Simplices | None = None
         """The bisected mesh. Edges in the data cut it anew each time, lest slivers pile up."""
-        self._splits: tuple[np.ndarray | None, ...] = ()
+        self._splits: tuple[Split, ...] = ()
         self._fitted: Simplices | None = None
         self._layers: list[Callable[..., Any]] | None = None
         self.lengths: Lengths = {}
@@ -83,6 +86,13 @@ class Meshes:
             np.maximum.at(most, self._fitted.parents, pieces)
             pieces = most
         self._split_base(pieces)
+
+    def add_layers(self, lengths: Lengths, room: float) -> None:
+        is_box = isinstance(self.problem.mesh, Shape) and self.dim == 3
+        if is_box and not (self.base or self.lengths or lengths.keys() & self.problem.sides):
+            self._split_base(graded(self.problem, lengths, self.degree, room))
+        else:
+            self.lengths = lengths | self.lengths
 
     def like(self, other: "Meshes", chosen: Discretisation, method: Method) -> Discretisation:
         """As was chosen for a problem with other numbers, whose body or edges may differ."""
@@ -148,16 +158,31 @@ class Meshes:
     def _has_tests(self) -> bool:
         return bool(self.problem.regions or self.problem.sides or self._layers)
 
-    def _split_base(self, pieces: np.ndarray | None) -> None:
-        def bisected(base: Simplices) -> Simplices:
-            if pieces is None:
-                return base.halved()
-            if len(base.cells) % len(pieces):  # A given cell may have become several simplices.
-                raise ProblemError("The parameters change the mesh's cells. Give `mesh_tol=` none.")
-            return base.bisected(pieces.repeat(len(base.cells) // len(pieces)))
+    @property
+    def _planes(self) -> list[np.ndarray]:
+        """Of the nodes along each axis, if the base has come from a graded `Box`."""
+        if not (self._splits and isinstance(grading := self._splits[0], list)):
+            return []
+        pairs = zip(grading, self.problem.mesh.planes, strict=True)
+        return [np.interp(places, range(len(given)), given) for places, given in pairs]
 
-        self._splits = (*self._splits, pieces) if self.base else (pieces,)
-        self.base = self._on_root(bisected, self.base or self.start[1])
+    def _split_base(self, split: Split) -> None:
+        self._splits = (*self._splits, split) if self.base else (split,)
+        if isinstance(split, list):
+            shape = self.problem.mesh.with_planes(self._planes)
+            self.base = refinable(replace(self.problem, mesh=shape), self.comm)[1]
+        else:
+            refine = Simplices.halved if split is None else partial(self._bisected, split)
+            self.base = self._on_root(refine, self.base or self.start[1])
+
+    def _bisected(self, pieces: np.ndarray, base: Simplices) -> Simplices:
+        if len(base.cells) % len(pieces):  # A given cell may have become several simplices.
+            raise ProblemError("The parameters change the mesh's cells. Give `mesh_tol=` none.")
+        if not (planes := self._planes):
+            return base.bisected(pieces.repeat(len(base.cells) // len(pieces)))
+        # As if the planes were evenly spaced, or no thin cell would ever become thinner.
+        even = [np.arange(len(places)) for places in planes]
+        return _stretched(_stretched(base, planes, even).bisected(pieces), even, planes)
 
     def _with_edges(self, cells: Simplices) -> tuple[Simplices, bool]:
         """With nodes on the edges in the data, and whether that took new ones."""
@@ -175,8 +200,13 @@ class Meshes:
         stated, mesh, splits = self.start[0], cells.in_memory(), self._splits if self.base else ()
         problem = replace(stated, mesh=mesh, degree=self.degree, bounded=self.bounded)
         domain = Domain(problem, self.comm)
-        domain.has_layers |= bool(self.lengths)
+        domain.has_layers |= bool(self.lengths or (self.base and self._planes))
         return Discretisation(problem, domain, cells, None, splits)
+
+
+def _stretched(cells: Simplices, old: list[np.ndarray], new: list[np.ndarray]) -> Simplices:
+    axes = np.moveaxis(cells.nodes, 2, 0)
+    return replace(cells, nodes=np.dstack(list(map(np.interp, axes, old, new))))
 
 
 def _comparisons_in_x(simulation: Simulation) -> Iterator[Callable[..., Any]]:

@@ -4,6 +4,9 @@ Bisection would make such cells as short as they are thin. At any time, u varies
 distance to which it has seeped, so the layers grow geometrically from that of the first rows due.
 """
 
+import math
+from itertools import pairwise
+
 import numpy as np
 import ufl
 
@@ -12,12 +15,16 @@ from ..forms.interfaces import least
 from ..mesh.refining import Simplices
 from ..model.columns import WHOLE_BOUNDARY
 from ..model.problem import Problem, conditions_of, equations_of
+from ..model.shapes import Shape
 from ..observe.mesh_check import EARLY, Comparison
 from .simulation import Simulation
 
 type Lengths = dict[str | int | None, float]
+type Grading = list[np.ndarray]
+"""For each axis of a `Box`, where its planes of nodes lie, counted in the given cells."""
 
 _CELL = 2.5  # Cells of this times tol^(1/order) meet tol, in lengths over which u varies.
+_WIDENING = 1.7  # At the distance d from a side, u varies over its length there plus this times d.
 _FINER = 0.85  # With each refinement: bisection alone would leave the layers' growth as it is.
 
 
@@ -29,6 +36,34 @@ def layered(
     size = _CELL * problem.mesh_tol ** (1 / (degree + 1)) * _FINER**refinements
     sides = [WHOLE_BOUNDARY if side is None else side for side in lengths]
     return cells.with_groups(faces).layered(sides, size * min(lengths.values()), np.exp(size))
+
+
+def graded(problem: Problem, lengths: Lengths, degree: int, room: float) -> Grading:
+    """In a `Box` the layers are whole planes. Those also serve its edges and corners, and may reach
+    across many of the given cells. The cells grow by no more than the factor `room`.
+    """
+    size = _CELL * problem.mesh_tol ** (1 / (degree + 1))
+    while True:
+        grading = [_along(axis, problem.mesh, lengths, size) for axis in range(3)]
+        if math.prod(len(one) - 1 for one in grading) <= room * math.prod(problem.mesh.cells):
+            return grading
+        size *= 1.05
+
+
+def _along(axis: int, box: Shape, lengths: Lengths, size: float) -> np.ndarray:
+    given, near_end = box.planes[axis], np.append(0, np.geomspace(1e-9, 0.5, 400))
+    last = len(given) - 1
+    places = last * np.union1d(near_end, 1 - near_end)
+    x, cells = np.interp(places, range(len(given)), given), np.diff(places)
+    for end, side in ("min", x[0]), ("max", x[-1]):
+        if length := lengths.get("xyz"[axis] + end, lengths.get(None)):
+            logs = np.log(length + _WIDENING * abs(x - side))
+            cells = np.maximum(cells, abs(np.diff(logs)) / (_WIDENING * size))
+    # The breaks stay, and so does the middle, where a peak often lies.
+    counts = np.append(0, cells.cumsum())
+    kept = np.interp(sorted({0, *dict(box.breaks[axis]), last // 2, last}), places, counts)
+    even = [np.linspace(a, b, math.ceil(b - a - 0.2) + 1)[1:] for a, b in pairwise(kept)]
+    return np.interp(np.hstack([0, *even]), counts, places)
 
 
 def lengths_at_fractures(simulation: Simulation) -> Lengths:
@@ -44,7 +79,7 @@ def lengths_at_fractures(simulation: Simulation) -> Lengths:
 
 
 def lengths_at_sides(simulation: Simulation, comparison: Comparison) -> Lengths:
-    """For those whose cells are much thicker than that, and hold a twentieth of the error."""
+    """For the sides whose cells are several times thicker, and hold a twentieth of the error."""
     found, species = [], equations_of(simulation.problem).values()
     domain, indicators = simulation.space.domain, comparison.indicators((), 1)
     dim, own = domain.dim, domain.own_cells
@@ -56,7 +91,7 @@ def lengths_at_sides(simulation: Simulation, comparison: Comparison) -> Lengths:
                 facets = one.side.entities
                 length = _length(simulation, equation, domain.faces(facets), equation.drift)
                 touches = np.isin(corners, domain.vertices(dim - 1, facets))
-                error = domain.comm.allreduce(errors @ (touches.any(axis=1) & (sizes > 5 * length)))
+                error = domain.comm.allreduce(errors @ (touches.any(axis=1) & (sizes > 3 * length)))
                 found += [(side, length)] if length and error > indicators.sum() / 20 else []
     return dict(sorted(found, key=lambda item: -item[1]))
 

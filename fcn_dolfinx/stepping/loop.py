@@ -207,7 +207,9 @@ class Passes:
                     used = max(used, self.integrator.probe_error / for_curves(self._tol))
                 if used <= _RESTART_AT:
                     break
+                # Either the basis or the steps may be at fault, and both are cheap to tighten.
                 shared.strictness *= 10 * rounded(min(used, 100))
+                self.progress.bound *= _TARGET / rounded(min(used, 100))
             else:
                 raise TooLarge
             return (
@@ -215,7 +217,7 @@ class Passes:
                     self._report_if_new(step, _lifted(system, out)) for step, out in reports
                 )
             )
-        self.progress.on_basis, self.progress.passes = False, 1
+        self.progress.on_basis, self.progress.passes, self.progress.bound = False, 1, 1.0
         self.basis, shared.has_failed = None, True
         self._begin(self._mesh)
 

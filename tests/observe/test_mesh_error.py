@@ -44,6 +44,7 @@ from fcn_dolfinx.running.signals import Interrupted
 STEADY = {"alpha": 1, "t_end": 1e9, "steps": 3, "scheme": "l1"}
 ENDS = {"xmin": Dirichlet(1), "xmax": Dirichlet(0)}
 LINE, SQUARE = Interval(0, 1, 10), Rectangle((0, 0), (1, 1), 8)
+CUBE = Box((0, 0, 0), (1, 1, 1))
 X = np.linspace(0, 1, 20001)
 E = 3e-3
 strictly = pytest.mark.filterwarnings("error::fcn_dolfinx.AccuracyWarning")
@@ -372,6 +373,23 @@ def test_a_thin_skin_in_the_plane_takes_few_cells(side):
     assert result.summary["dofs"] < 12_000
 
 
+@strictly
+def test_a_cube_soaks_as_the_product_of_three_sheets():
+    result = solve(Problem(mesh=CUBE, alpha=1, t_end=0.1, boundary=Dirichlet(1)))
+    t, rates = result.series["t"][1:], (np.arange(1, 999, 2) * pi) ** 2
+    truth = 1 - (np.exp(-np.outer(t, rates)) @ (8 / rates)) ** 3
+    assert result.series["u_amount"][1:] == pytest.approx(truth, abs=3 * E)
+    assert result.summary["degree"] == 3 and result.summary["basis"]
+
+
+@strictly
+def test_a_thin_skin_in_a_box_takes_few_cells():
+    result = solve(soaking(1e-4, CUBE))
+    truth = 2 * np.sqrt(result.series["t"] / pi)
+    assert result.series["u_amount"] == pytest.approx(truth, abs=3 * E * truth[-1])
+    assert result.summary["dofs"] < 8000
+
+
 def test_a_changed_state_is_an_error():
     with pytest.raises(ProblemError, match="state at t = 0 was changed"):
         for state in march(soaking(1), mesh_tol=None):
@@ -495,6 +513,7 @@ def test_bad_input_is_refused_before_anything_is_written(tmp_path):
         'mesh="a.msh", diffusivity={1: 1, 2: 0.25}, boundary={1: Dirichlet(1)}, bounded=True',
         "mesh=Rectangle((0, 0), (1, 1), 17), initial=lambda x: ufl.cos(20 * x[0])",
         "mesh=Rectangle((0, 0), (1, 1), 4), boundary={'xmin': Dirichlet(1)}, diffusivity=0.01",
+        "mesh=Box((0, 0, 0), (1, 1, 1), 2), boundary={'xmin': Dirichlet(1)}, diffusivity=0.01",
         "mesh=Interval(0, 1, 1), initial=lambda x: ufl.conditional(x[0] < 0.1, 1.0, 0.0)",
     ],
 )

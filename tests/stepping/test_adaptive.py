@@ -15,7 +15,7 @@ from time_errors import (
 )
 from truth import p1_eigenvalue, relaxation
 
-from fcn_dolfinx import Dirichlet, Field, Interval, Problem, SolveError, Table
+from fcn_dolfinx import AccuracyWarning, Dirichlet, Field, Interval, Problem, SolveError, Table
 
 
 @pytest.mark.parametrize("alpha", [0.1, 0.3, 0.5, 0.75, 0.95, 1.0])
@@ -23,6 +23,13 @@ from fcn_dolfinx import Dirichlet, Field, Interval, Problem, SolveError, Table
 def test_alikhanov_meets_tol(alpha, tol):
     result = solve(decaying_mode(alpha), tol=tol, scheme="alikhanov")
     assert mode_error(result, alpha) < 3 * tol
+
+
+def test_doubling_measures_an_error_before_it_gives_up(monkeypatch):
+    monkeypatch.setattr("fcn_dolfinx.stepping.doubling._MOST_STEPS", 4)
+    with pytest.warns(AccuracyWarning):
+        result = solve(decaying_mode(0.9), tol=1e-6, scheme="l1")
+    assert result.summary["time_error"] == pytest.approx(mode_error(result, 0.9), rel=0.7)
 
 
 def test_l1_meets_tol_too():

@@ -9,7 +9,7 @@ from launching import call, command, problem_file
 from scipy.special import erfc
 from truth import invert_laplace, p1_eigenvalue, relaxation
 
-from fcn_dolfinx import Dirichlet, Interval, PointSource, Problem, Slug, fit
+from fcn_dolfinx import Box, Dirichlet, Interval, PointSource, Problem, Slug, fit
 
 
 def noisy(values, size):
@@ -91,6 +91,16 @@ def test_the_nodes_follow_an_edge_that_is_fitted(by_region):
 
 WALL = """mesh=Interval(0, 1), alpha=1, t_end=1, diffusivity=D, boundary=dict(xmin=Dirichlet(c)),
     probes=dict(near=0.01)"""
+
+
+def test_a_skin_in_a_box_keeps_its_thin_cells_in_every_trial():
+    def block(D=2e-4):
+        mesh, boundary = Box((0, 0, 0), (1, 1, 1), 2), {"xmin": Dirichlet(1)}
+        return Problem(mesh=mesh, alpha=1, t_end=1, diffusivity=D, boundary=boundary)
+
+    t = np.linspace(0.3, 1, 15)
+    found = fit(block, {"t": t, "u_amount": noisy(2 * np.sqrt(3e-4 * t / np.pi), 3e-4)}, "D")
+    assert_covers(found, D=3e-4)
 
 
 def test_a_prediction_gets_a_mesh_of_its_own():

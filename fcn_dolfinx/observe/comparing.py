@@ -74,7 +74,8 @@ class Pair:
         nesting = nesting and Nesting(self.run_cells, nesting.within[fine.numbers])
         self._nesting = nesting = _nesting_in_box(coarse, fine) if self._order < 0 else nesting
         self._element = element = reference.element
-        points, weights = basix.make_quadrature(element.cell_type, 2 * element.degree)
+        rule = basix.QuadratureType.gauss_jacobi  # Others have negative weights on tetrahedra.
+        points, weights = basix.make_quadrature(element.cell_type, 2 * element.degree, rule)
         basis = element.tabulate(0, points)[0, :, :, 0].T * np.sqrt(weights / weights.sum())
 
         def legendre(degree: int) -> np.ndarray:

@@ -82,13 +82,16 @@ class Comparison:
         """Those that are over their limit, and by what factor."""
 
     def is_reference_right(self, unmet: Collection[str]) -> bool:
-        """Whether it has a higher degree on the same mesh, and keeps too little of these errors to
-        matter. Its nodes may miss an extreme just as the run's do.
-        """
-        has_extremes = any(self._kind(name) in ("min", "max") for name in unmet)
-        return (
-            self._is_same_mesh and not has_extremes and max(map(self.unmet.__getitem__, unmet)) < 2
-        )
+        """Whether it has a higher degree on the same mesh, so that it halves these errors."""
+        is_close = all(self.unmet[name] < 2 and not self._may_miss(name) for name in unmet)
+        return self._is_same_mesh and is_close
+
+    def _may_miss(self, name: str) -> bool:
+        """Whether the run has an extreme that may lie between the reference's nodes."""
+        if not (sign := {"min": -1, "max": 1}.get(self._kind(name) or "")):
+            return False
+        is_off = self._is_due & (self._by_row[name] > self._limits[name])
+        return any(sign * (self._ours[name] - self._theirs[name])[is_off] > 0)
 
     def on_point_sources(self) -> list[str]:
         """The columns that are infinite: but on a line, u has a pole at a point source."""

@@ -172,6 +172,20 @@ def test_a_reentrant_corner():
     assert result.summary["dofs"] < 6000
 
 
+@strictly
+def test_the_field_is_judged_on_cubic_tetrahedra():
+    def mode(x):
+        return ufl.cos(3 * pi * x[0])
+
+    def exact(x, t):
+        return mode(x) * ufl.exp(-9 * pi**2 * t)
+
+    box = Box((0, 0, 0), (1, 1, 1), (3, 1, 1))
+    result = solve(Problem(mesh=box, degree=3, alpha=1, t_end=0.01, initial=mode, exact=exact))
+    assert 0 < result.summary["mesh_error"] < 3 * E
+    assert result.l2_error < 3 * E * np.exp(-0.09 * pi**2) / 2**0.5
+
+
 def test_a_stated_degree_is_kept():
     for stated, degree in (({}, 3), ({"degree": 4}, 4), ({"degree": 1}, 1)):
         problem = replace(soaking(0.1, **stated), steps=4, scheme="l1")
@@ -375,10 +389,11 @@ def test_a_thin_skin_in_the_plane_takes_few_cells(side):
 
 @strictly
 def test_a_cube_soaks_as_the_product_of_three_sheets():
-    result = solve(Problem(mesh=CUBE, alpha=1, t_end=0.1, boundary=Dirichlet(1)))
-    t, rates = result.series["t"][1:], (np.arange(1, 999, 2) * pi) ** 2
-    truth = 1 - (np.exp(-np.outer(t, rates)) @ (8 / rates)) ** 3
-    assert result.series["u_amount"][1:] == pytest.approx(truth, abs=3 * E)
+    result = solve(Problem(mesh=CUBE, alpha=1, t_end=0.3, boundary=Dirichlet(1)))
+    t, k = result.series["t"][1:], np.arange(1, 999, 2) * pi
+    modes = np.exp(-np.outer(t, k**2))
+    for name, weights in ("u_amount", 8 / k**2), ("u_min", 4 * np.sin(k / 2) / k):
+        assert result.series[name][1:] == pytest.approx(1 - (modes @ weights) ** 3, abs=3 * E)
     assert result.summary["degree"] == 3 and result.summary["basis"]
 
 

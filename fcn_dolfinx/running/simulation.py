@@ -203,7 +203,7 @@ class Simulation:
         self.now = self.now if self.now.t else self._first
 
     def is_resolved(self, t: float) -> bool:
-        place = bisect_left(self._gaps, t)
+        place = bisect_left(self._gaps, t) if self._gaps else 0
         return place % 2 == 0 or self._gaps[place] == t
 
     def stated_start(self) -> dict[int, Any]:
@@ -230,9 +230,7 @@ class Simulation:
         while True:
             began = perf_counter()
             try:
-                with np.errstate(all="ignore"):
-                    if report := next(self._attempts):
-                        self._report(*report)
+                step = self._advance()
             except StopIteration:
                 self.series.rows()  # Those that wait need the solver, which may soon be closed.
                 self._is_rewound = False
@@ -241,7 +239,13 @@ class Simulation:
                 cause = self.system.material_fault(self.now.t, self._output.end.fields) or error
                 raise SolveError(f"The solve stopped at t = {self.now.t:.9g}: {cause}") from None
             self.stepping_seconds += perf_counter() - began
-            yield report and report[0]
+            yield step
+
+    @np.errstate(all="ignore")
+    def _advance(self) -> Step | None:
+        if report := next(self._attempts):
+            self._report(*report)
+        return report[0] if report else None
 
     def at(self, times: list[float]) -> Snapshots:
         """At times within the step that was last yielded."""
@@ -301,8 +305,8 @@ class Simulation:
         times = wanted[bisect_right(wanted, after) : bisect_left(wanted, step.end)]
         if self._miss and step.shown and output.bends:
             bends = step.start + (step.age - step.size + output.bends(self._miss))
-            times = sorted({*times, *(t for t in bends.tolist() if after < t < step.end)})
-        times = list(filter(self.is_resolved, times))
+            times = sorted({*times, *bends[(after < bends) & (bends < step.end)].tolist()})
+        times = list(filter(self.is_resolved, times) if self._gaps else times)
         for batch in batched(times, max(self.series.batch, _LEAST_BATCH)):
             self.series.add(list(batch), self.at(list(batch)))
         if (step.shown or step.end in wanted) and self.is_resolved(step.end):

@@ -21,6 +21,7 @@ TOO_COARSE = "The mesh is too coarse"
 EARLY = 0.007
 """Of the run. It is below a hundredth, so that a row falls between the two."""
 _SAFE = 2.7  # Times mesh_tol. Of the promised 3, the rest is left for the error in time.
+_KEPT_IF_SMOOTH = 1 / 3  # The most of an error that the next degree keeps, with no singularity.
 _NOISE = 0.3  # A column that differs by this part of its size may be nothing but error.
 _NOTHING = 1e-6  # Of a species' natural size: less may be mostly rounding.
 _FAINT = 1e-4  # The same, for a column that is mostly error. A mesh leaves such ripples far away.
@@ -72,7 +73,7 @@ class Comparison:
         # At worst, as at the tip of a crack, an error falls like h / p², so the reference keeps a
         # part of it. An extreme is off mostly for lying between nodes, which shows in full.
         kept = 0.5 if nesting else (self._space.degree / reference.cells.space.degree) ** 2
-        self._is_same_mesh = reference.cells.space.domain is self._space.domain
+        self._kept, self._is_same_mesh = kept, reference.cells.space.domain is self._space.domain
         self.reference_dofs = reference.cells.space.dofs
         self._limits = {
             name: _SAFE * problem.mesh_tol * (1 if self._kind(name) in ("min", "max") else 1 - kept)
@@ -81,17 +82,21 @@ class Comparison:
         self.unmet = {n: e / self._limits[n] for n, e in self.errors.items() if e > self._limits[n]}
         """Those that are over their limit, and by what factor."""
 
-    def is_reference_right(self, unmet: Collection[str]) -> bool:
-        """Whether it has a higher degree on the same mesh, so that it halves these errors."""
-        is_close = all(self.unmet[name] < 2 and not self._may_miss(name) for name in unmet)
-        return self._is_same_mesh and is_close
+    def is_reference_right(self, unmet: Collection[str], is_singular: bool) -> bool:
+        """Whether it has a higher degree on the same mesh, and keeps little of these errors."""
+        kept = self._kept if is_singular else _KEPT_IF_SMOOTH
+        left = max(self.errors[name] for name in unmet) * kept / (1 - kept)
+        is_close = self._is_same_mesh and left < _SAFE * self._problem.mesh_tol
+        return is_close and not any(map(self._passes_range, self._space.names))
 
-    def _may_miss(self, name: str) -> bool:
-        """Whether the run has an extreme that may lie between the reference's nodes."""
-        if not (sign := {"min": -1, "max": 1}.get(self._kind(name) or "")):
-            return False
-        is_off = self._is_due & (self._by_row[name] > self._limits[name])
-        return any(sign * (self._ours[name] - self._theirs[name])[is_off] > 0)
+    def _passes_range(self, name: str) -> bool:
+        """Whether the run leaves the reference's range: by a ripple, of which a higher degree
+        keeps half, or by a peak between the reference's nodes.
+        """
+        rows, low, high = self._is_due | (self._t == 0), f"{name}_min", f"{name}_max"
+        above = self._ours[high][rows].max() - self._theirs[high][rows].max()
+        below = self._theirs[low][rows].min() - self._ours[low][rows].min()
+        return max(above, below) > self._problem.mesh_tol * max(self.sizes[low], self.sizes[high])
 
     def on_point_sources(self) -> list[str]:
         """The columns that are infinite: but on a line, u has a pole at a point source."""

@@ -190,7 +190,10 @@ class Cycles:
     def _takes_reference(self, comparison: Comparison) -> bool:
         """In 3D, a further cycle costs many times the reference. If that is right, it serves."""
         is_costly = self.meshes.dim == 3 and self.unmet and not self._problem.degree
-        if not (is_costly and comparison.is_reference_right(self.unmet)):
+        if not is_costly:
+            return False
+        is_singular = _is_singular(comparison.indicators(self.unmet, 1))
+        if not comparison.is_reference_right(self.unmet, is_singular):
             return False
         self.meshes.degree += 1
         self.chosen = self.chosen._replace(
@@ -215,12 +218,15 @@ class Cycles:
         unmet = {n for n in self.unmet if not comparison.may_vanish(n)} or set(self.unmet)
         excess = max(comparison.unmet[name] for name in unmet)
         # Thin cells need a factorisation, so they come only where a higher degree will not do.
-        if meshes.dim > 1 and not meshes.is_uniform and excess > _GAIN:
+        if meshes.dim > 1 and excess > _GAIN:
             sides = lengths_at_sides(simulation, comparison)
             if sides.keys() - meshes.lengths.keys() and self._room() > _MOST_GROWTH:
                 self._rise()
-                meshes.add_layers(sides, self._room())
-                return True
+                if meshes.add_layers(sides, self._room()):
+                    return True
+        may_slice = not self._may_rise() and self._room() > _LEAST_GROWTH
+        if may_slice and meshes.slice(simulation.space.domain, comparison.indicators(unmet, 1)):
+            return True
         return self._raise_and_bisect(comparison, unmet, excess)
 
     def _raise_and_bisect(self, comparison: Comparison, unmet: set[str], excess: float) -> bool:
@@ -244,7 +250,7 @@ class Cycles:
         if all(self._stalls(name, 1) for name in unmet) and room > 2 * _MOST_GROWTH:
             pieces = np.maximum(pieces, 2)  # The error may arise where the indicators miss it.
         is_uniform = meshes.is_uniform or not indicators.any()
-        is_hopeless = needed > _MOST_GROWTH * room and not has_risen
+        is_hopeless = needed > _MOST_GROWTH * room and room < 2 * _MOST_GROWTH and not has_risen
         if is_hopeless or room < (2**dim if is_uniform else _LEAST_GROWTH):
             self.shortfall = f"More needs over {self._budget:,} unknowns: state `mesh_tol=`."
             return has_risen
@@ -313,7 +319,8 @@ class Cycles:
         if self.rounds or meshes.halves or self._problem.degree:
             return False
         # A higher degree undershoots more, which a root or a logarithm in the data cannot take.
-        meshes.base, meshes.degree, meshes.halves, self._failed_at = None, 1, True, []
+        meshes.start_again()
+        self._failed_at = []
         return True
 
 

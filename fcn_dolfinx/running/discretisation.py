@@ -21,15 +21,15 @@ from ..model.problem import Problem, equations_of
 from ..model.shapes import Shape
 from ..model.symbolic import simplify
 from ..observe.comparing import Nesting
-from ..parallel import Comm, together
+from ..parallel import Comm, together, total
 from ..stepping.method import Method
 from ..system.initial import initial_field
-from .layers import Grading, Lengths, graded, layered, lengths_at_fractures
+from .layers import Grading, Lengths, graded, layered, lengths_at_fractures, sliced
 from .simulation import Simulation, checked_domain
 from .size_check import simplices_in, unknowns_of
 
 type Split = np.ndarray | Grading | None
-"""The number of pieces for each cell; the planes of a `Box`; or None, to halve all edges."""
+"""The number of pieces for each cell; the planes of a shape; or None, to halve all edges."""
 
 
 class Discretisation(NamedTuple):
@@ -87,12 +87,32 @@ class Meshes:
             pieces = most
         self._split_base(pieces)
 
-    def add_layers(self, lengths: Lengths, room: float) -> None:
-        is_box = isinstance(self.problem.mesh, Shape) and self.dim == 3
-        if is_box and not (self.base or self.lengths or lengths.keys() & self.problem.sides):
+    def add_layers(self, lengths: Lengths, room: float) -> bool:
+        """Whether it could."""
+        if self._takes_planes and not (self.base or lengths.keys() & self.problem.sides):
             self._split_base(graded(self.problem, lengths, self.degree, room))
+        elif self.is_uniform or self._planes:
+            return False
         else:
             self.lengths = lengths | self.lengths
+        return True
+
+    def slice(self, domain: Domain, indicators: np.ndarray) -> bool:
+        """Whether planes could be added, in place of bisection."""
+        if not self._takes_planes:
+            return False
+        given = self.problem.mesh.planes
+        numbers = domain.mesh.topology.original_cell_index[domain.own_cells]
+        middles = domain.midpoints()[domain.own_cells]
+        errors = np.histogramdd(middles, self._planes or given, weights=indicators[numbers])[0]
+        grading = self._grading or [np.arange(len(places)) for places in given]
+        if finer := sliced(grading, total(self.comm, errors)):
+            self._split_base(finer)
+        return bool(finer)
+
+    def start_again(self) -> None:
+        """From the given mesh, with linear elements that are checked on halved cells."""
+        self.base, self._splits, self.degree, self.halves = None, (), 1, True
 
     def like(self, other: "Meshes", chosen: Discretisation, method: Method) -> Discretisation:
         """As was chosen for a problem with other numbers, whose body or edges may differ."""
@@ -159,19 +179,30 @@ class Meshes:
         return bool(self.problem.regions or self.problem.sides or self._layers)
 
     @property
+    def _takes_planes(self) -> bool:
+        """Whole planes of nodes keep periodic sides matched, and are the fewest cells in 3D."""
+        is_shape = isinstance(self.problem.mesh, Shape) and not self.lengths
+        is_bisected = bool(self.base) and not isinstance(self._splits[-1], list)
+        return is_shape and not is_bisected and (self.dim == 3 or self.is_uniform)
+
+    @property
+    def _grading(self) -> Grading:
+        first = self._splits[0] if self._splits else None
+        return first if isinstance(first, list) else []
+
+    @property
     def _planes(self) -> list[np.ndarray]:
-        """Of the nodes along each axis, if the base has come from a graded `Box`."""
-        if not (self._splits and isinstance(grading := self._splits[0], list)):
-            return []
-        pairs = zip(grading, self.problem.mesh.planes, strict=True)
+        """Of the nodes along each axis, if the base has come from a graded shape."""
+        pairs = zip(self._grading, self.problem.mesh.planes, strict=True) if self._grading else ()
         return [np.interp(places, range(len(given)), given) for places, given in pairs]
 
     def _split_base(self, split: Split) -> None:
-        self._splits = (*self._splits, split) if self.base else (split,)
         if isinstance(split, list):
+            self._splits = (split,)
             shape = self.problem.mesh.with_planes(self._planes)
             self.base = refinable(replace(self.problem, mesh=shape), self.comm)[1]
         else:
+            self._splits += (split,)
             refine = Simplices.halved if split is None else partial(self._bisected, split)
             self.base = self._on_root(refine, self.base or self.start[1])
 
@@ -197,11 +228,11 @@ class Meshes:
             return refine(cells) if self.comm.rank == 0 else cells
 
     def _on(self, cells: Simplices) -> Discretisation:
-        stated, mesh, splits = self.start[0], cells.in_memory(), self._splits if self.base else ()
+        stated, mesh = self.start[0], cells.in_memory()
         problem = replace(stated, mesh=mesh, degree=self.degree, bounded=self.bounded)
         domain = Domain(problem, self.comm)
-        domain.has_layers |= bool(self.lengths or (self.base and self._planes))
-        return Discretisation(problem, domain, cells, None, splits)
+        domain.has_layers |= bool(self.lengths or self._planes)
+        return Discretisation(problem, domain, cells, None, self._splits)
 
 
 def _stretched(cells: Simplices, old: list[np.ndarray], new: list[np.ndarray]) -> Simplices:

@@ -67,9 +67,12 @@ def about_parameters(estimate: Estimate) -> Iterator[str]:
         elif (low is None) != (high is None):
             side = "below" if high is None else "above"
             end = f"more than {low:.3g}" if high is None else f"less than {high:.3g}"
+            bound = unknown.high if high is None else unknown.low
             yield (
-                f"The data bounds {name} only from {side}: at 95% it is {end}. Its standard error"
-                " means little."
+                f"At 95%, {name} is {end}, and may reach its bound at {bound:.4g}."
+                if abs(bound - value) < 3 * error < abs(value)
+                else f"The data bounds {name} only from {side}: at 95% it is {end}. Its standard"
+                " error means little."
             )
         elif error > abs(value) and not is_tangled:
             yield f"The data hardly determines {name}: its standard error exceeds its value."

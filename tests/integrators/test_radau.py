@@ -437,7 +437,7 @@ def test_a_species_that_is_zero_to_rounding_holds_no_step_back(tol):
 @pytest.mark.parametrize(
     "mesh", [Interval(0, 1, 1), Rectangle((0, 0), (1, 1), 1)], ids=["1D", "2D"]
 )
-@pytest.mark.parametrize(("seed", "tol"), [(1e-7, 1e-2), (1e-7, 1e-3), (1e-8, 1e-3)])
+@pytest.mark.parametrize(("seed", "tol"), [(1e-7, 1e-2), (1e-7, 1e-3), (5e-8, 1e-3), (1e-8, 1e-3)])
 def test_an_oscillation_grows_from_far_below_the_tolerance(mesh, seed, tol):
     """The Brusselator leaves its unstable rest. Long steps would damp that unseen."""
     rates = (lambda a, b: 1 - 4 * a + a * a * b, lambda a, b: 3 * a - a * a * b)

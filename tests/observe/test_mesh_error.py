@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 import ufl
 from launching import call, command, kill, problem_file, start, summary_of, table_of
+from layers import inverted
 from meshing import check_two_blocks, domain_of, meshed, size_of, two_blocks
 from mpi4py import MPI
 from refinement import corner
@@ -29,6 +30,7 @@ from fcn_dolfinx import (
     Problem,
     ProblemError,
     Rectangle,
+    Robin,
     SolveError,
     Species,
     Table,
@@ -405,6 +407,52 @@ def test_a_thin_skin_in_a_box_takes_few_cells():
     assert result.summary["dofs"] < 8000
 
 
+@strictly
+@pytest.mark.parametrize(
+    "fields",
+    [
+        {"diffusivity": np.diag([1, 1e3, 1e3]).tolist()},
+        {"periodic": ("y", "z")},
+        {"periodic": "y", "mesh": SQUARE},
+        {"mesh": Box((0, 0, 0), (1, 1, 1), breaks=([0.01], [], []))},
+    ],
+)
+def test_a_skin_is_found_whatever_else_the_body_has(fields):
+    result = solve(soaking(1e-3, **{"mesh": CUBE} | fields))
+    truth = 2 * np.sqrt(result.series["t"] / pi)
+    assert result.series["u_amount"] == pytest.approx(truth, abs=3 * E * truth[-1])
+    assert result.summary["dofs"] < 12_000
+
+
+@strictly
+@pytest.mark.parametrize("breaks", [[], [0.03]])
+def test_a_skin_behind_a_coating(breaks):
+    coated = Problem(
+        mesh=Box((0, 0, 0), (1, 1, 1), breaks=(breaks, [], [])),
+        alpha=0.6,
+        t_end=1,
+        regions={"coat": lambda x: x[0] < 0.03, "core": lambda x: x[0] > 0.03},
+        diffusivity={"coat": 1e-3, "core": 1e-4},
+        boundary={"xmin": Dirichlet(1)},
+    )
+
+    def amount(s):
+        k, ratio = np.sqrt(s**0.6 / 1e-3), np.sqrt(0.1)
+        return (np.tanh(0.03 * k) + ratio) / (1 + ratio * np.tanh(0.03 * k)) / (k * s)
+
+    result = solve(coated)
+    assert result.series["u_amount"][-1] == pytest.approx(inverted(amount, 1.0), rel=3 * E)
+    assert result.series["u_min"].min() > -3 * E and result.summary["dofs"] < 12_000
+
+
+@strictly
+def test_a_higher_degree_is_not_trusted_where_it_overshoots():
+    box, cooled = Box((0, 0, 0), (1.44, 1.85, 1.66)), {"xmax": Robin(1.0, 0)}
+    for t_end in 0.002, 0.0037, 0.007:
+        series = solve(Problem(mesh=box, alpha=1, t_end=t_end, initial=1, boundary=cooled)).series
+        assert series["u_max"].max() < 1 + 3 * E
+
+
 def test_a_changed_state_is_an_error():
     with pytest.raises(ProblemError, match="state at t = 0 was changed"):
         for state in march(soaking(1), mesh_tol=None):
@@ -529,6 +577,7 @@ def test_bad_input_is_refused_before_anything_is_written(tmp_path):
         "mesh=Rectangle((0, 0), (1, 1), 17), initial=lambda x: ufl.cos(20 * x[0])",
         "mesh=Rectangle((0, 0), (1, 1), 4), boundary={'xmin': Dirichlet(1)}, diffusivity=0.01",
         "mesh=Box((0, 0, 0), (1, 1, 1), 2), boundary={'xmin': Dirichlet(1)}, diffusivity=0.01",
+        "mesh=Box((0, 0, 0), (1, 1, 1), 2), initial=lambda x: ufl.exp(-20 * x[2]), capacity=100",
         "mesh=Interval(0, 1, 1), initial=lambda x: ufl.conditional(x[0] < 0.1, 1.0, 0.0)",
     ],
 )

@@ -59,6 +59,7 @@ class ErrorScales:
     def __init__(self, system: System, tol: float, local_tol: float, controls: np.ndarray):
         """`controls` says which sides' curves are controlled."""
         self._system, self._tol, self._local_tol = system, tol, local_tol
+        self.change_share = CHANGE_SHARE * max(local_tol / tol, 0.01)  # A restart tightens it too.
         # An algebraic species may start as mere rounding, so it counts as starting from zero.
         norms = system.norms(system.initial) * ~system.terms.algebraic
         self._controls, self.fields = np.dstack([controls, controls]), norms.shape[2]
@@ -128,7 +129,7 @@ class ErrorScales:
         moves = self._system.terms.is_sharp or max(change, PEAK_FLOOR)
         least = np.maximum(moves, ROUNDING * peaks[..., :1] / size[..., :1])
         weight = np.maximum(
-            np.minimum(self._local_tol, CHANGE_SHARE * least), 3 * (noise + newton_error)
+            np.minimum(self._local_tol, self.change_share * least), 3 * (noise + newton_error)
         )
         limits = for_curves(self._local_tol) * size
         limits[..., :1] = np.maximum(weight * size[..., :1], stages.solved.rounding)

@@ -17,7 +17,11 @@ from .sheets import Column, Sheet, named
 
 _DATE_ONLY = re.compile("date|datum|fecha|date ?time|timestamp")
 # Dates as counts: the day of 0, the ms in 1, and the counts from about 1950 or 2001 to 2100.
-_COUNTS = (("1899-12-30", 864e5, 18e3, 73e3), ("1970-01-01", 1e3, 1e9, 4e9))
+_COUNTS = (
+    ("1899-12-30", 864e5, 18e3, 73e3),
+    ("1970-01-01", 1e3, 1e9, 4e9),
+    ("1970-01-01", 1, 1e12, 4e12),
+)
 _CLOCK = "hour", "minute", "second"
 _SUFFIX = re.compile("[AaPp][Mm]|[A-Z]{2,3}T|UTC|MES?Z")
 _UNNAMED = re.compile(r"column \d+")

@@ -162,7 +162,10 @@ def _draw_curves(top: Any, bottom: Any, group: list[_Fitted], log: bool) -> None
     start = earliest if log_time else places.min() if log or other else 0
     dense = len(places) > _DENSE
     dots: dict[str, Any] = {"ms": 1.5 if dense else 3, "rasterized": dense}
-    for key, label, colour in zip(keys, labels, colours(len(keys)), strict=True):
+    is_overlay = len(group) > 1 and not other  # Then each fit has the colour of its prediction.
+    for key, label, colour in zip(
+        keys, labels, ["0.3"] if is_overlay else colours(len(keys)), strict=True
+    ):
         data, limits = (_where(first.rows, limit=n, **{other: key}) for n in (0, 1))
         sigma = None if dense else data.get("sigma")
         top.errorbar(data[axis], data["data"], sigma, fmt="o", c=colour, lw=1, label=label, **dots)
@@ -176,7 +179,8 @@ def _draw_curves(top: Any, bottom: Any, group: list[_Fitted], log: bool) -> None
             if np.isfinite(curve.get(one.name, np.nan)).any():
                 x, u = curve[axis], curve[one.name]
             shown = (start <= x) & (x <= places.max()) & np.isfinite(u)
-            shade, dashes = colour if other else f"C{number + 1}", DASHES[number % len(DASHES)]
+            shade = colour if other else colours(len(group))[number] if is_overlay else "C1"
+            dashes = DASHES[number % len(DASHES)]
             label = literal(one.label or ("" if other else "fit")) * (key == keys[-1])
             top.plot(x[shown], u[shown], c=shade, ls=dashes, label=label, zorder=3)
             misfit, title = one.misfit()

@@ -51,6 +51,8 @@ class Cycles:
         self.chosen = meshes.as_given()
         self.simulation: Simulation | None = None
         """The finished run on it, if that can serve as the answer. The caller must close it."""
+        self.shared = method.shared
+        """For a new run on it."""
         self.is_too_large = self._room() < 1
         self.rounds: list[dict[str, Any]] = []
         """For each cycle, its unknowns and the errors of the fields and columns."""
@@ -126,7 +128,9 @@ class Cycles:
         with on.simulation(method, replay=steps, drawn=False) as reference:
             if isinstance(listed := reference.loop.steps, ListedSteps):
                 listed.spare = 4 * len(steps or ())  # They were chosen for another mesh.
-            return next(self._samples(reference, run))
+            sample = next(self._samples(reference, run))
+            self._basis = reference.loop.basis
+            return sample
 
     def _samples(
         self, simulation: Simulation, like: Sample | None = None, pauses: bool = False
@@ -199,7 +203,7 @@ class Cycles:
         self.chosen = self.chosen._replace(
             problem=replace(self.chosen.problem, degree=self.meshes.degree)
         )
-        self.unmet = {}
+        self.unmet, self.shared = {}, SharedBasis(ready=self._basis)
         self.rounds.append(self.rounds[-1] | {"dofs": comparison.reference_dofs})
         return True
 

@@ -82,6 +82,7 @@ class Refinement:
             if needs_steps:
                 simulation.rewind()
         else:
+            self._method = replace(self._method, shared=cycles.shared)
             simulation = self._anew(cycles.chosen)
         errors = ", ".join(f"{error:.1e} in {name}" for name, error in cycles.unmet.items())
         self._save(

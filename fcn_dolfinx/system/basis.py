@@ -78,10 +78,14 @@ class SharedBasis:
     """How many times more accurate it must be than one run would ask."""
     has_failed: bool = False
     """Then all further runs step on the mesh."""
+    ready: Basis | None = None
+    """One that was found for the very system of the next run."""
     _earlier: np.ndarray = field(default_factory=lambda: np.zeros((0, 0, 0)))
 
     def find(self, system: MeshSystem, accuracy: float) -> Basis:
         """One that holds every response to this accuracy. Raises `TooLarge` or `Unsolved`."""
+        if self.ready and self.strictness == 1:
+            return self.ready
         extended = partial(_extended, system, accuracy / self.strictness, _frequencies(system))
         earlier, basis = self._earlier, None
         most = int(np.clip(_MOST_VECTORS * math.sqrt(system.space.dofs), *_LIMITS))

@@ -20,7 +20,6 @@ from .snes import Snes, check_options
 from .storage import NodalStorage
 
 _SLOW = 0.4  # The contraction rate above which the Jacobian is renewed.
-_WILD = 3.0  # Times the solution. A slow iteration with larger corrections hardly ever recovers.
 _MOST_ITERATIONS = 12  # Then a shorter step is the better bet. A fixed step gets thrice that.
 _JACOBIAN_PRICE = {1: 3, 2: 15, 3: 15}  # In solves, by the mesh's dimension.
 # The largest change of ln γₖ before the Jacobian is renewed: for one stage, and for a sweep.
@@ -176,8 +175,7 @@ class Newton:
         if not (is_starting and rate < 1):
             self._slow_iterations += (rate > _SLOW) + (rate > 1 and is_fresh)
             most = _MOST_ITERATIONS * (3 if equations.is_fixed else 1)
-            is_wild = rate > _SLOW and is_fresh and relative > _WILD and not equations.is_fixed
-            is_lost = is_wild or self._iteration >= most or self._slow_iterations > most / 3
+            is_lost = self._iteration >= most or self._slow_iterations > most / 3
             if is_lost and not self._full_newton:
                 raise Unsolved(Failure.NO_CONVERGENCE)
             is_late = not self._renewals and size * min(rate, 1) ** (most - self._iteration) > 1

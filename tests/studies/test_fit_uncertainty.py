@@ -169,6 +169,13 @@ def test_a_parameter_that_is_bounded_on_one_side_is_reported_so():
     assert found.predict(100)["u_max_low"][-1] < 1.1 * solve(at_the_end).series["u_max"][-1]
 
 
+def test_an_interval_that_reaches_the_bound_says_so():
+    y = relaxation(0.98, T**0.98) + np.random.default_rng(0).normal(0, 0.01, len(T))
+    with pytest.warns(AccuracyWarning, match="may reach its bound at 1"):
+        found = fit(decay, {"t": T, "u_max": y}, ["alpha", "k"], intervals=True)
+    assert 0.9 < found.intervals["alpha"][0] < 0.98 and found.intervals["alpha"][1] is None
+
+
 def test_compare_ranks_models_and_refuses_unlike_fits(tmp_path):
     y = relaxation(0.6, 2 * T**0.6) + np.random.default_rng(0).normal(0, 0.005, len(T))
     np.savetxt(tmp_path / "a.csv", np.c_[T, y], delimiter=",", header="t,u_max", comments="")

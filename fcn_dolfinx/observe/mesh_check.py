@@ -117,9 +117,11 @@ class Comparison:
         return is_small and self.errors[name] > _NOISE
 
     def gaps(self, excused: Collection[str]) -> Gaps:
-        """Where early rows miss their limit, or what was reached in place of it."""
+        """Where early rows miss what was reached later, and half their limit: so soon after a
+        jump, the reference is hardly better than the run.
+        """
         judged = self.errors.keys() - excused
-        misses = [self._by_row[n] > max(self._limits[n], self.errors[n]) for n in judged]
+        misses = [self._by_row[n] > max(self._limits[n] / 2, self.errors[n]) for n in judged]
         rows = np.flatnonzero(np.any(misses, axis=0) & ~self._is_due & (self._t > 0))
         last = dict(zip(self._start[rows].tolist(), rows, strict=True))
         return [[start, float(self._t[row + 1])] for start, row in last.items()]

@@ -145,11 +145,29 @@ FAINT_FLUX = Layers(
     probe=0.97,
     times=(1e-6, 0.005),
 )
+# In its first rows, the run and the reference are wrong alike.
+PROBE_BEHIND_AN_EDGE = Layers(
+    cells=50,
+    alpha=1.0,
+    t_end=30.0,
+    edge=0.965,
+    diffusivities=(1.0, 0.003),
+    starts=(2.0, 0.0),
+    velocity=0.0,
+    decay=3.0,
+    feed=Flux,
+    stop=9.0,
+    is_drained=False,
+    by_regions=True,
+    probe=0.97,
+    times=(),
+)
 
 
 @pytest.mark.filterwarnings("error::fcn_dolfinx.AccuracyWarning")
 @given(rods())
 @example(FAINT_FLUX)
+@example(PROBE_BEHIND_AN_EDGE)
 def test_every_row_and_state_keeps_the_promise(rod):
     series = solve(rod.problem()).series
     t = series["t"][1:]

@@ -3,7 +3,7 @@
 For hundreds of them:  pytest tests/observe/test_generated_meshes.py --hypothesis-profile thorough
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pytest
@@ -162,11 +162,15 @@ PROBE_BEHIND_AN_EDGE = Layers(
     probe=0.97,
     times=(),
 )
+RATE_AFTER_THE_FIRST_STEP = replace(
+    PROBE_BEHIND_AN_EDGE, alpha=0.4, t_end=1.0, starts=(0.5, 0.5), decay=0.0, stop=2.0, probe=0.01
+)
 
 
 @pytest.mark.filterwarnings("error::fcn_dolfinx.AccuracyWarning")
 @given(rods())
 @example(FAINT_FLUX)
+@example(RATE_AFTER_THE_FIRST_STEP)
 @example(PROBE_BEHIND_AN_EDGE)
 def test_every_row_and_state_keeps_the_promise(rod):
     series = solve(rod.problem()).series

@@ -129,6 +129,9 @@ class AdaptiveRadau(Radau):
             # miss nearly the same. Besides, u may jump.
             error_ratio = full_ratio = 10 * full_ratio
             of_fields = self._change_from_start(main, step, local) / self._local_tol
+        elif step.since_start == 1 and self._curves is None:
+            # The memory echoes what the first step missed, which the last terms understate too.
+            error_ratio = full_ratio = float((10 * ratios[..., fields:]).max(initial=full_ratio))
         may_hide = _HIDDEN_STEPS if is_cut or not step.since_start else self._may_hide
         is_owed = step.is_wanted or step.holds_wanted
         # At an output time, a step may skip the full test only after a hundredfold cut.

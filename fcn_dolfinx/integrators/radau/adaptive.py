@@ -124,16 +124,16 @@ class AdaptiveRadau(Radau):
         of_fields = float(np.maximum.reduce(ratios[..., :fields], None))
         error_ratio = full_ratio = max(of_fields, float(np.maximum.reduce(ratios, None)))
         change, is_cut = local.change, _MUCH_SHORTER * step.size < self._last_size
+        is_owed = step.is_wanted or step.holds_wanted
         if not step.since_start:
             # The highest term understates what a polynomial misses of tᵅ, and the companion would
             # miss nearly the same. Besides, u may jump.
             error_ratio = full_ratio = 10 * full_ratio
             of_fields = self._change_from_start(main, step, local) / self._local_tol
-        elif step.since_start == 1 and self._curves is None:
+        elif step.since_start == 1 and self._curves is None and not is_owed:
             # The memory echoes what the first step missed, which the last terms understate too.
             error_ratio = full_ratio = float((10 * ratios[..., fields:]).max(initial=full_ratio))
         may_hide = _HIDDEN_STEPS if is_cut or not step.since_start else self._may_hide
-        is_owed = step.is_wanted or step.holds_wanted
         # At an output time, a step may skip the full test only after a hundredfold cut.
         if may_hide and not (
             is_owed and (not step.since_start or 100 * step.size > self._last_size)

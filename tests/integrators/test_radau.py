@@ -33,6 +33,7 @@ from fcn_dolfinx import (
 )
 from fcn_dolfinx.integrators.radau.adaptive import AdaptiveRadau
 from fcn_dolfinx.memory.modes import Modes
+from fcn_dolfinx.running.simulation import Simulation
 
 POINT = Interval(0, 1, 1)
 
@@ -169,12 +170,19 @@ def test_a_probe_has_its_tail_while_the_plume_is_still_in_the_column():
 
 
 @pytest.mark.parametrize("scheme", ["radau", "alikhanov", "l1"])
-def test_wanted_times_cost_no_steps(scheme):
-    few, many = (
-        solve(decaying_mode(0.8, times=np.linspace(0, 1, n)), tol=1e-3, scheme=scheme)
-        for n in (3, 2000)
-    )
-    assert many.steps <= few.steps + 1 and mode_error(many, 0.8) < 3e-3
+def test_wanted_times_cost_no_steps(scheme, monkeypatch):
+    """A result counts only the steps that have a row, which a wanted time gives to any."""
+    ends, report = [], Simulation._report
+
+    def counted(simulation, step, output):
+        ends.append(step.end)
+        report(simulation, step, output)
+
+    monkeypatch.setattr(Simulation, "_report", counted)
+    solve(decaying_mode(0.8, times=np.linspace(0, 1, 3)), tol=1e-3, scheme=scheme)
+    few = len(ends)
+    many = solve(decaying_mode(0.8, times=np.linspace(0, 1, 2000)), tol=1e-3, scheme=scheme)
+    assert 0 < len(ends) - few <= few + 1 and mode_error(many, 0.8) < 3e-3
 
 
 def test_times_that_are_close_together_raise_no_alarm():

@@ -185,15 +185,14 @@ class AdaptiveRadau(Radau):
         return Attempt(accept, None, error_ratio, is_shown=is_shown, effort=main.solved.effort)
 
     def _newton_accuracy(self, local_tol: float, share: float = _NEWTON_SHARE) -> Accuracy:
-        scales, is_companion = self._scales, share > _NEWTON_SHARE
+        scales = self._scales
         return Accuracy(
             local_tol,
             share,
             scales.least,
             scales.from_zero,
-            False,
-            is_companion,
-            scales.change_share,
+            is_companion=share > _NEWTON_SHARE,
+            change_share=scales.change_share,
         )
 
     def _solve_with_estimate(self, step: Step) -> tuple[Stages, LocalError]:

@@ -129,11 +129,8 @@ class Radau:
         back = stages.changes[:, chosen] - stages.changes[:, -1:]
         self._last = ((1 - tableau.c[chosen]) * step.size).tolist(), back
         before, size = solution.amounts - stages.amounts[:, -1:], step.size
-        changes, amounts, may_jump = (
-            stages.changes,
-            stages.amounts,
-            not (step.since_start or is_smooth),
-        )
+        changes, amounts = stages.changes, stages.amounts
+        may_jump = not (step.since_start or is_smooth)
         curves = tableau.with_start(stages.curves * tableau.ages)
         if step.since_start and known is not None:
             curves[:, :1] = tableau.start_age * known

@@ -144,7 +144,7 @@ class Stages:
         return self.times[middle], self._states[:, middle : middle + 1]
 
     def measure(self, changes: np.ndarray, correction: np.ndarray) -> tuple[float, float]:
-        local_tol, share, least, from_zero, *_, change_share = self._accuracy
+        local_tol, share, least, from_zero, *_ = self._accuracy
         norms, change = self._system.norms, 0.0
         if self._needs_scales:
             parts = [self.start + changes, changes[:, -1:] - changes[:, :1]]
@@ -153,7 +153,8 @@ class Stages:
             least = np.maximum(CHANGE_SHARE * moved, least + BESIDE_OTHERS * most * from_zero)
             self.scales = np.maximum(np.minimum.reduce(values[:, :-1], 1, keepdims=True), least)
             change = max(float(np.maximum.reduce(moved / self.scales, None)), PEAK_FLOOR)
-            self._limit = min(local_tol, change_share * (self._system.terms.is_sharp or change))
+            moves = self._system.terms.is_sharp or change
+            self._limit = min(local_tol, self._accuracy.change_share * moves)
             # Rounding and switches may stall the iteration.
             harmless = 0 if self._system.operands.is_linear else self._limit
             harmless = max(harmless, 0.1 * local_tol) if self._has_kinks else harmless
